@@ -1,0 +1,80 @@
+"""What was written for a release keeps working, with the same results."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.compatibility.programs import PROGRAMS
+from tests.compatibility.record import figures, surface
+
+RELEASES = {
+    path.stem: json.loads(path.read_text())
+    for path in Path(__file__).parent.glob("*.json")
+}
+
+
+@pytest.mark.filterwarnings("ignore::frtformula.FRTWarning")  # A release may add one.
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(r, name) for r in RELEASES for name in RELEASES[r]["programs"]],
+)
+def test_programs(release, name):
+    got = figures(PROGRAMS[name](1234))
+    for key, want in RELEASES[release]["programs"][name].items():
+        if key.endswith(".columns"):  # New columns go last.
+            assert got[key][: len(want["text"])] == want["text"]
+        elif "text" in want:
+            assert got[key] == want["text"], key
+        else:
+            # The draws may change, so what moved with the seed may move as far again.
+            mean, sd = np.array(want["mean"]), np.array(want["sd"])
+            assert np.shape(got[key]) == mean.shape, key
+            tolerance = 5 * sd + 1e-9 * np.maximum(np.abs(mean), 1e-3)
+            assert (np.abs(got[key] - mean) <= tolerance).all(), (key, got[key], mean)
+
+
+def breaks(old, new):
+    """List the ways in which a call of the `old` parameters could fail on the `new`."""
+    places = {name: place for place, (name, _, _) in enumerate(new)}
+    found = []
+    for place, (name, kind, default) in enumerate(old):
+        if name not in places:
+            found.append(f"{name} is gone")
+            continue
+        _, new_kind, new_default = new[places[name]]
+        if kind != "KEYWORD_ONLY" and (new_kind, places[name]) != (kind, place):
+            found.append(f"{name} has moved")
+        if default is not None and new_default != default:
+            found.append(f"{name} has another default")
+    known = {name for name, _, _ in old}
+    found += [f"{n} is required" for n, _, d in new if n not in known and d is None]
+    return found
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_parameters_are_only_added(release):
+    now = surface()
+    for name, old in RELEASES[release]["surface"].items():
+        assert name in now
+        assert (old is None) == (now[name] is None), name
+        assert not breaks(old or [], now[name] or []), name
+
+
+A, B = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+
+
+@pytest.mark.parametrize(
+    ("new", "expected"),
+    [
+        ([A, B, ["c", "KEYWORD_ONLY", "None"]], []),
+        ([A], ["b is gone"]),
+        ([A, ["c", "POSITIONAL_OR_KEYWORD", "0"], B], ["b has moved"]),
+        ([A, ["b", "KEYWORD_ONLY", "1"]], ["b has moved"]),
+        ([A, ["b", "POSITIONAL_OR_KEYWORD", "2"]], ["b has another default"]),
+        ([A, B, ["c", "KEYWORD_ONLY", None]], ["c is required"]),
+    ],
+)
+def test_the_guard_itself(new, expected):
+    assert breaks([A, B], new) == expected
