@@ -6,15 +6,15 @@ except `datasets`, is private and may change.
 
 from . import datasets
 from .api import frt
-from .assignment.bernoulli import Bernoulli
-from .assignment.binary import Logit, Probit
-from .assignment.complete import Complete
-from .assignment.continuous import Gaussian, LogNormal, TwoPart
-from .assignment.counts import NegativeBinomial, Poisson
-from .assignment.custom import Custom
-from .assignment.multinomial import Multinomial
-from .assignment.ordinal import Ordinal
-from .assignment.rerandomized import Rerandomized
+from .assignment.designs.bernoulli import Bernoulli
+from .assignment.designs.complete import Complete
+from .assignment.designs.custom import Custom
+from .assignment.designs.rerandomized import Rerandomized
+from .assignment.models.binary import Logit, Probit
+from .assignment.models.continuous import Gaussian, LogNormal, TwoPart
+from .assignment.models.counts import NegativeBinomial, Poisson
+from .assignment.models.multinomial import Multinomial
+from .assignment.models.ordinal import Ordinal
 from .errors import AssignmentWarning, DataWarning, FRTError, FRTWarning
 from .results.result import FRTResult
 from .results.sensitivity import SensitivityResult

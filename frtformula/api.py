@@ -2,35 +2,36 @@
 
 import sys
 from collections import ChainMap
-from typing import Any
+from typing import Literal
 
-from .arguments import number, one_of, seed_from, whole_number
-from .assignment.choose import Request
+from .arguments import Seed, number, one_of, seed_from, whole_number
+from .assignment.choose import AssignmentLike, Request
+from .diagnostics.advice import advice
+from .diagnostics.checks import diagnose
+from .engine.blas import one_blas_thread
+from .engine.counting import KEPT, count, undefined_note
+from .engine.problem import SIGNS, Plan, Problem
+from .engine.ranges import Options
+from .engine.workers import Workers, check_workers
 from .errors import AssignmentWarning, FRTError, warn
 from .formula.build import build_frame
-from .inference.advice import advice
-from .inference.blas import one_blas_thread
-from .inference.counting import KEPT, count, undefined_note
-from .inference.diagnostics import diagnose
-from .inference.engine import Options
-from .inference.problem import SIGNS, Plan, Problem
-from .inference.workers import check_workers
+from .formula.source import Data
 from .results.result import FRTResult
-from .statistics.choose import choose_statistic
+from .statistics.choose import StatisticLike, choose_statistic
 
 
 def frt(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    assignment: Any = None,
-    statistic: Any = "posterior",
-    alternative: str = "two-sided",
+    assignment: AssignmentLike = None,
+    statistic: StatisticLike = "posterior",
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided",
     null: float = 0.0,
     n_resamples: int = 9_999,
-    rng: Any = None,
-    missing: str = "drop",
-    workers: Any = None,
+    rng: Seed = None,
+    missing: Literal["drop", "raise"] = "drop",
+    workers: Workers = None,
     progress: bool | None = None,
 ) -> FRTResult:
     """Run Fisher's randomization test of a treatment of any type.
@@ -131,9 +132,9 @@ def frt(
         bound = recipe._bind(frame, plan.seed)
         problem = Problem(frame, bound._mechanism, plan)
         with problem.engine(options) as engine:
-            outcome = count(problem, problem.evaluator, engine, KEPT)
+            run = count(problem, problem.evaluator, engine, KEPT)
         findings = diagnose(problem)
-    undefined, serious = undefined_note(outcome.tally)
+    undefined, serious = undefined_note(run.tally)
     candidates = (
         advice(problem, findings, chosen),
         *problem.mechanism.alarms,
@@ -142,4 +143,4 @@ def frt(
     alarms = tuple(alarm for alarm in candidates if alarm)
     for alarm in alarms:
         warn(alarm, AssignmentWarning)
-    return FRTResult(problem, options, outcome, bound, findings, alarms, chosen)
+    return FRTResult(problem, options, run, bound, findings, alarms, chosen)

@@ -9,6 +9,8 @@ import numpy as np
 
 from .errors import FRTError
 
+Seed = int | np.integer | np.random.Generator | None
+
 
 def listed(items: Iterable[Any], most: int = 6) -> str:
     """Quote a few items for a message."""
@@ -47,8 +49,10 @@ def number(
     """Require a finite number strictly between two limits."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not above < float(value) < below:
-        limits = [f" above {above:g}"] * (above > -math.inf)
-        limits += [f" below {below:g}"] * (below < math.inf)
+        sides = {"above": above, "below": below}
+        limits = [
+            f" {side} {end:g}" for side, end in sides.items() if math.isfinite(end)
+        ]
         raise FRTError(
             f"{name}= must be a finite number{' and'.join(limits)}, not {value!r}."
         )
@@ -70,7 +74,7 @@ def column_names(name: str, value: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-def seed_from(rng: Any) -> int:
+def seed_from(rng: Seed) -> int:
     """Give the integer that repeats a run."""
     if rng is None or isinstance(rng, np.random.Generator):
         return int(np.random.default_rng(rng).integers(2**48))
@@ -80,9 +84,3 @@ def seed_from(rng: Any) -> int:
             f"not {rng!r}."
         )
     return int(rng)
-
-
-def key_from(seed: int, purpose: int = 0) -> int:
-    """Spread a seed over a 63-bit key, a different one for each purpose."""
-    sequence = np.random.SeedSequence(seed, spawn_key=(purpose,))
-    return int(sequence.generate_state(1, np.uint64)[0]) >> 1

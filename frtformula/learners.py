@@ -1,12 +1,24 @@
 """Out-of-sample predictions from a forest or any scikit-learn estimator."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from .errors import FRTError, import_extra
 
 _FOLDS = 5
+
+
+class Estimator(Protocol):
+    """What is needed of a scikit-learn estimator."""
+
+    fit: Callable[..., Any]
+    predict: Callable[..., Any]
+    get_params: Callable[..., Any]
+
+
+Learner = Literal["forest"] | Estimator
 
 
 def check_learner(learner: Any) -> None:

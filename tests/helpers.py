@@ -105,3 +105,26 @@ def replayed(result, size=40):
 def margin(p, trials, z=3.5):
     """Give the Monte Carlo tolerance of a share."""
     return z * np.sqrt(p * (1 - p) / trials)
+
+
+def confounded(n, seed, zeta_w=0.6, zeta_y=0.5):
+    """Simulate the paper's model, with no effect and a hidden confounder."""
+    x, u, a, b, c = np.random.default_rng(seed).normal(size=(5, n))
+    first, second = (zeta_w * u + np.sqrt(1 - zeta_w**2) * e for e in (a, b))
+    latent = 0.5 * x + first
+    return pd.DataFrame(
+        {
+            "x": x,
+            "u": u,
+            "y": x + zeta_y * u + np.sqrt(1 - zeta_y**2) * c,
+            "dose": latent,
+            "binary": latent > 0,
+            "grade": pd.cut(latent, [-99, -0.5, 0.5, 99]),
+            "count": stats.poisson.ppf(stats.norm.cdf(first), np.exp(1 + 0.3 * x)),
+            "amount": (latent > 0) * np.exp(0.2 * x + 0.5 * second),
+        }
+    )
+
+
+def correlation(y, w, x):
+    return abs(np.corrcoef(y, w)[0, 1])

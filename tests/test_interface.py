@@ -1,76 +1,40 @@
 """The public surface, which later releases must keep, and the layers behind it."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
 
 import frtformula as ff
+from frtformula.report.summary import Summary
+from frtformula.results.check import AssignmentCheck
+from tests.compatibility.record import surface
+from tests.compatibility.test_releases import RELEASES
 
-MODEL = "(formula=None, *, learner=None, posterior=False, clusters=None)"
-CONTINUOUS = MODEL[:-1] + ", errors='normal', scale=None)"
-SIGNATURES = {
-    "frt": "(formula, data, *, assignment=None, statistic='posterior', "
-    "alternative='two-sided', null=0.0, n_resamples=9999, rng=None, missing='drop', "
-    "workers=None, progress=None)",
-    "Complete": "(blocks=None, clusters=None)",
-    "Bernoulli": "(prob, clusters=None)",
-    "Rerandomized": "(design, balance, threshold)",
-    "Custom": "(draws)",
-    **dict.fromkeys(["Gaussian", "LogNormal", "TwoPart"], CONTINUOUS),
-    **dict.fromkeys(["Probit", "Logit", "Multinomial", "Ordinal"], MODEL),
-    **dict.fromkeys(["Poisson", "NegativeBinomial"], MODEL),
-    "Posterior": "(family='gaussian')",
-    "BayesFactor": "(scale=1.0)",
-    "Residual": "(learner='forest')",
-}
-ERRORS = ["FRTError", "FRTWarning", "AssignmentWarning", "DataWarning"]
-MEMBERS = {
-    "result": """adjusted_pvalues(method='westfall-young') assignment check()
-        conf_int(alpha=0.05) decision(alpha=0.05) exact n_resamples nobs
-        null_distribution pairwise() plot(ax=None) pvalue pvalues rosenbaum(gamma) seed
-        sensitivity(*,alpha=0.05,n_resamples=None,bounds=None,bandwidth=None,learner=None,rng=None)
-        statistic statistics summary() tidy()""",
-    "sensitivity": """benchmarks() curve plot(ax=None) plot_contour(ax=None,*,outcome=None)
-        plot_tipping_points(ax=None) pvalue_at(zeta) summary() tidy() tipping_points""",
-    "check": "plot(ax=None) summary() tidy()",
-    "summary": "as_html() as_latex() as_markdown() as_text()",
-    "assignment": "blocks clusters sample(size,rng=None) summary()",
-    "datasets": "load_lottery() simulate_lottery(n=500,rng=None)",
-}
-LAYERS = "errors arguments kernels linear report learners formula assignment statistics"
-LAYERS += " inference results datasets api"
+LAYERS = """errors arguments streams kernels linear report learners formula sampling
+    assignment statistics engine inference diagnostics sensitivity results datasets api"""
+# What the next release adds to the last. A public name is for ever, so each is listed.
+ADDED = ""
 
 
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
-
-
-def test_names_and_signatures():
-    others = ["FRTResult", "SensitivityResult", "datasets"]
-    assert sorted(ff.__all__) == sorted([*SIGNATURES, *ERRORS, *others])
-    assert {name: signature(getattr(ff, name)) for name in SIGNATURES} == SIGNATURES
+def test_nothing_becomes_public_by_accident():
+    released = {name for release in RELEASES.values() for name in release["surface"]}
+    assert set(surface()) - released == set(ADDED.split())
     assert issubclass(ff.FRTError, ValueError)
-    assert all(issubclass(getattr(ff, name), ff.FRTWarning) for name in ERRORS[1:])
+    assert issubclass(ff.DataWarning, ff.FRTWarning)
 
 
-def test_members(study):
-    result = ff.frt("y ~ dose", study, rng=0)
-    owners = {
-        "result": result,
-        "sensitivity": result.sensitivity(n_resamples=100),
-        "check": result.check(),
-        "summary": result.summary(),
-        "assignment": result.assignment,
-        "datasets": ff.datasets,
-    }
-    for kind, owner in owners.items():
-        public = {n: getattr(owner, n) for n in dir(owner) if not n.startswith("_")}
-        routines = {n: v for n, v in public.items() if inspect.isroutine(v)}
-        shown = [n + (signature(v) if n in routines else "") for n, v in public.items()]
-        assert [text.replace(" ", "") for text in shown] == MEMBERS[kind].split()
-        assert all(routine.__doc__ for routine in routines.values())
+def test_public_methods_have_docstrings():
+    for owner in (
+        ff.FRTResult,
+        ff.SensitivityResult,
+        AssignmentCheck,
+        Summary,
+        ff.Complete,
+    ):
+        for name, member in inspect.getmembers(owner, inspect.isroutine):
+            assert name.startswith("_") or member.__doc__, name
 
 
 def test_every_public_name_has_an_example_and_a_place_in_the_manual():
@@ -92,3 +56,15 @@ def test_imports_point_one_way():
                 node.module or ""
             ):
                 assert parts[0] == "formula", path
+
+
+def test_no_module_imports_itself_in_a_circle():
+    root, graph = Path(ff.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        graph[path] = {
+            path.parents[n.level - 1].joinpath(*n.module.split(".")).with_suffix(".py")
+            for n in nodes
+            if isinstance(n, ast.ImportFrom) and n.level and n.module
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100

@@ -1,1 +1,1 @@
-"""Designs and fitted models: everything that draws a replicate of the treatment."""
+"""Designs and fitted models: from a frame to a sampler of its treatment."""

@@ -6,20 +6,20 @@ import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import numpy as np
 
-from ..arguments import key_from, seed_from, whole_number
+from ..arguments import Seed, seed_from, whole_number
 from ..errors import FRTError
-from ..formula.frame import Frame, Needs, Variable
+from ..formula.frame import Frame, Needs
+from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..report.summary import Summary
-from .sampler import Sampler, draw_whole, from_tile
-
-if TYPE_CHECKING:
-    from .fitted import Fit
+from ..report.table import Table
+from ..sampling.sampler import Sampler, draw_whole, from_tile
+from ..streams import key_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +36,12 @@ class Mechanism:
     description: str
     clusters: Groups | None = None
     blocks: Groups | None = None
-    fits: tuple[Fit, ...] = ()
     notes: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()
+
+    def details(self) -> tuple[list[Table], list[str]]:
+        """Give the tables and remarks that only the assignment's own summary shows."""
+        return [], []
 
 
 class Assignment(ABC):
@@ -101,12 +104,11 @@ class Assignment(ABC):
             ("Treatment", ", ".join(variable.name for variable in mechanism.variables)),
             ("Units assigned", f"{mechanism.sampler.units:,}"),
         )
-        tables = tuple(table for fit in mechanism.fits for table in fit.tables())
-        remarks = (remark for fit in mechanism.fits for remark in fit.remarks)
+        tables, remarks = mechanism.details()
         notes = (mechanism.description, *remarks, *mechanism.notes, *mechanism.alarms)
-        return Summary(f"Assignment: {self._name}", facts, tables, notes)
+        return Summary(f"Assignment: {self._name}", facts, tuple(tables), notes)
 
-    def sample(self, size: int, rng: Any = None) -> np.ndarray:
+    def sample(self, size: int, rng: Seed = None) -> np.ndarray:
         """Draw assignments of the rows in use.
 
         Parameters
@@ -159,11 +161,6 @@ def constant_in_clusters(
                 f"{clusters.name!r}) assigns whole clusters. Check the column, or drop "
                 "clusters=."
             )
-
-
-def by_unit(values: np.ndarray, clusters: Groups | None) -> np.ndarray:
-    """Take one row for each unit of assignment."""
-    return values if clusters is None else values[clusters.firsts()]
 
 
 def name_units(count: int, clusters: Groups | None) -> str:

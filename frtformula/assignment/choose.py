@@ -1,5 +1,6 @@
 """From the `assignment=` argument to an assignment, by the type of the treatment."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 from ..errors import FRTError
 from ..formula.frame import Frame, Needs
 from .base import Assignment
-from .binary import Probit
-from .chain import Chain
-from .complete import Complete
-from .continuous import Gaussian, LogNormal, TwoPart
-from .fitted import Fitted
-from .multinomial import Multinomial
-from .ordinal import Ordinal
+from .designs.complete import Complete
+from .models.binary import Probit
+from .models.chain import Chain
+from .models.continuous import Gaussian, LogNormal, TwoPart
+from .models.fitted import Fitted
+from .models.multinomial import Multinomial
+from .models.ordinal import Ordinal
+
+AssignmentLike = Assignment | str | Sequence[Fitted | str] | None
 
 
 @dataclass(frozen=True)

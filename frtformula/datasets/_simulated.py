@@ -1,11 +1,9 @@
 """A simulated lottery study."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ..arguments import seed_from, whole_number
+from ..arguments import Seed, seed_from, whole_number
 
 _YEARLY = (-0.02, -0.05, -0.06, -0.06, -0.05, -0.04, -0.03)
 _EFFECTS = {"earn": -0.05, "earn_before": 0.0} | {
@@ -13,7 +11,7 @@ _EFFECTS = {"earn": -0.05, "earn_before": 0.0} | {
 }
 
 
-def simulate_lottery(n: int = 500, rng: Any = None) -> pd.DataFrame:
+def simulate_lottery(n: int = 500, rng: Seed = None) -> pd.DataFrame:
     """Simulate lottery players, whose prize lowers their earnings by a known amount.
 
     Older and less educated players win more and earn less, so the raw comparison is

@@ -10,11 +10,12 @@ from ..arguments import listed
 from ..errors import FRTError
 from ..linear.covariates import Covariates
 from .derived import Derived
-from .frame import Frame, ModelFormula, Needs, Variable
+from .frame import Frame, ModelFormula, Needs
 from .roles import Roles
 from .source import Source
 from .suspicious import check_arms, numbers_as_text
 from .table import Table
+from .variable import Variable
 
 
 def build_frame(

@@ -11,8 +11,8 @@ from formulaic import ModelSpec
 
 from ..errors import FRTError
 from .expression import Expression
-from .frame import Variable
 from .matrix import Product, materialise, read_value
+from .variable import Variable
 
 
 @dataclass(frozen=True, eq=False)

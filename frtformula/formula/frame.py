@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
-
-if TYPE_CHECKING:
-    from .derived import Derived
+from .derived import Derived
+from .variable import Variable
 
 
 @dataclass(frozen=True)
@@ -36,22 +34,6 @@ class Needs:
             self.groupings + other.groupings,
             self.numbers + other.numbers,
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """A variable that is assigned. If it has `labels`, its values are their codes."""
-
-    name: str
-    values: np.ndarray
-    labels: tuple[Any, ...] | None = None
-    ordered: bool = False
-
-    def label(self, value: float) -> Any:
-        """Give a value as the user would write it."""
-        if self.labels is not None:
-            return self.labels[int(value)]
-        return int(value) if float(value).is_integer() else float(value)
 
 
 @dataclass(frozen=True, eq=False)

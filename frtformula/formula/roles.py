@@ -58,7 +58,7 @@ class Roles:
         self._check_treatment()
         self._check_outcomes(self.covariates + self.treatment, "formula")
         # A design may have balanced a baseline measure that is tested as a placebo.
-        others = [*self.formulas.values()] * bool(self.models)
+        others = [*self.formulas.values()] if self.models else []
         for terms in [*(model.terms or [] for model in self.models), *others]:
             self._check_outcomes(terms, "assignment")
         for text, terms in self.formulas.items():
@@ -88,7 +88,7 @@ class Roles:
             raise FRTError(
                 f"The treatment {names[0]!r} is also among the covariates, which stay "
                 "fixed while the treatment is redrawn. Its terms go before the bar: "
-                f"'{' + '.join(self.outcomes)} ~ {tested}{' | ' * bool(rest)}{others}'. "
+                f"'{' + '.join(self.outcomes)} ~ {tested}{' | ' if rest else ''}{others}'. "
                 "If it is a covariate, name it after the bar only."
             )
 

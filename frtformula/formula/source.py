@@ -5,7 +5,7 @@ import decimal
 import difflib
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,15 @@ import pandas as pd
 from ..errors import FRTError
 
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
+
+
+class ArrowTable(Protocol):
+    """A polars or pyarrow table."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Data = pd.DataFrame | ArrowTable | Mapping[str, Any] | np.ndarray
 
 
 class Source:

@@ -12,11 +12,11 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from .derived import Derived
 from .expression import Expression
-from .frame import Variable
 from .matrix import Matrix, Product, Value, materialise, read_value
 from .parse import Part
 from .source import Source, as_categorical, normalise
 from .suspicious import check_factor
+from .variable import Variable
 
 # A factor with more levels than this is absorbed rather than written as dummies.
 _ABSORB = 12
@@ -41,7 +41,7 @@ class Table:
         meaning = (expression.code, *expression.variables)
         if meaning not in self._spellings:
             # A column may be named like code: `log(x)` is not log(x).
-            text = factor.expr + " " * (factor.expr in self.expressions)
+            text = f"{factor.expr} " if factor.expr in self.expressions else factor.expr
             self._spellings[meaning], self.expressions[text] = text, expression
         return self._spellings[meaning]
 

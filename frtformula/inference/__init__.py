@@ -1,1 +1,1 @@
-"""The engine, and everything that is inferred by running it."""
+"""What is inferred by running the engine again: intervals and multiple tests."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..engine.counting import count
+from ..engine.problem import Problem
+from ..engine.pvalue import pvalue
+from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
 from ..statistics.base import Draws
 from ..statistics.linear import Linear
 from ..statistics.projection import Projection
-from .counting import count
-from .engine import Engine
-from .problem import Problem
-from .pvalue import pvalue
 
 Pieces = list[tuple[float, float]]
 
@@ -83,7 +83,7 @@ class _Boundaries:
     def __call__(self, first: int, size: int, work: Workspace) -> list[_Steps]:
         projection = self.projection
         z, factor = projection.fits(Draws(self.key, first, size, work))
-        weights = projection.replicates.sampler.weights(first, size)
+        weights = projection.replicates.weights(first, size)
         tiny, out = 100 * self.evaluator.setting.fit.w_delta, []
         for alpha, rss in zip(z[0], self.rss, strict=False):
             quadratic = self.evaluator.boundary(alpha, z[0, -1], factor[0, 0] ** 2, rss)
@@ -146,7 +146,8 @@ def _above(parts: list[_Steps], alpha: float, exact: bool) -> Pieces:
     starts = rises[crossings(level + risen[1:], level + risen[:-1])].tolist()
     level = base + risen[np.searchsorted(rises, falls, "right")]
     ends = falls[crossings(level - fallen[:-1], level - fallen[1:])].tolist()
-    starts = [-np.inf] * bool(pvalue(base, total, exact) > alpha) + starts
+    if pvalue(base, total, exact) > alpha:
+        starts.insert(0, -np.inf)
     return list(zip(starts, [*ends, np.inf], strict=False))
 
 
@@ -186,11 +187,11 @@ def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pie
         answers = accepted(points[:, 1:-1].ravel()).reshape(len(edges), -1)
         last = np.where(answers, np.arange(1, len(shares) + 1), 0).max(axis=1)
         good, bad = (points[np.arange(len(edges)), last + j] for j in (0, 1))
-    ends = (
-        [-np.inf] * int(inside[0])
-        + (estimate + unit * good).tolist()
-        + [np.inf] * int(inside[-1])
-    )
+    ends = (estimate + unit * good).tolist()
+    if inside[0]:
+        ends.insert(0, -np.inf)
+    if inside[-1]:
+        ends.append(np.inf)
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..engine.counting import Count
+from ..engine.pvalue import pvalue
 from ..statistics.base import Evaluator
-from .counting import Outcome
-from .pvalue import pvalue
 
 
 def holm(pvalues: np.ndarray) -> np.ndarray:
@@ -17,7 +17,7 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def westfall_young(run: Outcome, evaluator: Evaluator, exact: bool) -> np.ndarray:
+def westfall_young(run: Count, evaluator: Evaluator, exact: bool) -> np.ndarray:
     """Adjust by the step-down minimum p-value, on all the replicates in `run`.
 
     Each replicate gets the p-value that it would have had if observed, so outcomes

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..engine.counting import count, undefined_note
+from ..engine.problem import Problem
+from ..engine.ranges import Options
 from ..errors import AssignmentWarning, FRTError, warn
-from .counting import count, undefined_note
-from .engine import Options
+from ..sampling.sampler import Conditionable, Sampler
 from .multiplicity import holm
-from .problem import Problem
 
 _MOST_ARMS = 30
 
@@ -32,7 +33,7 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
         subset = np.flatnonzero(np.isin(sampler.codes, (a, b)))
         w = (sampler.codes[subset] == b)[:, None] * 1.0
         part = replace(frame, y=frame.y[subset], w=w, terms=(names[b],), derived=None)
-        conditional = sampler if len(names) == 2 else sampler.between(a, b)
+        conditional = sampler if len(names) == 2 else _between(sampler, a, b)
         table = pd.DataFrame(
             {"outcome": frame.outcomes, "arm": names[b], "reference": names[a]}
         )
@@ -46,7 +47,8 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
             rows.append(table.assign(nobs=len(subset)))
             continue
         note, serious = undefined_note(tally)
-        trouble += [f"{names[b]} against {names[a]}: {note}"] * serious
+        if serious:
+            trouble.append(f"{names[b]} against {names[a]}: {note}")
         evaluator = pair.evaluator
         rows.append(
             table.assign(
@@ -66,6 +68,15 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     tested = out.dropna(subset="pvalue").groupby("outcome")["pvalue"]
     out["pvalue_holm"] = tested.transform(lambda p: holm(p.to_numpy()))
     return out
+
+
+def _between(sampler: Sampler, a: int, b: int) -> Sampler:
+    if not isinstance(sampler, Conditionable):
+        raise FRTError(
+            "pairwise() must redraw two arms with the others held fixed, which a "
+            "Custom design cannot do. Run frt() on those two arms' rows instead."
+        )
+    return sampler.between(a, b)
 
 
 def _gap(problem: Problem, a: int, b: int) -> float:

@@ -138,9 +138,8 @@ class Vec:
         terms, power = [self.like(c) for c in coefficients], self
         while len(terms) > 1:
             pairs = zip(terms[0::2], terms[1::2], strict=False)
-            terms = [low + high * power for low, high in pairs] + terms[-1:] * (
-                len(terms) % 2
-            )
+            unpaired = terms[-1:] if len(terms) % 2 else []
+            terms = [low + high * power for low, high in pairs] + unpaired
             power = power * power
         return terms[0]
 

@@ -69,3 +69,8 @@ class Groups:
     def describe(self, code: int) -> str:
         """Write ``school='Elm'``."""
         return f"{self.name}={self.labels[code : code + 1].tolist()[0]!r}"
+
+
+def by_unit(values: np.ndarray, clusters: Groups | None) -> np.ndarray:
+    """Take one row for each unit of assignment."""
+    return values if clusters is None else values[clusters.firsts()]

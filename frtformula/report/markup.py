@@ -65,7 +65,9 @@ def html(
     out += [f"<tr>{cell('th', k, True)}{cell('td', v, True)}</tr>" for k, v in facts]
     out.append("</table>")
     for table in tables:
-        out += [f"<p>{_html(table.caption)}</p>"] * bool(table.caption) + [ruled]
+        if table.caption:
+            out.append(f"<p>{_html(table.caption)}</p>")
+        out.append(ruled)
         for row in (table.header, *table.rows):
             tag = "th" if row is table.header else "td"
             cells = (cell(tag, words, j < table.labels) for j, words in enumerate(row))
@@ -93,7 +95,8 @@ def latex(
     for table in tables:
         head, *body = _rows(table, _latex, " & ")
         columns = ("l" * table.labels).ljust(len(table.header), "r")
-        out += [rf"{_latex(table.caption)}\par\smallskip"] * bool(table.caption)
+        if table.caption:
+            out.append(rf"{_latex(table.caption)}\par\smallskip")
         out += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", rf"{head} \\"]
         out += [r"\midrule", *(rf"{row} \\" for row in body)]
         out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
@@ -112,7 +115,8 @@ def markdown(
     for table in (Table(("", ""), facts, 2), *tables):
         head, *body = _rows(table, _markdown, " | ")
         rule = [":--" if j < table.labels else "--:" for j in range(len(table.header))]
-        out += [_markdown(table.caption)] * bool(table.caption)
+        if table.caption:
+            out.append(_markdown(table.caption))
         out.append("\n".join(f"| {row} |" for row in (head, " | ".join(rule), *body)))
     for words, *code in map(str.splitlines, notes):
         out += [_markdown(words), *(f"    {line}" for line in code)]

@@ -81,7 +81,8 @@ def render(
 ) -> str:
     """Lay out a summary."""
     lines = [*(line.center(WIDTH) for line in _wrap(title, WIDTH)), "=" * WIDTH]
-    for block in [_facts(facts)] * bool(facts) + [_table(table) for table in tables]:
+    blocks = [_facts(facts)] if facts else []
+    for block in [*blocks, *map(_table, tables)]:
         lines += [*block, "=" * WIDTH]
     for note in notes:
         first, *code = note.split("\n")

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..inference.balance import balance, calibration, distribution
-from ..inference.diagnostics import LEARNER_LEVEL, LEVEL, Finding
-from ..inference.engine import Options
-from ..inference.problem import Problem
+from ..diagnostics.balance import balance, calibration, distribution
+from ..diagnostics.checks import LEARNER_LEVEL, LEVEL, Finding
+from ..engine.problem import Problem
+from ..engine.ranges import Options
 from ..report.summary import Summary
 from ..report.table import Table, figure, probability
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MEANINGS = {
     "curvature": "curves and interactions that the mean model misses and the outcome "
@@ -115,7 +119,9 @@ class AssignmentCheck:
             "Checks of the assignment", self._facts, tuple(tables), tuple(notes)
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(
+        self, ax: Axes | Sequence[Axes] | np.ndarray | None = None
+    ) -> Axes | Sequence[Axes] | np.ndarray:
         """Draw the treatment against its replicates, the balance, and the calibration.
 
         The balance needs covariates, and the calibration a fitted discrete treatment.

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from ..inference.counting import undefined_note
-from ..inference.problem import Problem
-from ..inference.pvalue import Tally
+from ..assignment.models.fitting.task import fits_of
+from ..engine.counting import undefined_note
+from ..engine.problem import Problem
+from ..engine.pvalue import Tally
 from ..report.summary import Summary
 from ..report.table import Table, figure, probability
 from ..statistics.linear import log_t_tail
@@ -63,7 +64,7 @@ def _hypothesis(problem: Problem) -> str:
     words = f"Null hypothesis: {claim}."
     if sign := problem.setting.sign:
         words += f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
-    if problem.mechanism.fits:
+    if fits_of(problem.mechanism):
         words += " The test assumes no hidden confounder, and the model below."
     return words
 

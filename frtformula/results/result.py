@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import listed, number, one_of
+from ..arguments import Seed, listed, number, one_of
 from ..assignment.base import Assignment
+from ..diagnostics.checks import Finding
+from ..engine.blas import one_blas_thread
+from ..engine.counting import Count, count
 from ..errors import FRTError, warn
 from ..inference import multiplicity
-from ..inference.blas import one_blas_thread
-from ..inference.counting import Outcome, count
-from ..inference.diagnostics import Finding
 from ..inference.interval import confidence_sets
 from ..inference.pairwise import pairwise
-from ..inference.rosenbaum import rosenbaum
+from ..learners import Learner
 from ..report.summary import Summary
+from ..sensitivity.options import CurveOptions
+from ..sensitivity.rosenbaum import rosenbaum
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .sensitivity import SensitivityResult, run_sensitivity
@@ -47,7 +49,7 @@ class FRTResult(Stored):
     0       y    w       6.5
     """
 
-    _outcome: Outcome
+    _count: Count
     _assignment: Assignment
     _findings: list[Finding]
     _alarms: tuple[str, ...]
@@ -71,7 +73,7 @@ class FRTResult(Stored):
     @property
     def pvalues(self) -> pd.Series:
         """The p-value of each outcome."""
-        values = self._outcome.tally.pvalues(self.exact)
+        values = self._count.tally.pvalues(self.exact)
         return by_outcome(self._problem, values, "pvalue")
 
     @property
@@ -98,7 +100,7 @@ class FRTResult(Stored):
     @property
     def n_resamples(self) -> int:
         """The number of replicates, or of assignments in an exact test."""
-        return self._outcome.tally.count
+        return self._count.tally.count
 
     @property
     def exact(self) -> bool:
@@ -117,7 +119,7 @@ class FRTResult(Stored):
         It is NaN where undefined. The rows of an exact test are the assignments,
         which need not be equally likely under `Bernoulli`.
         """
-        values = self._problem.evaluator.report(self._outcome.scores)
+        values = self._problem.evaluator.report(self._count.scores)
         return pd.DataFrame(values.T, columns=self.pvalues.index, copy=True)
 
     @property
@@ -143,7 +145,7 @@ class FRTResult(Stored):
         (2, 7)
         """
         problem, terms = self._problem, len(self._problem.frame.terms)
-        joint = self.statistics, self.pvalues, self._outcome.tally.mc_errors(self.exact)
+        joint = self.statistics, self.pvalues, self._count.tally.mc_errors(self.exact)
         names = "statistic", "pvalue", "mc_error"
         return pd.DataFrame(
             {
@@ -176,9 +178,11 @@ class FRTResult(Stored):
         >>> "two-part model" in str(result.summary())
         True
         """
-        name = self._assignment._name + " (automatic)" * self._chosen
+        name = self._assignment._name
+        if self._chosen:
+            name += " (automatic)"
         return summarise_test(
-            self._problem, self._outcome.tally, self.tidy(), name, self._alarms
+            self._problem, self._count.tally, self.tidy(), name, self._alarms
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -204,7 +208,7 @@ class FRTResult(Stored):
         return plot_reference(
             ax,
             self.null_distribution,
-            self._outcome.weights,
+            self._count.weights,
             self.statistics,
             self.pvalues,
             self._problem.evaluator.name,
@@ -276,7 +280,9 @@ class FRTResult(Stored):
                 )
         return table
 
-    def adjusted_pvalues(self, method: str = "westfall-young") -> pd.Series:
+    def adjusted_pvalues(
+        self, method: Literal["westfall-young", "holm"] = "westfall-young"
+    ) -> pd.Series:
         """Adjust the outcomes' p-values to hold the family-wise error.
 
         Parameters
@@ -297,7 +303,7 @@ class FRTResult(Stored):
         >>> bool((result.adjusted_pvalues() >= result.pvalues).all())
         True
         """
-        problem, run = self._problem, self._outcome
+        problem, run = self._problem, self._count
         if one_of("method", method, ("westfall-young", "holm")) == "holm":
             return by_outcome(
                 problem, multiplicity.holm(self.pvalues.to_numpy()), "pvalue"
@@ -354,7 +360,7 @@ class FRTResult(Stored):
         >>> result.pvalue, float(result.decision(0.05).iloc[0])
         (0.1, 0.5)
         """
-        chance = self._outcome.tally.rejection(number("alpha", alpha, 0, 1), self.exact)
+        chance = self._count.tally.rejection(number("alpha", alpha, 0, 1), self.exact)
         return by_outcome(self._problem, chance, "reject")
 
     def sensitivity(
@@ -364,8 +370,8 @@ class FRTResult(Stored):
         n_resamples: int | None = None,
         bounds: tuple[float, float] | None = None,
         bandwidth: float | None = None,
-        learner: Any = None,
-        rng: Any = None,
+        learner: Learner | None = None,
+        rng: Seed = None,
     ) -> SensitivityResult:
         """Trace the p-value as a hidden confounder grows stronger.
 
@@ -399,17 +405,21 @@ class FRTResult(Stored):
         >>> bool(result.sensitivity().tipping_points["earn"] > 0.05)
         True
         """
+        asked = CurveOptions.checked(
+            self._problem,
+            alpha=alpha,
+            size=n_resamples,
+            bounds=bounds,
+            bandwidth=bandwidth,
+            learner=learner,
+            rng=rng,
+        )
         return run_sensitivity(
             self._problem,
             self._options,
-            self.pvalues.to_numpy(),
-            self._alarms,
-            alpha,
-            n_resamples,
-            bounds,
-            bandwidth,
-            learner,
-            rng,
+            asked,
+            pvalues=self.pvalues.to_numpy(),
+            alarms=self._alarms,
         )
 
     def rosenbaum(self, gamma: float) -> pd.Series:

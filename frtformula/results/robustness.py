@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.curve import Curves
-from ..inference.problem import Problem
+from ..engine.problem import Problem
 from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Table, probability
+from ..sensitivity.curve import Curves
+from ..sensitivity.options import CurveOptions
 
 
 def strongest(benchmarks: pd.DataFrame) -> pd.DataFrame:
@@ -23,13 +24,11 @@ def _share(value: float) -> str:
 
 
 def _times(ratio: float) -> str:
-    return (
-        "-"
-        if np.isnan(ratio)
-        else ">1000"
-        if ratio > 1000
-        else f"{ratio:.{1 if ratio > 0.95 else 2}f}"
-    )
+    if np.isnan(ratio):
+        return "-"
+    if ratio > 1000:
+        return ">1000"
+    return f"{ratio:.1f}" if ratio > 0.95 else f"{ratio:.2f}"
 
 
 def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
@@ -50,23 +49,22 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
 def summarise_sensitivity(
     problem: Problem,
     curves: Curves,
+    asked: CurveOptions,
+    *,
     tidy: pd.DataFrame,
     benchmarks: pd.DataFrame,
-    alpha: float,
-    size: int,
-    seed: int,
-    learner: Any,
     alarms: tuple[str, ...],
 ) -> Summary:
     """Tabulate the tipping points, and read the least robust finding in words."""
+    alpha, learner = asked.alpha, asked.learner
     facts = (
         ("Formula", problem.frame.formula),
         ("Statistic", problem.evaluator.name),
         ("Level", f"{alpha:g}"),
         ("Range of zeta", f"{curves.zeta[0]:.3f} to {curves.zeta[-1]:.3f}"),
-        ("Replicates per curve", f"{size:,}"),
+        ("Replicates per curve", f"{asked.size:,}"),
         ("Bandwidth", f"{curves.bandwidth:.3g}"),
-        ("Seed", str(seed)),
+        ("Seed", str(asked.seed)),
     )
     marks = strongest(benchmarks)
     rows = [

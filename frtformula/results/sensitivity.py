@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..arguments import key_from, listed, number, seed_from, whole_number
+from ..arguments import listed, number
+from ..engine.blas import one_blas_thread
+from ..engine.problem import Problem
+from ..engine.ranges import Options
 from ..errors import FRTError
-from ..inference.benchmarks import covariate_strengths, robustness_values
-from ..inference.blas import one_blas_thread
-from ..inference.confounding import Track, pvalues_at, tracks
-from ..inference.curve import Curves, crossing, estimate_curves
-from ..inference.engine import Options
-from ..inference.problem import Problem
-from ..learners import check_learner
 from ..report.summary import Summary
+from ..sensitivity.benchmarks import covariate_strengths, robustness_values
+from ..sensitivity.confounding import Track, directions_of, pvalues_at, tracks
+from ..sensitivity.curve import Curves, crossing, estimate_curves
+from ..sensitivity.options import CurveOptions
+from ..streams import key_from
 from .robustness import summarise_sensitivity
 from .stored import Stored, by_outcome
 
@@ -48,10 +49,7 @@ class SensitivityResult(Stored):
     _tracks: list[list[Track]]
     _curves: Curves
     _pvalues: np.ndarray
-    _alpha: float
-    _size: int
-    _seed: int
-    _learner: Any
+    _asked: CurveOptions
     _alarms: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -72,8 +70,8 @@ class SensitivityResult(Stored):
 
     def _crossings(self) -> np.ndarray:
         curves = np.fmax.reduce(self._curves.pvalues, axis=1)
-        found = [crossing(self._curves.zeta, p, self._alpha) for p in curves]
-        return np.where(self._pvalues >= self._alpha, 0.0, found)
+        found = [crossing(self._curves.zeta, p, self._asked.alpha) for p in curves]
+        return np.where(self._pvalues >= self._asked.alpha, 0.0, found)
 
     @property
     def tipping_points(self) -> pd.Series:
@@ -135,13 +133,13 @@ class SensitivityResult(Stored):
             NaN for a treatment of several columns.
         """
         problem, curves, crossings = self._problem, self._curves, self._crossings()
-        directions = problem.mechanism.sampler.directions(problem.frame.variables)
+        directions = directions_of(problem)
         nearest = np.abs(curves.zeta - np.nan_to_num(crossings)[:, None]).argmin(axis=1)
         first = [
             np.nan_to_num(p[:, j]).argmax()
             for p, j in zip(curves.pvalues, nearest, strict=True)
         ]
-        plain, significant = robustness_values(problem.setting.fit, self._alpha)
+        plain, significant = robustness_values(problem.setting.fit, self._asked.alpha)
         return pd.DataFrame(
             {
                 "outcome": problem.frame.outcomes,
@@ -164,13 +162,10 @@ class SensitivityResult(Stored):
         return summarise_sensitivity(
             self._problem,
             self._curves,
-            self.tidy(),
-            self.benchmarks(),
-            self._alpha,
-            self._size,
-            self._seed,
-            self._learner,
-            self._alarms,
+            self._asked,
+            tidy=self.tidy(),
+            benchmarks=self.benchmarks(),
+            alarms=self._alarms,
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -187,7 +182,9 @@ class SensitivityResult(Stored):
         """
         from .plots.sensitivity import plot_curves
 
-        return plot_curves(ax, self.curve, self.tidy(), self.benchmarks(), self._alpha)
+        return plot_curves(
+            ax, self.curve, self.tidy(), self.benchmarks(), self._asked.alpha
+        )
 
     def plot_tipping_points(self, ax: Axes | None = None) -> Axes:
         """Draw the tipping point of each outcome, beside its strongest benchmark.
@@ -204,7 +201,7 @@ class SensitivityResult(Stored):
         from .plots.sensitivity import plot_tipping_points
 
         return plot_tipping_points(
-            ax, self.tipping_points, self.benchmarks(), self._alpha
+            ax, self.tipping_points, self.benchmarks(), self._asked.alpha
         )
 
     def plot_contour(
@@ -240,55 +237,28 @@ class SensitivityResult(Stored):
             self.curve[outcome],
             zeta,
             marks[marks["outcome"] == outcome],
-            self._alpha,
+            self._asked.alpha,
         )
-
-
-def _bounds(bounds: Any) -> tuple[float, float] | None:
-    if bounds is None:
-        return None
-    try:
-        low, high = (number("bounds", end) for end in bounds)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not (-1 <= low <= 0 <= high <= 1 and low < high):
-        raise FRTError(
-            "bounds= must be a pair (low, high) between -1 and 1 that includes 0, such "
-            f"as (-0.3, 0.3), not {bounds!r}."
-        )
-    return low, high
 
 
 def run_sensitivity(
     problem: Problem,
     options: Options,
+    asked: CurveOptions,
+    *,
     pvalues: np.ndarray,
     alarms: tuple[str, ...],
-    alpha: Any,
-    size: Any,
-    bounds: Any,
-    bandwidth: Any,
-    learner: Any,
-    rng: Any,
 ) -> SensitivityResult:
-    """Check the arguments, and estimate the curves."""
-    alpha, bounds = number("alpha", alpha, 0, 1), _bounds(bounds)
-    bandwidth = None if bandwidth is None else number("bandwidth", bandwidth, 0, 2)
-    if size is None:
-        size = (
-            30_000
-            if problem.evaluator.slow or problem.frame.nobs > 200_000
-            else 100_000
-        )
-    size = whole_number("n_resamples", size, 100)
-    if learner is not None:
-        check_learner(learner)
-    seed = problem.plan.seed if rng is None else seed_from(rng)
+    """Estimate the curves."""
     with problem.engine(options) as engine:
-        own = tracks(problem, learner, key_from(seed))
-        curves = estimate_curves(
-            own, engine, problem.mechanism.sampler.units, size, bounds, bandwidth
-        )
+        own = tracks(problem, asked.learner, key_from(asked.seed))
+        curves = estimate_curves(own, engine, problem.mechanism.sampler.units, asked)
     return SensitivityResult(
-        problem, options, own, curves, pvalues, alpha, size, seed, learner, alarms
+        problem,
+        options,
+        _tracks=own,
+        _curves=curves,
+        _pvalues=pvalues,
+        _asked=asked,
+        _alarms=alarms,
     )

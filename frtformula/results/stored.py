@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.engine import Options
-from ..inference.problem import Problem
-from ..inference.workers import dumps
+from ..engine.problem import Problem
+from ..engine.ranges import Options
+from ..engine.workers import dumps
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..assignment.replicates import Replicates, Tiles
-from ..assignment.sampler import Tilt
 from ..errors import FRTError
-from ..formula.frame import Variable
+from ..formula.variable import Variable
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
+from ..sampling.batch import Tilt
+from ..sampling.replicates import Replicates, Tiles
 from .regression import Regression
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Setting:
     """What a statistic is prepared on.
 

@@ -1,6 +1,7 @@
 """From the `statistic=` argument to a statistic."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Literal
 
 from ..arguments import listed
 from ..errors import FRTError
@@ -11,6 +12,12 @@ from .posterior import Posterior
 from .rank import Rank
 from .robust import Robust
 
+StatisticLike = (
+    Literal["posterior", "robust", "coefficient", "rank"]
+    | Statistic
+    | Callable[..., float]
+)
+
 NAMED: dict[str, Statistic] = {
     "posterior": Posterior(),
     "robust": Robust(),
@@ -19,7 +26,7 @@ NAMED: dict[str, Statistic] = {
 }
 
 
-def choose_statistic(statistic: Any) -> Statistic:
+def choose_statistic(statistic: StatisticLike) -> Statistic:
     """Check the user's argument."""
     if isinstance(statistic, Statistic):
         return statistic

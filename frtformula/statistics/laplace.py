@@ -25,7 +25,9 @@ class Laplace(Evaluator):
     def __init__(self, setting: Setting, family: str) -> None:
         super().__init__(setting)
         fit = setting.fit
-        self.name = f"T_pos ({family}{', one-sided' * bool(setting.sign)})"
+        self.name = (
+            f"T_pos ({family}, one-sided)" if setting.sign else f"T_pos ({family})"
+        )
         self._binomial, self._y = family == "binomial", np.ascontiguousarray(fit.y.T)
         for name, y in zip(setting.outcomes, self._y, strict=True):
             if (

@@ -1,6 +1,7 @@
 """T_pos: minus the log posterior density of the treatment's coefficients at the null."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import gammaln
@@ -36,7 +37,7 @@ class Posterior(Statistic):
     70
     """
 
-    family: str = "gaussian"
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
 
     def __post_init__(self) -> None:
         one_of("family", self.family, ("gaussian", "binomial", "poisson"))

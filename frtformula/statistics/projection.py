@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..assignment.replicates import Replicates, Tiles
 from ..kernels import least_squares as kernels
 from ..kernels.fused import FUSED
 from ..kernels.lanes import LANES
 from ..kernels.least_squares import PANEL, STRIP
 from ..kernels.workspace import Workspace
+from ..sampling.replicates import Replicates, Tiles
 from .base import Draws
 from .regression import Regression
 

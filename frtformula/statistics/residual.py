@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import key_from
-from ..assignment.replicates import Replicates, Tiles
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
-from ..learners import check_learner, cross_fit
+from ..learners import Learner, check_learner, cross_fit
+from ..sampling.replicates import Replicates, Tiles
+from ..streams import Purpose, key_from
 from .base import Draws, Evaluator, Setting, Statistic
 from .projection import mix
 from .studentised import Studentised
-
-_LEARNER_SEED = 1000
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Residual(Statistic):
     True
     """
 
-    learner: Any = "forest"
+    learner: Learner = "forest"
 
     def __post_init__(self) -> None:
         check_learner(self.learner)
@@ -53,7 +51,7 @@ class Residual(Statistic):
 def learnt_residuals(learner: Any, setting: Setting) -> np.ndarray:
     """Give the outcomes' centred residuals from out-of-sample predictions."""
     features, y = setting.background.dense().matrix, setting.fit.y
-    seed = key_from(setting.seed, _LEARNER_SEED)
+    seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
     residuals = y - np.array([cross_fit(learner, features, v, seed) for v in y.T]).T
     return residuals - residuals.mean(axis=0)
 
@@ -64,9 +62,8 @@ def expected_columns(replicates: Replicates, size: int) -> np.ndarray:
     if known is not None:
         return known
     totals, count = np.zeros((2, replicates.nobs, replicates.terms))
-    for batch in Draws(key_from(0, _LEARNER_SEED), 0, size, Workspace()).batches(
-        replicates
-    ):
+    draws = Draws(key_from(0, Purpose.OUTCOME_LEARNER), 0, size, Workspace())
+    for batch in draws.batches(replicates):
         for start, tile in batch.rows():
             rows, finite = slice(start, start + tile.shape[2]), np.isfinite(tile)
             totals[rows] += np.where(finite, tile, 0).sum(axis=(1, 3)).T

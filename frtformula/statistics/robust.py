@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..assignment.replicates import Tiles
 from ..kernels import least_squares as kernels
 from ..kernels.lanes import LANES
+from ..sampling.replicates import Tiles
 from .base import Draws, Evaluator, Setting, Statistic
 from .linear import PERFECT, Fits, directed
 from .projection import Projection

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from frtformula.assignment.sampler import from_tile, to_tile
 from frtformula.kernels import models
+from frtformula.sampling.sampler import from_tile, to_tile
 from tests.kernels import twins
 
 KEY, FIRST, SIZE, UNITS = 99, 32, 64, 37

@@ -1,7 +1,7 @@
 import numpy as np
 
-from frtformula.assignment.sampler import from_tile, to_tile
 from frtformula.kernels import permutations
+from frtformula.sampling.sampler import from_tile, to_tile
 from tests.helpers import arrangements
 from tests.kernels import twins
 

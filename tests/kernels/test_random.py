@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from frtformula.assignment.sampler import Batch, from_tile
 from frtformula.kernels.random import noise
 from frtformula.kernels.workspace import Workspace
+from frtformula.sampling.batch import Batch
+from frtformula.sampling.sampler import from_tile
 from tests.kernels import twins
 
 # The known answers for Philox4x32-10 that are published with Random123.

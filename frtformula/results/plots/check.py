@@ -47,7 +47,7 @@ def _balance(table: pd.DataFrame, ax: Axes) -> None:
     _ranges(ax, shown.index, shown["correlation"], shown)
     ax.set_xlabel("Correlation with the treatment")
     ax.set_title(
-        "Balance" + " (the least typical)" * (len(shown) < len(table)),
+        "Balance (the least typical)" if len(shown) < len(table) else "Balance",
         loc="left",
         fontsize="medium",
     )
@@ -84,8 +84,10 @@ def plot_check(
 ) -> Any:
     """Draw the panels that have data."""
     panels = [functools.partial(_distribution, name, distribution)]
-    panels += [functools.partial(_balance, balance)] * bool(len(balance))
-    panels += [functools.partial(_calibration, calibration)] * bool(len(calibration))
+    if len(balance):
+        panels.append(functools.partial(_balance, balance))
+    if len(calibration):
+        panels.append(functools.partial(_calibration, calibration))
     if ax is None:
         size = (
             4.2 * len(panels),

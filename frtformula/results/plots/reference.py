@@ -47,7 +47,7 @@ def plot_reference(
         left = place > edges[68]
         ax.annotate(
             f"p = {probability(pvalues[outcome])}"
-            + " (perfect fit)" * bool(np.isinf(statistic)),
+            + (" (perfect fit)" if np.isinf(statistic) else ""),
             (place, (base + top) / 2),
             xytext=(-5 if left else 5, 0),
             textcoords="offset points",

@@ -99,13 +99,10 @@ def plot_tipping_points(
             places, sizes, "^", color=GREY, fillstyle="none", clip_on=False
         )
         names = strongest(benchmarks)["covariate"].unique()
-        entries.append(
-            (
-                dots,
-                "Strongest observed covariate"
-                + f" ({text(names[0], 20)})" * (len(names) == 1),
-            )
-        )
+        label = "Strongest observed covariate"
+        if len(names) == 1:
+            label += f" ({text(names[0], 20)})"
+        entries.append((dots, label))
     labels = [text(name, 20) for name in tipping.index]
     slant: dict[str, Any] = (
         {"rotation": 35, "ha": "right"} if len("".join(labels)) > 50 else {}
@@ -135,7 +132,7 @@ def plot_contour(
         max(
             reach,
             1.8 * np.sqrt(np.nan_to_num(abs(zeta), nan=1.0)),
-            1.2 * np.sqrt(np.abs(grid).max()) * (not zeta),
+            0.0 if zeta else 1.2 * np.sqrt(np.abs(grid).max()),
         ),
     )
     sizes, axis = np.linspace(0, 1, 2001), np.linspace(0, reach, 200)

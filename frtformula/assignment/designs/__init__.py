@@ -1,0 +1,1 @@
+"""Assignments that are known."""

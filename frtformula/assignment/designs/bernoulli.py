@@ -1,0 +1,162 @@
+"""Independent coin flips."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arguments import column_names, number
+from ...errors import FRTError
+from ...formula.frame import Frame, Needs
+from ...kernels.lanes import LANES
+from ...linear.covariates import Covariates
+from ...linear.groups import by_unit
+from ...sampling.batch import Batch
+from ...sampling.categories import Categories
+from ...sampling.sampler import Listable, Listing, Sampler, to_tile
+from ...sampling.support import discretise
+from ..base import Assignment, Mechanism, constant_in_clusters, name_units
+
+
+@dataclass(frozen=True, repr=False)
+class Bernoulli(Assignment):
+    """Treat each unit independently, with a known probability.
+
+    Parameters
+    ----------
+    prob : float or str
+        The probability of the treatment's higher value (1, True, the last category,
+        or the label that sorts last), or the name of a column of probabilities. A
+        probability that varies joins the covariates. A column may hold 0 and 1.
+    clusters : str or list of str, optional
+        Flip one coin for each cluster.
+
+    Examples
+    --------
+    >>> from frtformula import Bernoulli, frt
+    >>> data = {"y": [5, 3, 6, 2, 7, 4, 8, 1], "w": [1, 0] * 4}
+    >>> result = frt("y ~ w", data, assignment=Bernoulli(0.5))
+    >>> result.exact, result.n_resamples
+    (True, 256)
+    """
+
+    prob: float | str
+    clusters: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.prob):
+            column_names("prob", np.asarray(self.prob))
+        if not isinstance(self.prob, str):
+            number("prob", self.prob, 0, 1)
+        self._needs()
+
+    def _needs(self) -> Needs:
+        return Needs(
+            groupings=(column_names("clusters", self.clusters),),
+            numbers=(self.prob,) if isinstance(self.prob, str) else (),
+        )
+
+    def _apply(self, frame: Frame, seed: int) -> Mechanism:
+        clusters = frame.groupings.get(self._needs().groupings[0])
+        support, codes = discretise(frame.variables)
+        if support.shape != (2, 1):
+            raise FRTError(
+                f"Bernoulli needs one treatment with two values, but {frame.treatment} "
+                f"has {len(support)}. Use Complete(), or Custom() for other designs."
+            )
+        constant_in_clusters(clusters, frame.variables, self._name)
+        treated = f"{frame.treatment} = {frame.variables[0].label(support[1, 0])}"
+        x, notes = frame.x, []
+        if isinstance(self.prob, str):
+            prob, how = frame.numbers[self.prob], f"the probability in {self.prob}"
+            if prob.min() < 0 or prob.max() > 1:
+                raise FRTError(
+                    f"prob={self.prob!r} runs from {prob.min():g} to {prob.max():g}. "
+                    "Give probabilities, between 0 and 1."
+                )
+            if clusters and clusters.varies(prob).any():
+                raise FRTError(
+                    f"prob={self.prob!r} varies within a cluster of {clusters.name!r}. "
+                    "Give each cluster one probability, or drop clusters=."
+                )
+            if (prob == 1 - codes).any():
+                raise FRTError(
+                    f"Some rows have a treatment that prob={self.prob!r} makes "
+                    f"impossible. It must be the probability of {treated}."
+                )
+            if prob.min() < prob.max():
+                x = x.join(Covariates.of_column(self.prob, prob))
+                notes.append(f"The probability ({self.prob}) joins the covariates.")
+        else:
+            prob, how = (
+                np.full(frame.nobs, float(self.prob)),
+                f"probability {self.prob:g}",
+            )
+        prob = by_unit(prob, clusters)
+        if certain := int(((prob == 0) | (prob == 1)).sum()):
+            notes.append(
+                f"No overlap: {name_units(certain, clusters)} have probability 0 or 1, "
+                "and keep their treatment in every replicate."
+            )
+        sampler = _Coins.known(
+            np.column_stack([1 - prob, prob]), support, codes, clusters
+        )
+        words = (
+            f"Bernoulli trial: each replicate gives {treated} to each of "
+            f"{name_units(sampler.units, clusters)} independently, with {how}."
+        )
+        alarms = _implausible(prob, by_unit(codes, clusters), treated)
+        return Mechanism(
+            sampler,
+            frame.variables,
+            x,
+            words,
+            clusters,
+            notes=tuple(notes),
+            alarms=alarms,
+        )
+
+
+def _implausible(prob: np.ndarray, codes: np.ndarray, treated: str) -> tuple[str, ...]:
+    """Catch a probability that was given for the other arm, or for another study."""
+    gap, variance = codes - prob, prob * (1 - prob)
+    # Bernstein's inequality, for the count and for its trend in the probability.
+    for score in (np.ones(len(prob)), 2 * prob - 1):
+        excess = abs(gap @ score)
+        if excess**2 > 2 * 12 * (variance @ score**2 + excess / 3):
+            return (
+                f"The observed assignment is very unlikely under prob=: {codes.sum():,} "
+                f"units have {treated}, where {prob.sum():,.1f} are expected. Check "
+                f"that prob= is the probability of {treated}.",
+            )
+    return ()
+
+
+class _Coins(Categories, Listable):
+    def enumerated(self, limit: int) -> Listing | None:
+        prob = self.probabilities()[:, 1]
+        free = np.flatnonzero((prob > 0) & (prob < 1))
+        return _AllFlips(self, prob, free) if len(free) < limit.bit_length() else None
+
+
+class _AllFlips(Listing):
+    """Assignment number r treats the free units at the set bits of r."""
+
+    def __init__(self, coins: Sampler, prob: np.ndarray, free: np.ndarray) -> None:
+        super().__init__(coins, 2 ** len(free))
+        self._prob, self._free = prob, free
+
+    def _bits(self, first: int, size: int) -> np.ndarray:
+        return np.arange(first, first + size)[:, None] >> np.arange(len(self._free)) & 1
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        stop = start + out.shape[2]
+        inside = (self._free >= start) & (self._free < stop)
+        out[0] = self._prob[start:stop, None]
+        if inside.any():
+            bits = self._bits(batch.first, batch.groups * LANES)[:, inside]
+            out[0][:, self._free[inside] - start] = to_tile(bits)
+
+    def weights(self, first: int, size: int) -> np.ndarray:
+        prob = self._prob[self._free]
+        return np.where(self._bits(first, size), prob, 1 - prob).prod(axis=1)

@@ -1,0 +1,86 @@
+"""Complete randomization."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...arguments import column_names
+from ...errors import FRTError
+from ...formula.frame import Frame, Needs
+from ...linear.covariates import Covariates
+from ...linear.groups import Groups
+from ...sampling.permutation import Permutation
+from ...sampling.support import discretise
+from ..base import Assignment, Mechanism, constant_in_clusters, name_units
+
+
+@dataclass(frozen=True, repr=False)
+class Complete(Assignment):
+    """Permute the observed treatment, of any type.
+
+    Several treatments are permuted together, as the cells of a factorial design.
+
+    Parameters
+    ----------
+    blocks : str or list of str, optional
+        Permute within the levels of this column: blocks, strata, pairs or matched
+        sets. They join the covariates as fixed effects.
+    clusters : str or list of str, optional
+        Assign whole clusters. Each must lie within one block.
+
+    Examples
+    --------
+    >>> from frtformula import Complete, frt
+    >>> pairs = {"y": [5, 3, 6, 2, 7, 4], "w": [1, 0] * 3, "pair": [1, 1, 2, 2, 3, 3]}
+    >>> result = frt("y ~ w", pairs, assignment=Complete(blocks="pair"))
+    >>> result.exact, result.n_resamples, result.pvalue
+    (True, 8, 0.25)
+    """
+
+    blocks: str | Sequence[str] | None = None
+    clusters: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        self._needs()
+
+    def _needs(self) -> Needs:
+        blocks = column_names("blocks", self.blocks)
+        return Needs(groupings=(blocks, column_names("clusters", self.clusters)))
+
+    def _apply(self, frame: Frame, seed: int) -> Mechanism:
+        blocks, clusters = map(frame.groupings.get, self._needs().groupings)
+        constant_in_clusters(clusters, frame.variables, self._name)
+        if blocks and clusters and (split := clusters.varies(blocks.codes)).any():
+            raise FRTError(
+                f"The cluster {clusters.describe(clusters.codes[split.argmax()])} lies "
+                f"in more than one block of {blocks.name!r}. If cluster labels restart "
+                f"in each block, pass clusters=[{blocks.name!r}, {clusters.name!r}]."
+            )
+        codes = (blocks or Groups.single(frame.nobs)).codes
+        sampler = Permutation(
+            frame.variables, *discretise(frame.variables), codes, clusters
+        )
+        words = (
+            f"Complete randomization: each replicate permutes {frame.treatment} over "
+            f"{name_units(sampler.units, clusters)}"
+        )
+        x, notes = frame.x, []
+        if blocks:
+            x = x.join(Covariates.of_groups(blocks))
+            words += f", within {blocks.count:,} blocks ({blocks.name})"
+            notes.append(
+                f"The blocks ({blocks.name}) join the covariates as fixed effects."
+            )
+        if sampler.frozen_units:
+            notes.append(
+                f"No overlap: {name_units(sampler.frozen_units, clusters)} are in blocks "
+                "with a single treatment, and keep it in every replicate."
+            )
+        return Mechanism(
+            sampler,
+            frame.variables,
+            x,
+            words + ".",
+            clusters,
+            blocks,
+            notes=tuple(notes),
+        )

@@ -1,0 +1,203 @@
+"""A design that is redrawn until the covariates balance."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arguments import column_names, number
+from ...errors import FRTError
+from ...formula.frame import Frame, Needs
+from ...kernels.workspace import Workspace
+from ...linear.groups import Groups, by_unit
+from ...linear.span import independent_columns
+from ...sampling.batch import Batch
+from ...sampling.paged import Paged
+from ...sampling.sampler import Conditionable, Listable, Listing, Sampler, draw_whole
+from ...sampling.support import arm_directions
+from ..base import Assignment, Mechanism
+from .bernoulli import Bernoulli
+from .complete import Complete
+
+# A rule that accepts fewer than one candidate in this many is refused.
+_RAREST = 10_000
+
+
+@dataclass(frozen=True, repr=False)
+class Rerandomized(Assignment):
+    """Draw from a design, and keep only the assignments that balance covariates.
+
+    Parameters
+    ----------
+    design : Complete or Bernoulli
+        Where the candidates come from.
+    balance : str or list of str
+        The covariates to balance: a formula such as ``"age + educ"``, or names.
+    threshold : float
+        The largest Mahalanobis distance that is accepted.
+
+    Notes
+    -----
+    With two arms the distance is ``n1 * n0 / n * d' inv(S) d`` (Morgan and Rubin
+    2012), where d is the difference in means and S the sample covariance. That is
+    ``n - 1`` times Pillai's trace, which is used for any other treatment. With
+    clusters, the units are the clusters and their mean covariates.
+
+    Examples
+    --------
+    >>> from frtformula import Complete, Rerandomized, frt
+    >>> data = {"y": [5, 3, 2, 6, 7, 4], "w": [1, 0, 0, 1, 1, 0], "x": range(6)}
+    >>> design = Rerandomized(Complete(), balance="x", threshold=0.1)
+    >>> frt("y ~ w", data, assignment=design).n_resamples  # Of 20.
+    6
+    """
+
+    design: Complete | Bernoulli
+    balance: str | Sequence[str]
+    threshold: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.design, Complete | Bernoulli):
+            raise FRTError(
+                f"design= must be Complete(...) or Bernoulli(...), not {self.design!r}."
+            )
+        number("threshold", self.threshold, 0)
+        if not column_names("balance", self.balance):
+            raise FRTError("balance= must name at least one covariate.")
+
+    @property
+    def _formula(self) -> str:
+        if isinstance(self.balance, str):
+            return self.balance
+        return " + ".join(f"`{name}`" for name in self.balance)
+
+    def _needs(self) -> Needs:
+        return self.design._needs() + Needs(formulas=(self._formula,))
+
+    def _apply(self, frame: Frame, seed: int) -> Mechanism:
+        base = self.design._apply(frame, seed)
+        balance = frame.formulas[self._formula]
+        basis = balance.by_cluster(base.clusters).dense().span.basis
+        if not basis.shape[1]:
+            raise FRTError(
+                f"The covariates in balance={self.balance!r} do not vary between the "
+                "units that are assigned. Name some that do."
+            )
+        scores = np.column_stack(
+            [d.score for v in frame.variables for d in arm_directions(v)]
+        )
+        scores = (scores - scores.mean(axis=0)) / scores.std(axis=0)
+        scores = scores[:, independent_columns(scores, np.full(scores.shape[1], 1e-8))]
+        sampler = _Balanced(base.sampler, basis, scores, base.clusters, self.threshold)
+        if not sampler.observed_distance <= sampler.limit:
+            raise FRTError(
+                "The observed assignment fails the balance rule: its Mahalanobis "
+                f"distance is {sampler.observed_distance:.4g}, over threshold="
+                f"{self.threshold:g}. Use the covariates, threshold and rows of the "
+                "actual randomization."
+            )
+        words = (
+            f"{base.description} Rerandomized: a draw counts only if its Mahalanobis "
+            f"distance on {', '.join(balance.labels)} is at most {self.threshold:g} "
+            f"(observed: {sampler.observed_distance:.3g})."
+        )
+        return replace(base, sampler=sampler, description=words, blocks=None)
+
+
+class _Balanced(Paged, Listable, Conditionable):
+    """Each page takes the first accepted candidates of its own sequence."""
+
+    def __init__(
+        self,
+        base: Sampler,
+        basis: np.ndarray,
+        scores: np.ndarray,
+        clusters: Groups | None,
+        threshold: float,
+    ) -> None:
+        assert base.support is not None
+        self.units, self.support, self.codes = base.units, base.support, base.codes
+        self.limit = threshold * (1 + 1e-10)
+        self._clusters, self._basis_in_data_order = clusters, basis
+        self._table = np.empty((len(base.support), scores.shape[1]))
+        self._table[base.codes] = scores
+        self._use(base)
+        observed = np.empty((1, self.units, 1))
+        observed[0, self._place, 0] = by_unit(base.codes, clusters)
+        self.observed_distance = float(self._distances(observed)[0])
+
+    def _use(self, base: Sampler) -> None:
+        self._base, self.unit_of_row = base, base.unit_of_row
+        rows = np.arange(self.units) if base.unit_of_row is None else base.unit_of_row
+        self._place = by_unit(rows, self._clusters)
+        self._basis = self._basis_in_data_order[np.argsort(self._place)]
+
+    def _distances(self, tile: np.ndarray) -> np.ndarray:
+        """Find (n - 1) trace(C^-1 H) for each replicate of a tile of codes."""
+        # Two codes are an affine function of their score, and the trace is invariant.
+        w = (
+            tile[None]
+            if len(self._table) == 2
+            else self._table.T[:, tile.astype(np.intp)]
+        )
+        totals, explained = w.sum(axis=2), self._basis.T @ w
+        between = np.einsum("jgpl,kgpl->gljk", explained, explained)
+        total = np.einsum("jgil,kgil->gljk", w, w)
+        total -= np.einsum("jgl,kgl->gljk", totals, totals) / self.units
+        empty = np.linalg.det(total / self.units) < 1e-14
+        total[empty] = np.eye(len(w))
+        trace = np.einsum("gljj->gl", np.linalg.solve(total, between))
+        return np.where(empty, np.inf, (self.units - 1) * trace).ravel()
+
+    def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
+        step = self.page_size * (4 if self.units <= 512 else 1)
+        accepted: list[np.ndarray] = []
+        found = tried = 0
+        while found < self.page_size:
+            work.check()
+            if tried > _RAREST * (found + 5):
+                raise FRTError(
+                    f"The balance rule accepted {found} of {tried:,} candidates, too few "
+                    f"to draw replicates (the limit is 1 in {_RAREST:,}). Raise "
+                    "threshold=, or draw the assignments yourself and use Custom()."
+                )
+            tile = draw_whole(self._base, key, (number << 32) + tried, step)[0]
+            keep = self.accepts(tile).reshape(len(tile), -1)
+            accepted.append(tile.transpose(0, 2, 1)[keep])
+            found, tried = found + int(keep.sum()), tried + step
+        return np.concatenate(accepted)[: self.page_size, :, None]
+
+    def accepts(self, tile: np.ndarray) -> np.ndarray:
+        """Apply the rule to each replicate of a tile of codes."""
+        return self._distances(tile) <= self.limit
+
+    def enumerated(self, limit: int) -> Listing | None:
+        if not isinstance(self._base, Listable):
+            return None
+        candidates = self._base.enumerated(limit)
+        return candidates and _Accepted(self, candidates)
+
+    def between(self, a: int, b: int) -> Sampler:
+        assert isinstance(self._base, Conditionable)
+        other = copy.copy(self)
+        other._use(self._base.between(a, b))
+        return other
+
+
+class _Accepted(Listing):
+    """All candidates, of which those that fail the rule have no weight."""
+
+    def __init__(self, rule: _Balanced, candidates: Listing) -> None:
+        super().__init__(rule, candidates.size)
+        self._rule, self._candidates = rule, candidates
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        self._candidates.fill(batch, start, out)
+
+    def weights(self, first: int, size: int) -> np.ndarray:
+        tile = draw_whole(self._candidates, 0, first, size)[0]
+        prior = self._candidates.weights(first, size)
+        return np.where(
+            self._rule.accepts(tile)[:size], 1.0 if prior is None else prior, 0
+        )

@@ -1,0 +1,1 @@
+"""Assignments that are fitted, a file for each family."""

@@ -1,0 +1,132 @@
+"""Models of a treatment with two values."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit, log_expit, log_ndtr, logit, ndtri
+
+from ...formula.frame import Frame
+from ...linear.groups import by_unit
+from ...linear.span import Weighted
+from ...sampling.categories import Categories, logit_cuts, probit_cuts
+from ...sampling.index import Index, Uncertainty
+from ...sampling.support import discretise
+from ...streams import Stream
+from .fitted import Fitted
+from .fitting.equation import Equation
+from .fitting.newton import CERTAIN, fit_index
+from .fitting.task import Fit, Task
+
+
+def _probit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    log_p = log_ndtr(margin)
+    mills = np.exp(-0.5 * margin**2 - 0.5 * math.log(2 * math.pi) - log_p)
+    return log_p, mills, mills * np.maximum(mills + margin, 0)
+
+
+def _logit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    miss = expit(-margin)
+    return log_expit(margin), miss, miss * expit(margin)
+
+
+def fit_binary(
+    task: Task, event: np.ndarray, link: str, title: str, stream: int
+) -> tuple[Index, Equation, np.ndarray]:
+    """Model P(event); give the predictor, the equation, and the certain units."""
+    likelihood, quantile = (_probit, ndtri) if link == "probit" else (_logit, logit)
+    title, covariates = f"{title} ({link})", task.covariates
+    if task.model.learner is not None:
+        p = task.learn(event.astype(int), classify=True)[:, 1]
+        equation = Equation(
+            title, covariates, quantile(p), event - p, p * (1 - p), None
+        )
+        return Index(quantile(p)), equation, np.zeros(len(p), bool)
+    sign = np.where(event, 1.0, -1.0)
+
+    def objective(predictor: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        log_p, slope, weights = likelihood(sign * predictor)
+        return log_p.sum(), sign * slope, weights
+
+    start = np.full(len(sign), quantile(event.mean()))
+    predictor, score, weights = fit_index(covariates.span, start, objective)
+    certain = likelihood(sign * predictor)[0] > -CERTAIN
+    weights[certain] = 0
+    uncertainty = Uncertainty.of(Weighted(covariates.span, weights), stream)
+    index = task.pinned(task.index(predictor, uncertainty), certain, sign)
+    return (
+        index,
+        Equation(title, covariates, predictor, score, weights, uncertainty),
+        certain,
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class _Binary(Fitted):
+    _link: ClassVar[str]
+
+    def _fit(self, task: Task, frame: Frame) -> Fit:
+        support, codes = discretise([task.variable])
+        if len(support) != 2:
+            raise task.refuse(
+                "with two values",
+                f"has {len(support)}",
+                "Multinomial, Ordinal or Gaussian",
+            )
+        title = f"P({task.variable.name} = {task.variable.label(support[1, 0])})"
+        event = by_unit(codes, task.clusters) == 1
+        index, equation, certain = fit_binary(
+            task, event, self._link, title, task.stream + Stream.MEAN_POSTERIOR
+        )
+        cuts = probit_cuts if self._link == "probit" else logit_cuts
+        sampler = Categories([index], cuts, support, codes, task.clusters, task.stream)
+        kind = self._link if self.learner is None else "probability"
+        return Fit(task, sampler, f"{kind} model", [equation], certain)
+
+
+@dataclass(frozen=True, repr=False)
+class Probit(_Binary):
+    """Model a treatment with two values by a probit.
+
+    Parameters
+    ----------
+    formula : str, optional
+        ``"w ~ covariates"``. The default is the test's covariates.
+    learner : "forest" or scikit-learn estimator, optional
+        Predict with it, out of sample, in place of the linear model.
+    posterior : bool, default False
+        Draw fresh parameters for each replicate, from their posterior.
+    clusters : str or list of str, optional
+        Model one treatment for each cluster, from its mean covariates.
+
+    Examples
+    --------
+    >>> from frtformula import Probit, datasets, frt
+    >>> data = datasets.simulate_lottery(rng=1)
+    >>> model = Probit("winner ~ age + tickets")
+    >>> frt("earn ~ winner | age", data, assignment=model, rng=1).pvalue < 0.05
+    True
+    """
+
+    _link: ClassVar[str] = "probit"
+
+
+@dataclass(frozen=True, repr=False)
+class Logit(_Binary):
+    """Model a treatment with two values by a logistic regression.
+
+    Parameters
+    ----------
+    formula, learner, posterior, clusters
+        As for `Probit`.
+
+    Examples
+    --------
+    >>> from frtformula import Logit, datasets, frt
+    >>> data = datasets.simulate_lottery(rng=1)
+    >>> frt("earn ~ winner | age", data, assignment=Logit(), rng=1).pvalue < 0.05
+    True
+    """
+
+    _link: ClassVar[str] = "logit"

@@ -1,0 +1,98 @@
+"""Several treatments, each modelled given the earlier ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arguments import column_names
+from ...errors import FRTError
+from ...formula.frame import Frame, Needs
+from ...formula.variable import Variable
+from ...linear.groups import by_unit
+from ...sampling.batch import Batch
+from ...sampling.sampler import Tiltable
+from ...sampling.support import Direction
+from ..base import Assignment, Mechanism
+from .fitted import Fitted
+from .fitting.task import Fit
+
+
+@dataclass(frozen=True, repr=False)
+class Chain(Assignment):
+    """What a list of models becomes."""
+
+    models: tuple[Fitted, ...]
+
+    def __post_init__(self) -> None:
+        if len({column_names("clusters", model.clusters) for model in self.models}) > 1:
+            raise FRTError("Give every model in the list the same clusters=.")
+
+    @property
+    def _name(self) -> str:
+        return ", then ".join(model._name for model in self.models)
+
+    def __repr__(self) -> str:
+        return repr(list(self.models))
+
+    def _needs(self) -> Needs:
+        return sum((model._needs() for model in self.models), Needs())
+
+    def _apply(self, frame: Frame, seed: int) -> Mechanism:
+        parts = [model._apply_at(frame, seed, j) for j, model in enumerate(self.models)]
+        fits = tuple(part.fits[0] for part in parts)
+        return replace(
+            parts[0],
+            sampler=_Sequence(fits, frame.variables),
+            variables=frame.variables,
+            description=" ".join(part.description for part in parts),
+            fits=fits,
+            notes=tuple(note for part in parts for note in part.notes),
+            alarms=tuple(alarm for part in parts for alarm in part.alarms),
+        )
+
+
+class _Sequence(Tiltable):
+    def __init__(self, fits: Sequence[Fit], variables: Sequence[Variable]) -> None:
+        self._fits, clusters = fits, fits[0].task.clusters
+        self.units, self.unit_of_row = (
+            fits[0].sampler.units,
+            fits[0].sampler.unit_of_row,
+        )
+        self.width = len(variables)
+        self._rows = by_unit(np.arange(len(variables[0].values)), clusters)
+        self._tilts = [
+            (fit, own, direction)
+            for fit in fits
+            if isinstance(fit.sampler, Tiltable)
+            for own, direction in enumerate(fit.sampler.directions([fit.task.variable]))
+        ]
+        for fit in fits:
+            earlier = fit.task.formula.earlier
+            if clusters and earlier and earlier.uses_covariates:
+                raise FRTError(
+                    f"With clusters=, the model of {fit.task.variable.name!r} cannot "
+                    "interact an earlier treatment with a covariate. Drop that term."
+                )
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        units = slice(start, start + out.shape[2])
+        for fit in self._fits:
+            formula, sampler, own = fit.task.formula, fit.sampler, batch.untilted()
+            if batch.tilt is not None and self._tilts[batch.tilt.direction][0] is fit:
+                direction = self._tilts[batch.tilt.direction][1]
+                own = replace(batch, tilt=replace(batch.tilt, direction=direction))
+            if formula.earlier is not None:
+                rows = np.broadcast_to(self._rows[units, None], out.shape[1:]).ravel()
+                columns = formula.earlier.evaluate(out.reshape(self.width, -1), rows)
+                observed = fit.task.covariates.matrix[units, list(formula.moving)]
+                batch.memo["change"] = (
+                    columns.reshape(*out.shape[1:], -1) - observed[:, None]
+                )
+            tile = out[formula.target : formula.target + 1]
+            sampler.fill(own, start, tile)
+            if sampler.support is not None:
+                tile[...] = sampler.support[tile.astype(np.intp), 0]
+
+    def directions(self, variables: Sequence[Variable]) -> list[Direction]:
+        return [direction for _, _, direction in self._tilts]

@@ -1,0 +1,158 @@
+"""Models of a continuous treatment."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from ...arguments import one_of
+from ...errors import FRTError
+from ...formula.frame import Frame, Needs
+from ...sampling.amounts import Amounts
+from ...streams import Stream
+from .binary import fit_binary
+from .fitted import Fitted
+from .fitting.amounts import fit_amounts
+from .fitting.task import Fit, Task
+
+
+@dataclass(frozen=True, repr=False)
+class Continuous(Fitted):
+    """A mean, a spread, and a law of errors."""
+
+    _: KW_ONLY
+    errors: Literal["normal", "empirical"] = "normal"
+    scale: str | None = None
+
+    _takes_log: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        one_of("errors", self.errors, ("normal", "empirical"))
+        if not isinstance(self.scale, str | None):
+            raise FRTError(
+                "scale= must be a formula for the log standard deviation, such as "
+                f"'~ age', not {self.scale!r}."
+            )
+        super().__post_init__()
+
+    def _needs(self) -> Needs:
+        return super()._needs() + Needs(formulas=(self.scale,) if self.scale else ())
+
+    def _fit_amounts(
+        self, task: Task, frame: Frame, logged: bool, seen: np.ndarray
+    ) -> Fit:
+        if task.variable.labels is not None:
+            raise task.refuse(
+                "of numbers", "is categorical", "Probit, Multinomial or Ordinal"
+            )
+        if logged and (least := task.values[seen].min()) <= 0:
+            cure = (
+                "TwoPart, which allows zeros"
+                if least == 0
+                else "Gaussian, without log()"
+            )
+            raise task.refuse("with a log", f"goes down to {least:g}", cure)
+        scale = (
+            frame.formulas[self.scale].by_cluster(task.clusters) if self.scale else None
+        )
+        return fit_amounts(task, logged, self.errors == "empirical", scale, seen)
+
+
+@dataclass(frozen=True, repr=False)
+class Gaussian(Continuous):
+    """Model a continuous treatment by a linear regression.
+
+    Parameters
+    ----------
+    formula : str, optional
+        ``"w ~ covariates"``. The default is the test's covariates.
+    errors : {"normal", "empirical"}, default "normal"
+        Draw normal errors, or resample the standardised residuals.
+    scale : str, optional
+        A formula for the log standard deviation, such as ``"~ age"``.
+    learner : "forest" or scikit-learn estimator, optional
+        Predict the mean with it, out of sample, in place of the linear model.
+    posterior : bool, default False
+        Draw fresh parameters for each replicate, from their posterior.
+    clusters : str or list of str, optional
+        Model one treatment for each cluster, from its mean covariates.
+
+    Examples
+    --------
+    >>> from frtformula import Gaussian, datasets, frt
+    >>> data = datasets.simulate_lottery(rng=1)
+    >>> model = Gaussian(errors="empirical", scale="~ age")
+    >>> frt("earn ~ educ | age", data, assignment=model, rng=1).pvalue < 0.05
+    True
+    """
+
+    def _fit(self, task: Task, frame: Frame) -> Fit:
+        everyone = np.ones(len(task.values), bool)
+        return self._fit_amounts(task, frame, task.formula.logged, everyone)
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(Continuous):
+    """Model a positive treatment by a linear regression of its log.
+
+    Parameters
+    ----------
+    formula, errors, scale, learner, posterior, clusters
+        As for `Gaussian`. The formula may have ``w`` or ``log(w)`` on its left.
+
+    Examples
+    --------
+    >>> from frtformula import LogNormal, datasets, frt
+    >>> winners = datasets.simulate_lottery(rng=1).query("prize > 0")
+    >>> frt("earn ~ prize | age", winners, assignment=LogNormal(), rng=1).pvalue < 0.05
+    True
+    """
+
+    def _fit(self, task: Task, frame: Frame) -> Fit:
+        # With log(w) as the test's only term, the treatment is the log already.
+        logged = not task.formula.is_log_term
+        return self._fit_amounts(task, frame, logged, np.ones(len(task.values), bool))
+
+
+@dataclass(frozen=True, repr=False)
+class TwoPart(Continuous):
+    """Model a treatment that is zero or positive: a probit, then a log-normal amount.
+
+    Parameters
+    ----------
+    formula, errors, scale, learner, posterior, clusters
+        As for `Gaussian`. The formula and the learner serve both parts; `errors`
+        and `scale` apply to the log of the amount.
+
+    Examples
+    --------
+    >>> from frtformula import TwoPart, datasets, frt
+    >>> data = datasets.simulate_lottery(rng=1)
+    >>> frt("earn ~ prize | age + educ", data, assignment=TwoPart(), rng=1).pvalue < 0.05
+    True
+    """
+
+    def _fit(self, task: Task, frame: Frame) -> Fit:
+        name, positive = task.variable.name, task.values != 0
+        fit = self._fit_amounts(task, frame, True, positive)
+        if positive.all():
+            raise task.refuse("with some zeros", "has none", "LogNormal")
+        gate, equation, certain = fit_binary(
+            task,
+            positive,
+            "probit",
+            f"P({name} > 0)",
+            task.stream + Stream.GATE_POSTERIOR,
+        )
+        assert isinstance(fit.sampler, Amounts)
+        fit.sampler = replace(fit.sampler, gate=gate)
+        fit.equations.insert(0, equation)
+        first = "a probit" if self.learner is None else "a probability"
+        fit.words = f"two-part model: {first} for {name} > 0, then a {fit.words}"
+        fit.certain = certain & ~positive
+        if always := int((certain & positive).sum()):
+            fit.notes.append(
+                f"No overlap (separation): the covariates determine that {name} is "
+                f"positive for {always:,} units, and only their amounts are redrawn."
+            )
+        return fit

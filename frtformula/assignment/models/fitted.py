@@ -1,0 +1,144 @@
+"""What the fitted models have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ...arguments import column_names
+from ...errors import FRTError
+from ...formula.frame import Frame, Needs
+from ...learners import Learner, check_learner, name_learner
+from ...linear.groups import by_unit
+from ...streams import PER_MODEL
+from ..base import Assignment, Mechanism, constant_in_clusters, name_units
+from .fitting.task import Fit, Modelled, Task
+
+
+@dataclass(frozen=True, repr=False)
+class Fitted(Assignment):
+    """A model of one treatment given covariates."""
+
+    formula: str | None = None
+    _: KW_ONLY
+    learner: Learner | None = None
+    posterior: bool = False
+    clusters: str | Sequence[str] | None = None
+
+    _takes_log: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str | None):
+            raise FRTError(
+                f"formula= must be a string such as 'w ~ age + educ', not {self.formula!r}."
+            )
+        if not isinstance(self.posterior, bool | np.bool_):
+            raise FRTError(f"posterior= must be True or False, not {self.posterior!r}.")
+        if self.learner is not None:
+            check_learner(self.learner)
+            if self.posterior:
+                raise FRTError(
+                    "posterior=True draws the parameters of a parametric model, and a "
+                    "learner has none. Drop posterior= or learner=."
+                )
+        self._needs()
+
+    def _needs(self) -> Needs:
+        return Needs(
+            (self.formula,), groupings=(column_names("clusters", self.clusters),)
+        )
+
+    @abstractmethod
+    def _fit(self, task: Task, frame: Frame) -> Fit:
+        """Check the treatment's support, and fit."""
+
+    def _apply(self, frame: Frame, seed: int) -> Mechanism:
+        return self._apply_at(frame, seed, 0)
+
+    def _apply_at(self, frame: Frame, seed: int, position: int) -> Modelled:
+        formula = frame.models[position]
+        variable = frame.variables[formula.target]
+        clusters = frame.groupings.get(column_names("clusters", self.clusters))
+        constant_in_clusters(clusters, (variable,), self._name)
+        covariates = formula.covariates.by_cluster(clusters)
+        values = by_unit(variable.values, clusters)
+        task = Task(
+            model=self,
+            variable=variable,
+            values=values,
+            formula=formula,
+            covariates=covariates,
+            clusters=clusters,
+            stream=position * PER_MODEL,
+            seed=seed,
+        )
+        if formula.logged and not self._takes_log:
+            raise FRTError(
+                f"{self._name} models {variable.name!r} itself, not its log. Take log() "
+                "off the left of its formula, or use LogNormal."
+            )
+        if self.learner is not None and formula.moving:
+            raise FRTError(
+                "A model with a learner cannot condition on an earlier treatment. Put "
+                "it first in the list, or give it a formula of covariates only."
+            )
+        if self.learner is None and covariates.span.rank >= len(values):
+            raise FRTError(
+                f"There are too few rows for the model of {variable.name!r}: it has "
+                f"{covariates.span.rank} parameters for {name_units(len(values), clusters)}"
+                ". Give it fewer covariates."
+            )
+        fit = self._fit(task, frame)
+        fit.sampler.units = len(values)
+        fit.sampler.unit_of_row = None if clusters is None else clusters.codes
+        notes, alarms = _overlap(fit)
+        return Modelled(
+            fit.sampler,
+            (variable,),
+            frame.x,
+            self._describe(fit),
+            clusters,
+            fits=(fit,),
+            notes=(*notes, *fit.notes),
+            alarms=alarms,
+        )
+
+    def _describe(self, fit: Fit) -> str:
+        task = fit.task
+        labels = task.formula.covariates.labels
+        given = ", ".join(labels)
+        if len(labels) > 9:
+            given = f"{', '.join(labels[:6])} and {len(labels) - 6} more"
+        words = f"Each replicate draws {task.variable.name}"
+        if task.clusters is not None:
+            words += (
+                f" for {name_units(len(task.values), task.clusters)}, from their means,"
+            )
+        words += f" given {given or 'no covariates'}, by a fitted {fit.words}."
+        if self.learner is not None:
+            words += f" Predictions come from {name_learner(self.learner)}."
+        if self.posterior:
+            words += " It has fresh parameters from their posterior."
+        return words
+
+
+def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Give the note, or the alarm, on units that cannot have another treatment."""
+    if fit.certain is None or not fit.certain.any():
+        return (), ()
+    name = fit.task.variable.name
+    if fit.certain.all():
+        return (), (
+            f"The covariates determine {name} for every unit (complete separation), so "
+            "there is nothing to test: each replicate repeats the observed assignment. "
+            "Leave out any covariate that is a copy or a consequence of the treatment.",
+        )
+    return (
+        f"No overlap (separation): the covariates determine {name} for "
+        f"{name_units(int(fit.certain.sum()), fit.task.clusters)}, which keep it in every "
+        "replicate. Nothing is trimmed.",
+    ), ()

@@ -1,0 +1,1 @@
+"""The optimiser, equations and predictors that the families share."""

@@ -1,0 +1,132 @@
+"""The fit of continuous models: a location, a spread and an error."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....errors import FRTError
+from ....linear.covariates import Covariates
+from ....linear.span import Weighted
+from ....sampling.amounts import Amounts
+from ....sampling.index import Index, Uncertainty
+from ....streams import Stream
+from .equation import Equation
+from .newton import fit_index
+from .task import Fit, Task
+
+
+def fit_amounts(
+    task: Task,
+    logged: bool,
+    empirical: bool,
+    scale: Covariates | None,
+    seen: np.ndarray,
+) -> Fit:
+    """Fit on the units marked `seen`, and predict for all."""
+    name = f"log({task.variable.name})" if logged else task.variable.name
+    target = np.log(np.where(seen, task.values, 1.0)) if logged else task.values
+    # The fit runs on standard units, where no offset or scale can cost precision.
+    centre = target[seen].mean()
+    unit = np.abs(target[seen] - centre).max() or 1.0
+    target, weights = (target - centre) / unit * seen, seen * 1.0
+    span, learnt = task.covariates.span, task.model.learner is not None
+    solver = None if learnt else Weighted(span, weights)
+    mean = task.learn(target, train=seen) if solver is None else solver.solve(target)
+    df = int(seen.sum()) - (0 if solver is None else solver.rank)
+    residual = (target - mean) * seen
+    if df < 1 or np.abs(residual).max() < 1e-10:
+        raise FRTError(
+            f"The covariates determine {name} exactly for the {seen.sum():,} units it "
+            "is fitted on, so there is nothing to test. Give the model fewer "
+            "covariates, or use Probit if the treatment has one positive value."
+        )
+    log_sd = np.full(len(seen), 0.5 * np.log(residual @ residual / df))
+    spread, equations = None, []
+    if scale is not None:
+        mean, log_sd = _fit_spread(task, scale, target, seen, mean, log_sd)
+        log_sd += 0.5 * np.log(seen.sum() / df)
+        residual = (target - mean) * seen
+        spread = Uncertainty.of(
+            Weighted(scale.span, 2.0 * seen), task.stream + Stream.SCALE_POSTERIOR
+        )
+    errors = residual * np.exp(-log_sd)
+    weights, uncertainty = seen * np.exp(-2 * log_sd), None
+    if solver is not None:
+        uncertainty = _rescaled(
+            Uncertainty.of(
+                Weighted(span, weights), task.stream + Stream.MEAN_POSTERIOR
+            ),
+            unit,
+        )
+    mean, score = centre + unit * mean, residual * weights
+    log_sd += np.log(unit)
+    title = f"Mean of {name}" + ("" if seen.all() else ", where positive")
+    equations.append(
+        Equation(title, task.covariates, mean, score, weights, uncertainty)
+    )
+    if scale is not None:
+        title, score = f"Log standard deviation of {name}", errors**2 - seen
+        equations.append(
+            Equation(title, scale, log_sd, score, 2.0 * seen, spread, False)
+        )
+    errors = errors[seen] - errors[seen].mean()
+    errors /= errors.std()
+    sampler = Amounts(
+        task.index(mean, uncertainty),
+        Index(log_sd, spread if task.model.posterior else None),
+        errors if empirical else None,
+        logged,
+        df if task.model.posterior and scale is None else None,
+        task.stream,
+    )
+    words = "model" if learnt else f"{'log-linear' if logged else 'linear'} model"
+    remarks = []
+    words += f" with {'resampled residuals' if empirical else 'normal errors'}"
+    if scale is not None:
+        words += f" whose spread depends on {', '.join(scale.labels) or 'nothing'}"
+    else:
+        remarks.append(f"Standard deviation of {name}: {np.exp(log_sd[0]):.6g}.")
+    return Fit(task, sampler, words, equations, errors=errors, remarks=remarks)
+
+
+def _rescaled(uncertainty: Uncertainty, unit: float) -> Uncertainty:
+    return replace(
+        uncertainty,
+        root=uncertainty.root * unit,
+        shift=uncertainty.shift * unit,
+        group_sd=uncertainty.group_sd * unit,
+    )
+
+
+def _fit_spread(
+    task: Task,
+    scale: Covariates,
+    target: np.ndarray,
+    seen: np.ndarray,
+    mean: np.ndarray,
+    log_sd: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Maximise the normal likelihood, taking the spread and the mean in turns."""
+    floor = log_sd[0] - 14
+
+    def objective(log_sd: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        squares = (target - mean) ** 2 * np.exp(-2 * log_sd) * seen
+        value = -(seen * log_sd + squares / 2).sum()
+        return value, squares - seen, 2 * squares + 1e-3 * seen
+
+    for _ in range(500):
+        previous, log_sd = log_sd, fit_index(scale.span, log_sd, objective)[0]
+        if log_sd[seen].min() < floor:
+            break
+        if task.model.learner is not None or np.abs(log_sd - previous).max() < 1e-7:
+            return mean, log_sd
+        weights = seen * np.exp(-2 * log_sd)
+        mean = mean + Weighted(task.covariates.span, weights).solve(
+            (target - mean) * weights
+        )
+    raise FRTError(
+        f"scale= lets the spread of {task.variable.name!r} fall to zero for some units, "
+        "so the fit has no maximum. Give scale= fewer terms, and none with rare levels."
+    )

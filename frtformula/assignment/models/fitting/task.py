@@ -1,0 +1,125 @@
+"""What a family is given to fit, and what it gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ....errors import FRTError
+from ....formula.frame import ModelFormula
+from ....formula.variable import Variable
+from ....learners import Learner, cross_fit
+from ....linear.covariates import Covariates
+from ....linear.groups import Groups
+from ....report.table import Table
+from ....sampling.index import Index, Uncertainty
+from ....sampling.sampler import Sampler
+from ....streams import Purpose, key_from
+from ...base import Mechanism
+from .equation import Equation
+
+
+class ModelOptions(Protocol):
+    """What the fitting code reads of a model."""
+
+    @property
+    def _name(self) -> str: ...
+
+    @property
+    def learner(self) -> Learner | None: ...
+
+    @property
+    def posterior(self) -> bool: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """One treatment to model, by unit of assignment. `stream` is its first stream."""
+
+    model: ModelOptions
+    variable: Variable
+    values: np.ndarray
+    formula: ModelFormula
+    covariates: Covariates
+    clusters: Groups | None
+    stream: int
+    seed: int
+
+    def index(self, value: np.ndarray, uncertainty: Uncertainty | None) -> Index:
+        """Make the predictor of replicates, moving as the model's options ask."""
+        index = Index(value, uncertainty if self.model.posterior else None)
+        if not self.formula.moving or uncertainty is None:
+            return index
+        span = uncertainty.span
+        slopes = np.zeros(
+            (max(len(self.covariates.names), *span.kept, 0) + 1, len(span.kept))
+        )
+        slopes[span.kept] = span.coefficients(np.eye(len(span.kept)))
+        moving = slopes[list(self.formula.moving)]
+        return replace(index, slopes=moving, coordinates=value @ span.basis)
+
+    def pinned(self, index: Index, certain: np.ndarray, sign: Any) -> Index:
+        """Send the predictor to infinity where the covariates fix the treatment."""
+        if self.formula.moving:  # Another draw of an earlier treatment may free it.
+            return index
+        return replace(
+            index, value=np.where(certain, np.copysign(np.inf, sign), index.value)
+        )
+
+    def learn(
+        self,
+        target: np.ndarray,
+        classify: bool = False,
+        train: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Predict out of sample with the model's learner."""
+        features = self.covariates.dense().matrix
+        seed = key_from(self.seed, self.stream + Purpose.MODEL_LEARNER)
+        return cross_fit(self.model.learner, features, target, seed, classify, train)
+
+    def refuse(self, needs: str, found: str, cure: str) -> FRTError:
+        """Say that the treatment is outside the model's support."""
+        return FRTError(
+            f"{self.model._name} needs a treatment {needs}, but {self.variable.name!r} "
+            f"{found}. Use {cure}."
+        )
+
+
+@dataclass(eq=False)
+class Fit:
+    """A fitted model.
+
+    `certain` marks the units whose treatment the covariates determine, and `errors`
+    holds the standardised residuals of a continuous model.
+    """
+
+    task: Task
+    sampler: Sampler
+    words: str
+    equations: list[Equation]
+    certain: np.ndarray | None = None
+    errors: np.ndarray | None = None
+    remarks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def tables(self) -> list[Table]:
+        """Format the coefficients of each parametric equation."""
+        return [e.table() for e in self.equations if e.uncertainty is not None]
+
+
+@dataclass(frozen=True, eq=False)
+class Modelled(Mechanism):
+    """A mechanism that was fitted."""
+
+    fits: tuple[Fit, ...] = ()
+
+    def details(self) -> tuple[list[Table], list[str]]:
+        tables = [table for fit in self.fits for table in fit.tables()]
+        return tables, [remark for fit in self.fits for remark in fit.remarks]
+
+
+def fits_of(mechanism: Mechanism) -> tuple[Fit, ...]:
+    """List a mechanism's fitted models; a design has none."""
+    return mechanism.fits if isinstance(mechanism, Modelled) else ()

@@ -1,0 +1,94 @@
+"""A model of unordered arms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+
+from ...formula.frame import Frame
+from ...sampling.categories import Categories, softmax_cuts
+from ...sampling.index import Index
+from .fitted import Fitted
+from .fitting.arms import Arms
+from .fitting.equation import Equation
+from .fitting.newton import CERTAIN, fit_vector
+from .fitting.task import Fit, Task
+
+
+@dataclass(frozen=True, repr=False)
+class Multinomial(Fitted):
+    """Model unordered arms by a multinomial logit.
+
+    Parameters
+    ----------
+    formula, learner, posterior, clusters
+        As for `Probit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from frtformula import Multinomial, datasets, frt
+    >>> data = datasets.simulate_lottery(rng=1)
+    >>> data["won"] = np.select([data.prize > 40, data.prize > 0], ["much", "some"], "no")
+    >>> frt("earn ~ won | age", data, assignment=Multinomial(), rng=1).pvalue < 0.05
+    True
+    """
+
+    def _fit(self, task: Task, frame: Frame) -> Fit:
+        arms, certain = Arms(task), None
+        if self.learner is None:
+            indices, equations, certain = _fit_logit(arms)
+        else:
+            p, equations = arms.learnt()
+            indices = arms.fixed(np.log(p.T))
+        sampler = Categories(
+            indices, softmax_cuts, arms.support, arms.codes, task.clusters, task.stream
+        )
+        kind = "multinomial logit" if self.learner is None else "probability"
+        fit = Fit(
+            task, sampler, f"{kind} model of {arms.count} arms", equations, certain
+        )
+        barred = (sampler.probabilities() == 0).any(axis=1)
+        if certain is not None and (partly := int((barred & ~certain).sum())):
+            fit.notes.append(
+                f"No overlap (separation): the covariates rule out some arms of "
+                f"{task.variable.name} for {partly:,} units. Nothing is trimmed."
+            )
+        return fit
+
+
+def _fit_logit(arms: Arms) -> tuple[list[Index], list[Equation], np.ndarray]:
+    task, design, free = arms.task, arms.design(), arms.count - 1
+    width = design.shape[1]
+
+    def predictors(theta: np.ndarray) -> np.ndarray:
+        return np.vstack([np.zeros(len(design)), theta.reshape(free, width) @ design.T])
+
+    def objective(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        log_p = log_softmax(predictors(theta), axis=0)
+        p = np.exp(log_p[1:])
+        information = np.empty((free, width, free, width))
+        for j in range(free):
+            for k in range(j + 1):
+                weights = p[j] * (-np.expm1(log_p[j + 1]) if j == k else -p[k])
+                information[j, :, k] = information[k, :, j] = (
+                    design.T * weights
+                ) @ design
+        gradient = ((arms.chosen.T[1:] - p) @ design).ravel()
+        value = log_p[arms.own, np.arange(len(design))].sum()
+        return value, gradient, information.reshape(free * width, -1)
+
+    theta, root = fit_vector(np.zeros(free * width), objective)
+    fitted = predictors(theta)
+    p = softmax(fitted, axis=0)
+    barred = (p < CERTAIN) & (arms.chosen.T == 0)
+    indices, equations = [task.pinned(Index(fitted[0]), barred[0], -1)], []
+    for k in range(1, arms.count):
+        uncertainty = arms.uncertainty(root[(k - 1) * width : k * width])
+        indices.append(task.pinned(task.index(fitted[k], uncertainty), barred[k], -1))
+        title = f"Log odds of {task.variable.name} = {arms.label(k)} against {arms.label(0)}"
+        score, weights = arms.chosen[:, k] - p[k], p[k] * (1 - p[k])
+        equations.append(
+            Equation(title, arms.covariates, fitted[k], score, weights, uncertainty)
+        )
+    return indices, equations, barred.sum(axis=0) == free

@@ -1,0 +1,1 @@
+"""Checks of an assignment against the data, and their cures."""

@@ -1,0 +1,1 @@
+"""The test itself: the problem, ranges of replicates, workers and counts."""

@@ -1,0 +1,1 @@
+"""How replicates of a treatment are drawn, and cut into tiles."""

@@ -1,0 +1,91 @@
+"""The sampler of continuous treatments: a location, a spread and an error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..kernels import models
+from ..kernels.lanes import LANES
+from ..streams import Stream
+from .batch import Batch, Tilt
+from .index import Index, by_replicate, sigma_ratio
+from .sampler import Call, Fusable, Tiltable, WithMean, WithZeros, run
+
+
+@dataclass(eq=False)
+class Amounts(Fusable, Tiltable, WithMean, WithZeros):
+    """Draws ``mean + sd * e``, or its exponential, or zero behind a probit `gate`.
+
+    e is normal, or one of the standardised residuals `errors`. With `df`, the standard
+    deviation is drawn from its posterior too.
+    """
+
+    mean: Index
+    log_sd: Index
+    errors: np.ndarray | None
+    logged: bool
+    df: float | None
+    stream: int
+    gate: Index | None = None
+
+    def __post_init__(self) -> None:
+        indices = [self.mean, self.log_sd, *filter(None, [self.gate])]
+        self._is_fixed = all(index.is_fixed for index in indices)
+        self._table = (
+            None if self.errors is None else models.quantile_table(self.errors)
+        )
+        self._fitted = self._law([index.value for index in indices])
+
+    def _law(self, predictors: list[np.ndarray]) -> list[np.ndarray]:
+        mean, log_sd, *gate = predictors
+        with np.errstate(over="ignore"):
+            location = np.exp(mean) if self.logged else mean
+            return [location, np.exp(log_sd), *((-g).astype(np.float32) for g in gate)]
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        run(self.call(batch, start, start + out.shape[2]), out[0])
+
+    def fuses(self, tilt: Tilt | None) -> bool:
+        return self._is_fixed
+
+    def call(self, batch: Batch, start: int, stop: int) -> Call:
+        if self._is_fixed:
+            law = [parameter[start:stop] for parameter in self._fitted]
+        else:
+            stream = self.stream + Stream.DISPERSION_POSTERIOR
+            ratio = sigma_ratio(batch, stream, self.df) if self.df else None
+            mean = self.mean.at(batch, start, stop, 1.0 if ratio is None else ratio)
+            others = (i.at(batch, start, stop) for i in (self.log_sd, self.gate) if i)
+            predictors = by_replicate(mean, *others)
+            if ratio is not None:
+                predictors[1] += np.log(ratio)
+            law = self._law(predictors)
+        return models.continuous, (
+            *batch.noise_arguments(self.stream, start, stop, 2 if self.gate else 1),
+            law[0],
+            law[1],
+            self._table,
+            0 if self.errors is None else len(self.errors),
+            self.logged or None,
+            law[2] if self.gate else None,
+            batch.words(stop - start),
+            batch.work.array("errors", (stop - start, LANES), np.float32),
+        )
+
+    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
+        mean, sd = self._fitted[:2]
+        if self.logged and sd.max() > 5:  # The mean is then in tails never drawn.
+            return None
+        if self.logged and self.errors is None:
+            mean = mean * np.exp(sd**2 / 2)
+        elif self.logged and self.errors is not None:
+            if sd.min() < sd.max():
+                return None
+            mean = mean * np.exp(sd[0] * self.errors).mean()
+        return (mean * ndtr(self.gate.value) if self.gate else mean)[:, None]
+
+    def chance_of_zero(self) -> np.ndarray | None:
+        return None if self.gate is None else ndtr(-self.gate.value)

@@ -1,0 +1,147 @@
+"""The sampler of every treatment with a few values: cuts on a normal latent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+from scipy.special import log_expit, ndtr, ndtri, ndtri_exp, softmax
+
+from ..formula.variable import Variable
+from ..kernels import models
+from ..linear.groups import Groups, by_unit
+from ..streams import Stream
+from .batch import Batch, Tilt
+from .index import Index, by_replicate
+from .sampler import Call, Conditionable, Fusable, Sampler, Tiltable, WithMean, run
+from .support import Direction
+
+# Predictors, along the first axis, to the cuts between consecutive codes.
+Link = Callable[[np.ndarray], np.ndarray]
+
+
+def probit_cuts(predictors: np.ndarray) -> np.ndarray:
+    """Cut so that P(code > k) is Phi(predictor k)."""
+    return -predictors
+
+
+def logit_cuts(predictors: np.ndarray) -> np.ndarray:
+    """Cut so that P(code > k) is expit(predictor k)."""
+    return -ndtri_exp(log_expit(predictors))
+
+
+def softmax_cuts(predictors: np.ndarray) -> np.ndarray:
+    """Cut so that P(code = k) is proportional to exp(predictor k)."""
+    return cuts_of(softmax(predictors, axis=0))
+
+
+def cuts_of(masses: np.ndarray) -> np.ndarray:
+    """Cut so that P(code = k) is proportional to ``masses[k]``; zero stays zero."""
+    below = np.cumsum(masses, axis=0)[:-1]
+    above = np.cumsum(masses[::-1], axis=0)[::-1][1:]
+    total = np.maximum(below + above, 1e-300)
+    return np.where(below < above, ndtri(below / total), -ndtri(above / total))
+
+
+def _masses(cuts: np.ndarray) -> np.ndarray:
+    return np.diff(ndtr(cuts), axis=0, prepend=0.0, append=1.0)
+
+
+class Categories(Fusable, Tiltable, Conditionable, WithMean):
+    """Draws a code for each unit independently."""
+
+    def __init__(
+        self,
+        indices: Sequence[Index],
+        link: Link,
+        support: np.ndarray,
+        codes: np.ndarray,
+        clusters: Groups | None,
+        stream: int = 0,
+    ) -> None:
+        self.support, self.codes = support, codes
+        self.units = len(indices[0].value)
+        self.unit_of_row = None if clusters is None else clusters.codes
+        self._indices, self._link, self._stream = indices, link, stream
+        self._clusters = clusters
+        self._fitted = link(np.array([index.value for index in indices]))
+        self._is_fixed = all(index.is_fixed for index in indices)
+        self._known: np.ndarray | None = None
+
+    @classmethod
+    def known(
+        cls,
+        probabilities: np.ndarray,
+        support: np.ndarray,
+        codes: np.ndarray,
+        clusters: Groups | None,
+        stream: int = 0,
+    ) -> Self:
+        """Draw with the probabilities ``[unit, code]``."""
+        indices = [Index(-cut) for cut in cuts_of(probabilities.T)]
+        sampler = cls(indices, probit_cuts, support, codes, clusters, stream)
+        sampler._known = probabilities
+        return sampler
+
+    def probabilities(self) -> np.ndarray:
+        """Give the fitted probabilities ``[unit, code]``."""
+        return _masses(self._fitted).T if self._known is None else self._known
+
+    def _call(self, batch: Batch, start: int, cuts: np.ndarray) -> Call:
+        stop = start + cuts.shape[1 if cuts.ndim == 2 else 2]
+        arguments = batch.noise_arguments(self._stream, start, stop)
+        return models.categories, (*arguments, np.ascontiguousarray(cuts, np.float32))
+
+    def fuses(self, tilt: Tilt | None) -> bool:
+        return self._is_fixed and not (tilt and self._is_unordered)
+
+    def call(self, batch: Batch, start: int, stop: int) -> Call:
+        return self._call(batch, start, self._fitted[:, start:stop])
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        stop = start + out.shape[2]
+        cuts = self._fitted[:, start:stop]
+        if not self._is_fixed:
+            predictors = by_replicate(
+                *(i.at(batch, start, stop) for i in self._indices)
+            )
+            cuts = self._link(np.array(predictors))
+        if batch.tilt is None or not self._is_unordered:
+            run(self._call(batch, start, cuts), out[0])
+            return
+        # The tilted latent decides on one arm; plain noise chooses among the others.
+        arm, masses = batch.tilt.direction, _masses(cuts)
+        cut = -ndtri(np.clip(masses[arm], 0, 1))
+        masses[arm] = 0
+        run(self._call(batch.untilted(), start, cuts_of(masses)), out[0])
+        latent = batch.latents(self._stream + Stream.SECOND_NOISE, start, stop)
+        out[0][latent > (cut[:, None] if cut.ndim == 1 else cut)] = arm
+
+    @property
+    def _is_unordered(self) -> bool:
+        return self._link is softmax_cuts and len(self._fitted) > 1
+
+    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
+        return self.probabilities() @ table
+
+    def directions(self, variables: Sequence[Variable]) -> list[Direction]:
+        assert self.support is not None
+        (variable,) = variables
+        if not self._is_unordered:
+            return [Direction(variable.name, variable.values)]
+        return [
+            Direction(
+                f"{variable.name} = {variable.label(value)}", (self.codes == k) * 1.0
+            )
+            for k, value in enumerate(self.support[:, 0])
+        ]
+
+    def between(self, a: int, b: int) -> Sampler:
+        assert self.support is not None
+        codes = by_unit(self.codes, self._clusters)
+        masses = np.eye(len(self.support))[codes]
+        inside = np.ix_(np.flatnonzero(np.isin(codes, (a, b))), np.array([a, b]))
+        masses[inside] = self.probabilities()[inside] + 1e-200 * masses[inside]
+        masses /= masses.sum(axis=1, keepdims=True)
+        return Categories.known(masses, self.support, self.codes, self._clusters)

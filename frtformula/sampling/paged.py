@@ -1,0 +1,36 @@
+"""Samplers that make their replicates a page at a time."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from .batch import Batch
+from .sampler import Sampler, to_tile
+
+
+class Paged(Sampler):
+    """A page's size depends on the data alone, so batches do not change replicates."""
+
+    whole = True
+
+    @property
+    def page_size(self) -> int:
+        """The number of replicates on a page."""
+        return 128 if self.units <= 2048 else LANES
+
+    @abstractmethod
+    def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
+        """Make one page: ``[replicate, unit, variable]``."""
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        if start == 0:
+            size, count = self.page_size, batch.groups * LANES
+            numbers = range(batch.first // size, -(-(batch.first + count) // size))
+            pages = np.concatenate(
+                [self.page(batch.key, n, batch.work) for n in numbers]
+            )
+            batch.memo[self] = pages[batch.first % size :][:count]
+        for j, tile in enumerate(out):
+            tile[...] = to_tile(batch.memo[self][:, start : start + out.shape[2], j])

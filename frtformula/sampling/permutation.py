@@ -1,0 +1,180 @@
+"""Permutations within blocks: drawn, tilted or listed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..formula.variable import Variable
+from ..kernels import permutations
+from ..kernels.lanes import LANES
+from ..linear.groups import Groups, by_unit
+from ..streams import Stream
+from .batch import Batch, Tilt
+from .sampler import (
+    Call,
+    Conditionable,
+    Fusable,
+    Listable,
+    Listing,
+    Sampler,
+    Tiltable,
+    WithMean,
+    from_tile,
+    run,
+    to_tile,
+)
+from .support import Direction, arm_directions
+
+# Selection sampling makes a pass per code; past this many, a shuffle is faster.
+_FEW_CODES = 8
+
+
+class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
+    """Rearranges the observed codes of the units within each block."""
+
+    sorts_to_tilt = True
+
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        support: np.ndarray,
+        codes: np.ndarray,
+        blocks: np.ndarray,
+        clusters: Groups | None,
+    ) -> None:
+        self.support, self.codes = support, codes
+        self._variables, self._blocks, self._clusters = variables, blocks, clusters
+        block = by_unit(blocks, clusters)
+        self.units = len(block)
+        self.unit_of_row = None if clusters is None else clusters.codes
+        if (np.diff(block) < 0).any():
+            place = np.argsort(np.argsort(block, kind="stable"))
+            self.unit_of_row = place if clusters is None else place[clusters.codes]
+        # Sorted within blocks, the pool does not depend on the observed arrangement.
+        cells = np.sort(
+            block.astype(np.int64) * len(support) + by_unit(codes, clusters)
+        )
+        self._pool = (cells % len(support)).astype(np.int32)
+        self._bounds = _runs(cells // len(support))
+        self._cells = _runs(cells)
+        self.whole = len(support) > _FEW_CODES
+        if not self.whole:
+            starts, sizes = self._bounds[:-1], np.diff(self._bounds)
+            self._places = np.repeat(self._bounds[1:], sizes) - np.arange(self.units)
+            self._starts = np.full(self.units, -1)
+            self._starts[starts] = np.arange(len(starts))
+            above = self._pool[:, None] > np.arange(len(support) - 1)
+            self._totals = np.add.reduceat(above, starts, dtype=np.uint64)
+
+    @property
+    def frozen_units(self) -> int:
+        """The number of units in blocks that have only one arrangement."""
+        constant = self._pool[self._bounds[:-1]] == self._pool[self._bounds[1:] - 1]
+        return int(np.diff(self._bounds)[constant].sum())
+
+    def fuses(self, tilt: Tilt | None) -> bool:
+        return tilt is None and not self.whole
+
+    def call(self, batch: Batch, start: int, stop: int) -> Call:
+        shape = (batch.groups, self._totals.shape[1], LANES)
+        place = batch.key, int(Stream.NOISE), batch.first, start
+        layout = self._places[start:stop], self._starts[start:stop], self._totals
+        wanted = batch.work.array("wanted", shape, np.uint64)
+        return permutations.select, (*place, *layout, wanted, batch.words(stop - start))
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        stop = start + out.shape[2]
+        if self.fuses(batch.tilt):
+            run(self.call(batch, start, stop), out[0])
+            return
+        if start == 0:
+            tilted = batch.tilt is not None
+            batch.memo[self] = self._tilted(batch) if tilted else self._arranged(batch)
+        out[0] = batch.memo[self][:, start:stop]
+
+    def _arranged(self, batch: Batch) -> np.ndarray:
+        out = batch.work.array("arranged", (batch.groups, self.units, LANES), np.int32)
+        place = batch.key, int(Stream.NOISE), batch.first
+        words = batch.words(min(self.units, 512))
+        permutations.shuffle(*place, self._pool, self._bounds, words, out)
+        return out
+
+    def _tilted(self, batch: Batch) -> np.ndarray:
+        """Give the highest scores in each block to the units with the highest latent."""
+        assert batch.tilt is not None and self.support is not None
+        block = np.repeat(np.arange(len(self._bounds) - 1), np.diff(self._bounds))
+        latent = from_tile(batch.latents(Stream.SECOND_NOISE, 0, self.units))
+        latent += block * (2 * np.abs(latent).max() + 1)
+        score = np.empty(len(self.support))
+        score[self.codes] = self.directions(self._variables)[batch.tilt.direction].score
+        dealt = self._pool[None]
+        if not (np.diff(score) > 0).all():
+            # Codes with the same score go in random order.
+            rank = np.unique(score, return_inverse=True)[1]
+            dealt = from_tile(self._arranged(batch))
+            order = np.argsort(block * len(score) + rank[dealt], kind="stable")
+            dealt = np.take_along_axis(dealt, order, axis=1)
+        out = np.empty(latent.shape, np.int32)
+        np.put_along_axis(out, np.argsort(latent), dealt, axis=1)
+        return to_tile(out)
+
+    def enumerated(self, limit: int) -> Listing | None:
+        sizes, counts = np.diff(self._bounds), np.diff(self._cells)
+        if gammaln(sizes + 1).sum() - gammaln(counts + 1).sum() > math.log(limit) + 1:
+            return None
+        block = np.searchsorted(self._bounds, self._cells[1:]) - 1
+        ways = [1] * len(sizes)
+        for b, end, count in zip(block, self._cells[1:], counts, strict=True):
+            ways[b] *= math.comb(int(end - self._bounds[b]), int(count))
+        if math.prod(ways) > limit:
+            return None
+        return _Arrangements(self, self._pool, self._bounds, self._cells, ways)
+
+    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
+        assert table is not None
+        sizes = np.diff(self._bounds)
+        means = np.add.reduceat(table[self._pool], self._bounds[:-1]) / sizes[:, None]
+        return np.repeat(means, sizes, axis=0)
+
+    def directions(self, variables: Sequence[Variable]) -> list[Direction]:
+        return [d for variable in variables for d in arm_directions(variable)]
+
+    def between(self, a: int, b: int) -> Sampler:
+        assert self.support is not None
+        merged = np.where(self.codes == b, a, self.codes)
+        blocks = self._blocks.astype(np.int64) * len(self.support) + merged
+        return Permutation(
+            self._variables, self.support, self.codes, blocks, self._clusters
+        )
+
+
+class _Arrangements(Listing):
+    """Every distinct arrangement. Block b has ``ways[b]`` of them."""
+
+    def __init__(
+        self,
+        source: Permutation,
+        pool: np.ndarray,
+        bounds: np.ndarray,
+        cells: np.ndarray,
+        ways: list[int],
+    ) -> None:
+        super().__init__(source, math.prod(ways))
+        self._layout = pool, bounds, cells, np.array(ways, np.int64)
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        shape = (batch.groups, self.units, LANES)
+        arranged = batch.work.array("arranged", shape, np.int32)
+        if start == 0:
+            scratch = np.empty_like(self._layout[2])
+            permutations.unrank(batch.first, *self._layout, scratch, arranged)
+        out[0] = arranged[:, start : start + out.shape[2]]
+
+
+def _runs(values: np.ndarray) -> np.ndarray:
+    """Find where each run of equal values starts, and the last one ends."""
+    return np.concatenate([[0], np.flatnonzero(np.diff(values)) + 1, [len(values)]])

@@ -1,0 +1,256 @@
+"""From a sampler's draws to tiles of the treatment's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..formula.derived import Derived
+from ..kernels.lanes import LANES
+from ..kernels.least_squares import STRIP
+from ..kernels.permutations import look_up
+from ..kernels.workspace import Workspace
+from .batch import Batch, Tilt
+from .sampler import (
+    Call,
+    Fusable,
+    Listing,
+    Sampler,
+    Tiltable,
+    WithMean,
+    from_tile,
+    to_tile,
+)
+
+# Rows times groups in a tile: 1 MiB, large enough to hide Python between kernels.
+_TILE = 8192
+# The same for a tile that is never stored, which takes a few milliseconds; one group of
+# it has at most _ROWS rows, to stay in the level 2 cache.
+_FUSED_TILE, _ROWS = 2**17, 2048
+# The same for whatever is held for all units or levels of a batch: 64 MiB.
+_HELD = 2**19
+# Large data are cut by rows, and this many groups share each pass over [Q R].
+_GROUPS = 8
+
+_Tiles = Iterator[tuple[int, np.ndarray]]
+
+
+class Replicates:
+    """The treatment's columns W under a sampler.
+
+    Parameters
+    ----------
+    sampler : Sampler
+    w : ndarray
+        The observed columns, on the rows in `subset`.
+    derived : Derived, optional
+        The columns' recipe, if they are not the treatment itself.
+    subset : ndarray, optional
+        The rows of the sampler's frame that the statistic sees.
+
+    Attributes
+    ----------
+    order : ndarray or None
+        The rows sorted by unit, which is their order in `Tiles.rows`.
+    unit_of_sorted : ndarray or None
+        The unit of each of those rows; None if there is exactly one row to a unit.
+    by_unit : bool
+        Whether a unit's draw fixes the columns of its rows, so `Tiles.units` works.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        w: np.ndarray,
+        derived: Derived | None,
+        subset: np.ndarray | None = None,
+    ) -> None:
+        self.sampler = sampler
+        self.nobs, self.terms = w.shape
+        units, used = sampler.unit_of_row, slice(None) if subset is None else subset
+        if subset is not None:
+            units = subset if units is None else units[subset]
+        self.order = self.unit_of_sorted = None
+        if units is not None:
+            self.order = np.argsort(units, kind="stable")
+            if not np.array_equal(units[self.order], np.arange(sampler.units)):
+                self.unit_of_sorted = units[self.order]
+        self.by_unit = derived is None or (
+            derived.rowwise and not derived.uses_covariates
+        )
+        self.derived, self.table = derived, None
+        if sampler.support is not None and self.by_unit:
+            # Every code was observed, so its columns can be read off the data.
+            self.derived = None
+            self.table = np.zeros((len(sampler.support), self.terms))
+            self.table[sampler.codes[used]] = w
+        self._is_identity = self.table is not None and np.array_equal(
+            self.table, np.arange(len(self.table))[:, None]
+        )
+
+    def expected(self) -> np.ndarray | None:
+        """Give each row's mean of the columns, if the sampler knows it."""
+        if self.derived or not isinstance(self.sampler, WithMean):
+            return None
+        if (means := self.sampler.expected(self.table)) is None:
+            return None
+        return self.unsort(
+            means if self.unit_of_sorted is None else means[self.unit_of_sorted]
+        )
+
+    def weights(self, first: int, size: int) -> np.ndarray | None:
+        """Give the probabilities of listed replicates, or None if they are equal."""
+        if isinstance(self.sampler, Listing):
+            return self.sampler.weights(first, size)
+        return None
+
+    def unsort(self, values: np.ndarray) -> np.ndarray:
+        """Put rows that are sorted by unit back in the data's order."""
+        if self.order is None:
+            return values
+        out = np.empty_like(values)
+        out[self.order] = values
+        return out
+
+    def fuses(self, tilt: Tilt | None) -> bool:
+        """Tell whether one kernel's draws are the treatment's column, as they come."""
+        direct = self.derived is None and (self.table is None or self._is_identity)
+        if not direct or (tilt and not tilt.proxy.is_fixed):
+            return False
+        return isinstance(self.sampler, Fusable) and self.sampler.fuses(tilt)
+
+    def batches(
+        self,
+        key: int,
+        first: int,
+        size: int,
+        work: Workspace,
+        tilt: Tilt | None = None,
+        held: int = 1,
+        fused: bool = False,
+    ) -> Iterator[Tiles]:
+        """Cut a range of replicates into batches.
+
+        The caller keeps `held` rows of each, and if `fused` never stores whole tiles.
+        """
+        sampler = self.sampler
+        mixes_rows = self.derived is not None and not self.derived.rowwise
+        sorts = tilt and isinstance(sampler, Tiltable) and sampler.sorts_to_tilt
+        if sampler.whole or sorts:
+            held = max(held, sampler.units)
+        if mixes_rows:
+            held = max(held, self.nobs)
+        tile = _FUSED_TILE if fused else max(_TILE // self.terms, STRIP)
+        groups = max(tile // min(sampler.units, _ROWS), _GROUPS)
+        groups = max(1, min(groups, _HELD // (held * self.terms), -(-size // LANES)))
+        rows = -(-tile // groups // STRIP) * STRIP
+        rows = min(rows, _ROWS) if fused else rows
+        for offset in range(0, size, groups * LANES):
+            count = min(groups * LANES, size - offset)
+            own = tilt and replace(tilt, zeta=tilt.zeta[offset : offset + count])
+            batch = Batch(key, first + offset, -(-count // LANES), work, own)
+            yield Tiles(self, batch, offset // LANES, rows)
+
+    def columns(
+        self, draws: np.ndarray, rows: np.ndarray, work: Workspace
+    ) -> np.ndarray:
+        """Turn a tile of draws for the given rows into a tile of the columns."""
+        shape = (self.terms, *draws.shape[1:])
+        if self.derived is None:
+            if self.table is None or self._is_identity:
+                return draws
+            out = work.array("columns", shape)
+            look_up(draws[0], self.table, out)
+            return out
+        if self.sampler.support is not None:
+            draws = np.moveaxis(self.sampler.support[draws[0].astype(np.intp)], -1, 0)
+        if self.derived.rowwise:
+            index = np.broadcast_to(rows[:, None], shape[1:]).ravel()
+            built = self.derived.evaluate(draws.reshape(len(draws), -1), index)
+            return np.ascontiguousarray(built.T).reshape(shape)
+        replicates = np.stack([from_tile(tile) for tile in draws], axis=1)
+        back = np.argsort(rows)
+        out = np.empty((self.terms, len(replicates), len(rows)))
+        for j, values in enumerate(replicates):
+            work.check()
+            out[:, j] = self.derived.evaluate(values[:, back], rows[back])[rows].T
+        return np.ascontiguousarray([to_tile(column) for column in out])
+
+
+@dataclass
+class Tiles:
+    """One batch of replicates. Each method passes over it from the first row on.
+
+    They yield ``(start, tile[term, group, row - start, lane])``. A tile is valid
+    until the next one is asked for.
+    """
+
+    source: Replicates
+    batch: Batch
+    offset: int
+    step: int
+    _only: np.ndarray | None = None
+
+    @property
+    def groups(self) -> int:
+        """The number of groups of LANES replicates."""
+        return self.batch.groups
+
+    def _draws(self, step: int) -> _Tiles:
+        sampler, work = self.source.sampler, self.batch.work
+        if self._only is not None:
+            yield 0, self._only
+            return
+        for start in range(0, sampler.units, step):
+            work.check()
+            rows = min(step, sampler.units - start)
+            out = work.array("draws", (sampler.width, self.groups, rows, LANES))
+            sampler.fill(self.batch, start, out)
+            self._only = out if rows == sampler.units else None
+            yield start, out
+
+    def calls(self) -> Iterator[tuple[int, int, Call]]:
+        """Pass over the units, giving each tile's first unit, length and kernel call."""
+        sampler = self.source.sampler
+        assert isinstance(sampler, Fusable)
+        for start in range(0, sampler.units, self.step):
+            self.batch.work.check()
+            stop = min(start + self.step, sampler.units)
+            yield start, stop - start, sampler.call(self.batch, start, stop)
+
+    def units(self) -> _Tiles:
+        """Pass over the units of assignment."""
+        for start, draws in self._draws(self.step):
+            # The columns do not depend on the row, so any row will do.
+            rows = np.zeros(draws.shape[2] if self.source.derived else 0, np.intp)
+            yield start, self.source.columns(draws, rows, self.batch.work)
+
+    def rows(self) -> _Tiles:
+        """Pass over the rows, sorted by unit."""
+        source, work = self.source, self.batch.work
+        units, order = source.unit_of_sorted, source.order
+        step = (
+            self.step if not source.derived or source.derived.rowwise else source.nobs
+        )
+        for start, draws in self._draws(step):
+            bounds = np.array([start, start + draws.shape[2]])
+            top, bottom = bounds if units is None else np.searchsorted(units, bounds)
+            for row in range(top, bottom, step):
+                work.check()
+                end, part = min(row + step, bottom), draws
+                if units is not None:
+                    part = draws.take(units[row:end] - start, axis=2)
+                rows = np.arange(row, end) if order is None else order[row:end]
+                yield row, source.columns(part, rows, work)
+
+    def dense(self) -> np.ndarray:
+        """Give ``[replicate, row, term]``, with rows in the data's order."""
+        source = self.source
+        out = np.empty((self.groups, LANES, source.nobs, source.terms))
+        for start, tile in self.rows():
+            rows = slice(start, start + tile.shape[2])
+            where = rows if source.order is None else source.order[rows]
+            out[:, :, where] = tile.transpose(1, 3, 2, 0)
+        return out.reshape(-1, source.nobs, source.terms)

@@ -1,0 +1,154 @@
+"""The protocol between an assignment and the engine: a core, and its abilities."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..formula.variable import Variable
+from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from .batch import Batch, Tilt
+from .support import Direction
+
+Call = tuple[Callable[..., None], tuple[Any, ...]]
+
+
+class Sampler(ABC):
+    """Draws the treatment of `units` units: rows, or clusters of rows.
+
+    Attributes
+    ----------
+    unit_of_row : ndarray or None
+        None when unit i is row i.
+    width : int
+        The number of variables that are drawn.
+    support : ndarray or None
+        If given, draws are codes, and ``support[code]`` holds the variables' values.
+    codes : ndarray
+        With a `support`, each row's observed code.
+    whole : bool
+        Whether it holds all units of a batch in memory.
+    calls_user : bool
+        Whether it runs the user's Python, which may not be thread-safe.
+    """
+
+    units: int
+    unit_of_row: np.ndarray | None = None
+    width: int = 1
+    support: np.ndarray | None = None
+    codes: np.ndarray
+    whole: bool = False
+    calls_user: bool = False
+
+    @abstractmethod
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        """Write ``out[variable, group, unit - start, lane]``.
+
+        A batch's ranges of units come in order, from 0, and start at multiples of 4.
+        """
+
+
+class Fusable(Sampler):
+    """Can draw inside the kernel that adds up the replicates."""
+
+    @abstractmethod
+    def fuses(self, tilt: Tilt | None) -> bool:
+        """Tell whether `call` does all that `fill` does, with parameters by unit alone."""
+
+    @abstractmethod
+    def call(self, batch: Batch, start: int, stop: int) -> Call:
+        """Give the kernel that draws some units, and its arguments after `out`."""
+
+
+class Tiltable(Sampler):
+    """Has noise that a confounder can tilt. `sorts_to_tilt` makes it `whole` then."""
+
+    sorts_to_tilt: bool = False
+
+    def directions(self, variables: Sequence[Variable]) -> list[Direction]:
+        """List the ways to tilt the draws. The default is toward high values."""
+        return [Direction(variables[0].name, variables[0].values)]
+
+
+class Conditionable(Sampler):
+    """Can redraw two arms, and hold the others fixed."""
+
+    @abstractmethod
+    def between(self, a: int, b: int) -> Sampler:
+        """Condition on which units have the codes `a` or `b`; redraw only those."""
+
+
+class WithMean(Sampler):
+    """May know its mean without simulation."""
+
+    @abstractmethod
+    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
+        """Give each unit's mean of the draw, or of ``table[draw]``, if it is known."""
+
+
+class WithZeros(Sampler):
+    """Draws amounts that may have a mass at zero."""
+
+    @abstractmethod
+    def chance_of_zero(self) -> np.ndarray | None:
+        """Give each unit's probability of a zero, if there is such a mass."""
+
+
+class Listable(Sampler):
+    """Can list its assignments, where they are few."""
+
+    @abstractmethod
+    def enumerated(self, limit: int) -> Listing | None:
+        """List every assignment, if there are at most `limit`."""
+
+
+class Listing(WithMean):
+    """Replicates that are not random: `size` assignments of `source`, in order.
+
+    `exact` says whether they are the whole design.
+    """
+
+    whole = True
+
+    def __init__(self, source: Sampler, size: int, exact: bool = True) -> None:
+        self.source, self.size, self.exact = source, size, exact
+        self.units, self.unit_of_row = source.units, source.unit_of_row
+        self.width, self.support = source.width, source.support
+        if source.support is not None:
+            self.codes = source.codes
+
+    def weights(self, first: int, size: int) -> np.ndarray | None:
+        """Give the assignments' probabilities, or None if they are equal."""
+        return None
+
+    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
+        return (
+            self.source.expected(table) if isinstance(self.source, WithMean) else None
+        )
+
+
+def run(call: Call, out: np.ndarray) -> None:
+    """Fill a tile ``[group, unit, lane]``."""
+    call[0](0, out, *call[1])
+
+
+def to_tile(replicates: np.ndarray) -> np.ndarray:
+    """Rearrange (replicates, units) as (groups, units, LANES)."""
+    return replicates.reshape(-1, LANES, replicates.shape[1]).transpose(0, 2, 1)
+
+
+def from_tile(tile: np.ndarray) -> np.ndarray:
+    """Rearrange (groups, units, LANES) as (replicates, units)."""
+    return tile.transpose(0, 2, 1).reshape(-1, tile.shape[1])
+
+
+def draw_whole(sampler: Sampler, key: int, first: int, size: int) -> np.ndarray:
+    """Draw at least `size` replicates of every unit in one tile."""
+    batch = Batch(key, first, -(-size // LANES), Workspace())
+    out = np.empty((sampler.width, batch.groups, sampler.units, LANES))
+    sampler.fill(batch, 0, out)
+    return out

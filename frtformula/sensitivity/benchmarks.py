@@ -1,0 +1,113 @@
+"""Yardsticks for a tipping point: observed covariates, and robustness values."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from ..engine.problem import Problem
+from ..kernels.workspace import Workspace
+from ..linear.covariates import Covariates
+from ..linear.groups import Groups
+from ..linear.span import norms
+from ..sampling.batch import Tilt
+from ..statistics.base import Draws
+from ..statistics.projection import Projection
+from ..statistics.regression import Regression
+from .confounding import Track
+
+
+def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give Cinelli and Hazlett's (2020) values for the estimate, and for significance."""
+    if fit.terms > 1 or fit.df < 2:
+        return np.full(len(fit.flat), np.nan), np.full(len(fit.flat), np.nan)
+    f = np.sqrt(np.minimum(fit.f_statistics(), 1e100) / fit.df)
+    critical = stdtrit(fit.df - 1, 1 - alpha / 2) / np.sqrt(fit.df - 1)
+
+    def value(f: np.ndarray) -> np.ndarray:
+        return 2 * f / (np.sqrt(f**2 + 4) + f)
+
+    extreme = np.maximum(f**2 - critical**2, 0) / (1 + f**2)
+    return value(f), np.where(
+        f * critical > 1, extreme, value(np.maximum(f - critical, 0))
+    )
+
+
+def _attenuation(problem: Problem, tracks: list[Track], fit: Regression) -> float:
+    """Measure the correlation of treatment and outcome that a unit of zeta brings.
+
+    It is 1 for a Gaussian treatment, and less where the latent is cut or bent.
+    """
+    projection = Projection(fit, problem.random_replicates(), fit.r)
+    whitening = np.linalg.solve(projection.standard, fit.inverse)
+    size, step, slopes = 512 if fit.nobs < 20_000 else 16, 0.1, []
+    for track in tracks:
+        ends = []
+        for zeta in (-step, step):
+            tilt = Tilt(
+                np.full(size, zeta),
+                replace(track.residual, posterior=None),
+                track.direction,
+            )
+            moments = projection.moments(Draws(track.key, 0, size, Workspace(), tilt))
+            ends.append(moments.inner[:, 0].copy())
+        low, high = np.array(ends)[..., np.isfinite(ends).all(axis=(0, 1))]
+        change = (high - low).sum(axis=1) / max(low.shape[1], 1)
+        slopes.append(np.hypot.reduce(np.abs(change @ whitening)) / (2 * step))
+    return float(max(*slopes, 1e-12))
+
+
+def _hidden_parts(
+    x: Covariates, values: np.ndarray, skip: str | None
+) -> Iterator[tuple[str, np.ndarray, int]]:
+    """Yield each term, the coordinates of `values` on what only it explains, and its rank."""
+    span = x.span
+    terms = np.array([x.terms[j] for j in span.kept], dtype=object)
+    # Row j of R^-1 points to what is left of column j after all the other columns.
+    duals = span.coefficients(np.eye(len(terms)))
+    coordinates = span.basis.T @ span.demean(values)
+    for term in dict.fromkeys(terms):
+        if term != skip:
+            own = duals[terms == term].T
+            basis, triangle = np.linalg.qr(own / norms(own))
+            yield (
+                term,
+                (basis * np.sign(np.diag(triangle))).T @ coordinates,
+                own.shape[1],
+            )
+    if x.groups.count > 1 and x.groups.name != skip:
+        without = replace(x, groups=Groups.single(len(values))).span
+        part = without.residual(values) - span.residual(values)
+        yield x.groups.name, part, span.rank - without.rank
+
+
+def covariate_strengths(problem: Problem, tracks: list[list[Track]]) -> pd.DataFrame:
+    """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden."""
+    setting, blocks, rows = problem.setting, problem.mechanism.blocks, []
+    x, w = setting.background, setting.fit.w
+    room = len(w) > x.span.rank + w.shape[1]
+    left = np.linalg.svd(x.span.residual(w) @ setting.fit.inverse, compute_uv=False)
+    comparable = x.labels and room and left.min() > 1e-8
+    for k, name in enumerate(problem.frame.outcomes if comparable else ()):
+        fit = Regression(setting.fit.y[:, [k]], w, x, setting.fit.precision)
+        slope = _attenuation(problem, tracks[k], fit)
+        # In these units the residuals on all covariates are orthonormal.
+        values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])
+        for term, part, rank in _hidden_parts(
+            x, values, blocks.name if blocks else None
+        ):
+            of_w, of_y = part[:, :-1], part[:, -1]
+            squares = np.array([np.linalg.norm(of_w, 2) ** 2, of_y @ of_y])
+            # Each column past the first explains 1 / df of anything, by chance alone.
+            chance = (rank - 1) / (len(w) - x.span.rank)
+            sizes = np.sqrt(np.maximum(squares - chance, 0)) / [slope, 1]
+            zeta_w, zeta_y = sizes / np.hypot(1, sizes)
+            if part.shape == (1, 2):
+                zeta_w, zeta_y = np.copysign([zeta_w, zeta_y], part[0])
+            rows.append((name, term, zeta_w, zeta_y, zeta_w * zeta_y))
+    table = pd.DataFrame(
+        rows, columns=["outcome", "covariate", "zeta_w", "zeta_y", "zeta"]
+    )
+    return table.astype(dict.fromkeys(table.columns[2:], float))

@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+
+import frtformula as ff
+from frtformula import FRTError, FRTWarning, frt
+from tests.helpers import correlation, margin, observational, quiet
+
+
+class TestIntervals:
+    @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
+    @pytest.mark.parametrize(
+        "statistic", ["posterior", "coefficient", "robust", "rank", ff.BayesFactor()]
+    )
+    @pytest.mark.parametrize(
+        ("name", "rows", "assignment"),
+        [("amount", 80, None), ("binary", 11, ff.Bernoulli(0.4))],
+    )
+    def test_the_ends_are_where_the_test_turns(
+        self, study, name, rows, assignment, statistic, alternative
+    ):
+        def run(null):
+            return quiet(
+                f"y ~ {name} | x1",
+                study[:rows],
+                assignment=assignment,
+                statistic=statistic,
+                alternative=alternative,
+                null=null,
+                n_resamples=2048,
+                rng=0,
+            )
+
+        lower, upper = run(0.3).conf_int(0.1).iloc[0]
+        assert (np.isinf(lower), np.isinf(upper)) == (
+            alternative == "less",
+            alternative == "greater",
+        )
+        for end, outward in [(lower, -1e-4), (upper, 1e-4)]:
+            if np.isfinite(end):
+                assert run(end + outward).pvalue <= 0.1 < run(end - outward).pvalue
+
+    def test_several_outcomes_and_a_callable(self, study):
+        both = frt("y + y2 ~ dose", study, n_resamples=199, rng=0).conf_int()
+        alone = frt(
+            "y2 ~ dose", study, statistic=correlation, n_resamples=199, rng=0
+        ).conf_int()
+        np.testing.assert_allclose(both.loc["y2"], alone.loc["y2"], atol=1e-5)
+
+    @pytest.mark.parametrize("assignment", [None, ff.Complete()])
+    def test_coverage(self, assignment):
+        covered = []
+        for seed in range(400):
+            data = observational(100, seed)
+            w = data.amount if assignment is None else data.amount.to_numpy()[::-1]
+            data = data.assign(w=w, y=data.y + 0.7 * w)
+            lower, upper = (
+                quiet(
+                    "y ~ w | x1 + x2",
+                    data,
+                    assignment=assignment,
+                    n_resamples=199,
+                    rng=seed,
+                )
+                .conf_int()
+                .iloc[0]
+            )
+            covered.append(lower <= 0.7 <= upper)
+        assert np.mean(covered) == pytest.approx(0.95, abs=margin(0.95, 400, z=2.5))
+
+    @pytest.mark.parametrize(
+        "statistic", ["posterior", "coefficient", "robust", "rank"]
+    )
+    def test_unbounded(self, statistic):
+        result = frt(
+            "y ~ w",
+            {"y": [1, 2, 4, 7, 8, 9], "w": [0, 0, 0, 1, 1, 1]},
+            statistic=statistic,
+        )
+        with pytest.warns(FRTWarning, match="unbounded"):
+            assert result.conf_int().iloc[0].tolist() == [-np.inf, np.inf]
+
+    def test_empty(self):
+        w = np.arange(60) % 2
+        data = {"y": np.random.default_rng(0).normal(size=60) * (1 + 9 * w), "w": w}
+        result = frt(
+            "y ~ w",
+            data,
+            statistic=lambda y, w, x: y[w == 1].std() / y[w == 0].std(),
+            n_resamples=99,
+            rng=0,
+        )
+        with pytest.warns(FRTWarning, match="empty"):
+            assert result.conf_int().isna().all(axis=None)
+
+    def test_disconnected(self):
+        def spreads(y, w, x):
+            return abs(np.log(y[w == 1].std() / y[w == 0].std()))
+
+        w = np.tile([0, 1, 0, 3], 20)
+        y = np.random.default_rng(0).normal(size=80) * np.where(w == 0, 4, 1)
+        result = frt(
+            "y ~ w",
+            {"y": y, "w": w},
+            statistic=lambda y, w, x: spreads(y, (w > 0) * 1, x),
+            n_resamples=99,
+            rng=0,
+        )
+        with pytest.warns(FRTWarning, match="disconnected"):
+            table = result.conf_int()
+        left, right = table.attrs["pieces"]["y"][0], table.attrs["pieces"]["y"][-1]
+        assert left[1] < 0 < right[0]
+        assert table.iloc[0].tolist() == [left[0], right[1]]
+
+    def test_a_perfect_fit_is_a_point(self):
+        w = np.arange(12) % 2
+        np.testing.assert_allclose(
+            frt("y ~ w", {"y": 1 + 3 * w, "w": w}).conf_int(), [[3, 3]]
+        )
+
+    def test_ranks_with_a_wild_outlier(self, study):
+        clean = study.assign(y=study.y2 + study.binary)
+        tame, wild = (
+            frt(
+                "y ~ binary",
+                clean.assign(y=clean.y.mask(clean.index == 0, v)),
+                statistic="rank",
+                n_resamples=499,
+                rng=0,
+            ).conf_int()
+            for v in (50, 1e6)
+        )
+        np.testing.assert_allclose(wild, tame, atol=1e-3)
+
+    def test_refusals(self, study):
+        with pytest.raises(FRTError, match="single effect"):
+            frt("y ~ arm", study).conf_int()
+        with pytest.raises(FRTError, match="alpha="):
+            frt("y ~ dose", study).conf_int(95)
