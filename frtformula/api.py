@@ -2,20 +2,27 @@
 
 import sys
 from collections import ChainMap
+from collections.abc import Sequence
 from typing import Literal
 
+from .advice import Advice, Refusal
 from .arguments import Seed, number, one_of, seed_from, whole_number
+from .assignment.base import SplitClusterError
 from .assignment.choose import AssignmentLike, Request
-from .diagnostics.advice import advice
+from .diagnostics.call import Call
 from .diagnostics.checks import diagnose
+from .diagnostics.clusters import explain_split
+from .diagnostics.review import review
+from .diagnostics.spare import Spare
 from .engine.blas import one_blas_thread
-from .engine.counting import KEPT, count, undefined_note
+from .engine.counting import KEPT, count
 from .engine.problem import SIGNS, Plan, Problem
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
-from .errors import AssignmentWarning, FRTError, warn
+from .errors import FRTError, warn
 from .formula.build import build_frame
-from .formula.source import Data
+from .formula.source import Data, Source
+from .formula.table import Table
 from .results.result import FRTResult
 from .statistics.choose import StatisticLike, choose_statistic
 
@@ -33,6 +40,7 @@ def frt(
     missing: Literal["drop", "raise"] = "drop",
     workers: Workers = None,
     progress: bool | None = None,
+    clusters: str | Sequence[str] | None = None,
 ) -> FRTResult:
     """Run Fisher's randomization test of a treatment of any type.
 
@@ -71,9 +79,13 @@ def frt(
         What to do about rows with a missing value in any column in use.
     workers : int, concurrent.futures.Executor or dask.distributed.Client, optional
         The number of threads, or where to run. The default is every usable core, or
-        one thread when a function of yours is called for each replicate.
+        one thread in a Dask task or when a function of yours is called for each
+        replicate.
     progress : bool, optional
         By default a bar appears after two seconds, in a terminal or a notebook.
+    clusters : str or list of str, optional
+        The columns whose levels were assigned whole, such as schools. It applies to any
+        `assignment`, chosen or named, and must agree with that one's own clusters.
 
     Returns
     -------
@@ -112,7 +124,7 @@ def frt(
     >>> frt("said ~ milk", cups, alternative="greater").pvalue == 17 / 70
     True
     """
-    request = Request.of(assignment)
+    request = Request.of(assignment).in_clusters(clusters)
     plan = Plan(
         choose_statistic(statistic),
         one_of("alternative", alternative, tuple(SIGNS)),
@@ -126,21 +138,51 @@ def frt(
     options = Options(check_workers(workers), progress)
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    with one_blas_thread():
-        frame = build_frame(formula, data, request.needs(), scope, missing)
-        recipe, chosen = request.choose(frame)
+    arguments = {
+        "formula": formula,
+        "assignment": assignment,
+        "clusters": clusters,
+        "statistic": statistic,
+        "alternative": alternative,
+        "null": null,
+        "missing": missing,
+    }
+    call = Call(arguments, frt.__kwdefaults__ or {}, scope)
+    alarms: list[Advice] = []
+    try:
+        with one_blas_thread():
+            return _analyse(call, Source(data, scope), request, plan, options, alarms)
+    except Refusal as refusal:
+        raise FRTError(call.message(refusal.advice)) from None
+    finally:  # A doubt about the data often explains the error that follows it.
+        for alarm in alarms:
+            warn(call.message(alarm), alarm.category)
+
+
+def _analyse(
+    call: Call,
+    source: Source,
+    request: Request,
+    plan: Plan,
+    options: Options,
+    alarms: list[Advice],
+) -> FRTResult:
+    """Read, draw, count and check. Doubts are added to `alarms` as they arise."""
+    formula, missing = call.arguments["formula"], call.arguments["missing"]
+    frame = build_frame(formula, Table(source, alarms), request.needs(), missing)
+    spare, recipe = Spare(source, frame.kept), request.choose(frame)
+    try:
         bound = recipe._bind(frame, plan.seed)
-        problem = Problem(frame, bound._mechanism, plan)
-        with problem.engine(options) as engine:
-            run = count(problem, problem.evaluator, engine, KEPT)
-        findings = diagnose(problem)
-    undefined, serious = undefined_note(run.tally)
-    candidates = (
-        advice(problem, findings, chosen),
-        *problem.mechanism.alarms,
-        serious and undefined,
+    except SplitClusterError as error:
+        raise Refusal(explain_split(error, recipe._cluster_names(), spare)) from None
+    problem = Problem(frame, bound._mechanism, plan)
+    with problem.engine(options) as engine:
+        run = count(problem, problem.evaluator, engine, KEPT)
+    findings = diagnose(problem)
+    alarms += review(
+        problem, findings, run.tally, request=request, design=recipe, options=options
     )
-    alarms = tuple(alarm for alarm in candidates if alarm)
-    for alarm in alarms:
-        warn(alarm, AssignmentWarning)
-    return FRTResult(problem, options, run, bound, findings, alarms, chosen)
+    messages = tuple(map(call.message, alarms))
+    return FRTResult(
+        problem, options, run, bound, findings, messages, request.is_automatic
+    )

@@ -1,11 +1,14 @@
 """Out-of-sample predictions from a forest or any scikit-learn estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, Protocol
 
 import numpy as np
+import pandas as pd
 
-from .errors import FRTError, import_extra
+from .arguments import listed
+from .errors import FRTError, import_extra, warn
+from .linear.covariates import Covariates
 
 _FOLDS = 5
 
@@ -42,36 +45,38 @@ def name_learner(learner: Any) -> str:
 
 def cross_fit(
     learner: Any,
-    features: np.ndarray,
+    x: Covariates,
     target: np.ndarray,
     seed: int,
+    *,
     classify: bool = False,
     train: np.ndarray | None = None,
+    units: tuple[float, float] = (0.0, 1.0),
 ) -> np.ndarray:
     """Predict each row from a fit that did not see it.
 
     With `classify`, `target` holds codes and the result has a column of
-    probabilities for each. Only the rows marked in `train` are learnt from.
+    probabilities for each. Only the rows marked in `train` are learnt from. The user's
+    own values are ``units[0] + units[1] * target``.
     """
+    x, seed = x.dense(), seed % 2**31
     train = np.ones(len(target), bool) if train is None else train
-    if not features.shape[1] or train.sum() < 2 * _FOLDS:
+    if not x.names or train.sum() < 2 * _FOLDS:
         raise FRTError(
             f"learner= needs covariates and at least {2 * _FOLDS} units to learn from. "
             "Name covariates after the bar in the formula, or drop learner=."
         )
-    wanted = np.eye(int(target.max()) + 1)[target.astype(int)] if classify else target
-    fit = _forest if isinstance(learner, str) else _folds
-    predicted = fit(
-        learner,
-        features,
-        wanted.reshape(len(target), -1),
-        train,
-        seed % 2**31,
-        classify,
+    wanted = (
+        np.eye(int(target.max()) + 1)[target.astype(int)]
+        if classify
+        else target[:, None]
     )
-    if not np.isfinite(predicted).all():
-        raise FRTError(
-            "learner= predicted values that are not finite. Try another one."
+    if isinstance(learner, str):
+        predicted = _forest(x.matrix, wanted, train, seed)
+    else:
+        folds = _Folds(learner, x, train, seed)
+        predicted = (
+            folds.probabilities(wanted) if classify else folds.means(wanted, units)
         )
     if not classify:
         return predicted[:, 0]
@@ -81,20 +86,25 @@ def cross_fit(
 
 
 def _forest(
-    _: str,
-    features: np.ndarray,
-    target: np.ndarray,
-    train: np.ndarray,
-    seed: int,
-    classify: bool,
+    features: np.ndarray, target: np.ndarray, train: np.ndarray, seed: int
 ) -> np.ndarray:
     grf = import_extra("econml.grf", "forest", "learner='forest'")
     # The trees work in single precision, so units and offsets are taken out first.
     spread = features.std(axis=0)
     features = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
     centre, scale = target[train].mean(axis=0), target[train].std() or 1.0
+    # A tree splits on half of its sample. Trees too small to split would predict the
+    # mean of the other rows, which falls as a row's own value rises.
+    leaf = int(np.clip(train.sum() // 20, 1, 5))
     forest = grf.RegressionForest(
-        n_estimators=400, honest=True, inference=False, n_jobs=1, random_state=seed
+        n_estimators=400,
+        min_samples_leaf=leaf,
+        min_samples_split=2 * leaf,
+        max_samples=float(np.clip(45 / train.sum(), 0.45, 0.8)),
+        honest=True,
+        inference=False,
+        n_jobs=1,
+        random_state=seed,
     ).fit(features[train], (target[train] - centre) / scale)
     out = np.empty(target.shape)
     out[train] = forest.oob_predict(features[train]).reshape(-1, target.shape[1])
@@ -103,39 +113,133 @@ def _forest(
     return centre + scale * out
 
 
-def _folds(
-    learner: Any,
-    features: np.ndarray,
-    target: np.ndarray,
-    train: np.ndarray,
-    seed: int,
-    classify: bool,
-) -> np.ndarray:
-    base = import_extra("sklearn.base", "forest", "A scikit-learn learner")
-    is_classifier = hasattr(learner, "predict_proba")
-    if is_classifier and not classify:
+def _parts(value: Any) -> Iterator[Any]:
+    """Yield an estimator and all that it holds: steps, splitters, grids of candidates."""
+    yield value
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        value = value.get_params(deep=False)
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _parts(item)
+
+
+def _features(learner: Any, x: Covariates) -> np.ndarray | pd.DataFrame:
+    """Give a plain matrix, or a table if a ColumnTransformer picks columns by name."""
+    picks = [
+        p[2] for part in _parts(learner) for p in getattr(part, "transformers", ())
+    ]
+    names = [
+        n for p in picks if not callable(p) for n in np.ravel(p) if isinstance(n, str)
+    ]
+    if not names and not any(map(callable, picks)):
+        return x.matrix
+    table = pd.DataFrame(x.matrix, columns=list(x.names))
+    for name, factor in x.factors.items():
+        if name in names or any(map(callable, picks)):  # In place of its dummies.
+            own = [
+                n
+                for n, t in zip(x.names, x.terms, strict=True)
+                if t in (name, f"C({name})")
+            ]
+            table = table.drop(columns=own)
+            table[name] = np.asarray(factor.labels)[factor.codes]
+    if unknown := [name for name in names if name not in table]:
         raise FRTError(
-            f"learner={type(learner).__name__}() is a classifier, but a quantity must "
-            "be predicted here. Pass a regressor, which serves for probabilities too."
+            f"learner= picks the columns {listed(unknown)}, but it is given only the "
+            f"covariates: {listed(table.columns, 12)}. Add them to the formula."
         )
-    # Dealing rows that are sorted by class keeps each class in every training set.
-    order = np.random.default_rng(seed).permutation(len(target))
-    strata = target.argmax(axis=1) if classify else train
-    fold = np.empty(len(target), int)
-    fold[order[np.argsort(strata[order], kind="stable")]] = (
-        np.arange(len(fold)) % _FOLDS
-    )
-    template = base.clone(learner)
-    unseeded = (k for k, v in template.get_params().items() if v is None)
-    template.set_params(**{k: seed for k in unseeded if k.endswith("random_state")})
-    out = np.zeros(target.shape)
-    for held in (fold == k for k in range(_FOLDS)):
-        seen = train & ~held
-        if is_classifier:
-            fitted = base.clone(template).fit(features[seen], strata[seen])
-            out[np.ix_(held, fitted.classes_)] = fitted.predict_proba(features[held])
-            continue
-        for j in range(target.shape[1]):
-            fitted = base.clone(template).fit(features[seen], target[seen, j])
-            out[held, j] = np.ravel(fitted.predict(features[held]))
-    return out
+    return table
+
+
+class _Folds:
+    """A scikit-learn estimator, seeded throughout and cross-fitted."""
+
+    def __init__(
+        self, learner: Any, x: Covariates, train: np.ndarray, seed: int
+    ) -> None:
+        self._base = import_extra("sklearn.base", "forest", "A scikit-learn learner")
+        self._template, self._name = self._base.clone(learner), type(learner).__name__
+        for part in _parts(self._template):
+            if getattr(part, "random_state", 0) is None:
+                part.random_state = seed
+        self._features, self._train, self._seed = _features(learner, x), train, seed
+        self._is_classifier = hasattr(learner, "predict_proba") or (
+            isinstance(learner, self._base.BaseEstimator)
+            and self._base.is_classifier(learner)
+        )
+
+    def probabilities(self, chosen: np.ndarray) -> np.ndarray:
+        """Predict each column of a matrix of indicators."""
+        codes, model = chosen.argmax(axis=1), self._template
+        if not self._is_classifier:
+            return self._regress(chosen, codes)
+        if not hasattr(model, "predict_proba"):
+            from sklearn.calibration import CalibratedClassifierCV
+
+            # Its predictions are labels, which would pass for certainties.
+            rarest = int(np.bincount(codes[self._train]).min()) * (_FOLDS - 1) // _FOLDS
+            model = CalibratedClassifierCV(model, cv=int(np.clip(rarest, 2, _FOLDS)))
+        out = np.zeros(chosen.shape)
+        for held, fitted in self._fits(model, codes, codes):
+            out[np.ix_(held, fitted.classes_)] = fitted.predict_proba(
+                self._features[held]
+            )
+        return out
+
+    def means(self, target: np.ndarray, units: tuple[float, float]) -> np.ndarray:
+        """Predict one column of numbers."""
+        if self._is_classifier:
+            values, codes = np.unique(target[:, 0], return_inverse=True)
+            if len(values) == 2:
+                return self.probabilities(np.eye(2)[codes]) @ values[:, None]
+            words = (
+                f"learner={self._name}() is a classifier, but a quantity must be "
+                "predicted here. Pass a regressor, which serves for probabilities too."
+            )
+            if hasattr(self._template, "predict_proba") or (values % 1).any():
+                raise FRTError(words)
+            warn(words)
+        try:
+            return self._regress(target, self._train)
+        except FRTError:
+            if units == (0.0, 1.0):
+                raise
+        # Some regressors need a positive target, which standard units are not.
+        own = self._regress(units[0] + units[1] * target, self._train)
+        return (own - units[0]) / units[1]
+
+    def _regress(self, target: np.ndarray, strata: np.ndarray) -> np.ndarray:
+        out = np.zeros(target.shape)
+        for j, column in enumerate(target.T):
+            for held, fitted in self._fits(self._template, column, strata):
+                out[held, j] = np.ravel(fitted.predict(self._features[held]))
+        if not np.isfinite(out).all():
+            raise FRTError(
+                "learner= predicted values that are not finite. Try another one."
+            )
+        return out
+
+    def _fits(
+        self, model: Any, target: np.ndarray, strata: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        # Dealing rows that are sorted by class keeps each class in every training set.
+        order = np.random.default_rng(self._seed).permutation(len(target))
+        fold = np.empty(len(target), int)
+        fold[order[np.argsort(strata[order], kind="stable")]] = (
+            np.arange(len(fold)) % _FOLDS
+        )
+        for held in (fold == k for k in range(_FOLDS)):
+            seen = self._train & ~held
+            try:
+                with np.errstate(all="ignore"):
+                    fitted = self._base.clone(model).fit(
+                        self._features[seen], target[seen]
+                    )
+            except ValueError as error:
+                raise FRTError(
+                    f"learner={self._name}() could not be fitted to values from "
+                    f"{target[seen].min():.4g} to {target[seen].max():.4g} "
+                    f"({' '.join(str(error).split())[:200]}). Pass one that takes them; "
+                    "LogNormal and TwoPart give it the log of the amount."
+                ) from error
+            yield held, fitted

@@ -1,8 +1,10 @@
 """Data, and slow plain references, for the tests."""
 
 import itertools
+import json
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import frtformula as ff
 from frtformula import AssignmentWarning, frt
+
+# Values computed in R; each case names its package and call.
+R_CASES = json.loads((Path(__file__).parent / "r_cases.json").read_text())
 
 
 def data_file(name):
@@ -25,6 +31,18 @@ def quiet(*args, **kwargs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AssignmentWarning)
         return frt(*args, **kwargs)
+
+
+def run_call(call, data, seed=0, n_resamples=199, **names):
+    """Run a call as a user would paste it; give the result, and its warnings or error."""
+    seeded = partial(frt, n_resamples=n_resamples, rng=seed, workers=1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = eval(call, vars(ff) | names | {"frt": seeded, "data": data})
+        except ff.FRTError as error:
+            return None, [str(error)]
+    return result, [str(item.message) for item in caught]
 
 
 def observational(n, seed):

@@ -5,12 +5,14 @@ from __future__ import annotations
 import copy
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from ..arguments import Seed, seed_from, whole_number
+from ..advice import Advice
+from ..arguments import Seed, column_names, seed_from, whole_number
 from ..errors import FRTError
 from ..formula.frame import Frame, Needs
 from ..formula.variable import Variable
@@ -26,8 +28,8 @@ from ..streams import key_from
 class Mechanism:
     """An assignment, applied to a frame.
 
-    `x` is the test's covariates with whatever the design adds to them. `alarms` are
-    the notes that deserve a warning.
+    `x` is the test's covariates with whatever the design adds to them, and `modelled`
+    the covariates that a model draws on. `alarms` deserve a warning.
     """
 
     sampler: Sampler
@@ -37,7 +39,8 @@ class Mechanism:
     clusters: Groups | None = None
     blocks: Groups | None = None
     notes: tuple[str, ...] = ()
-    alarms: tuple[str, ...] = ()
+    alarms: tuple[Advice, ...] = ()
+    modelled: tuple[Covariates, ...] = ()
 
     def details(self) -> tuple[list[Table], list[str]]:
         """Give the tables and remarks that only the assignment's own summary shows."""
@@ -56,6 +59,14 @@ class Assignment(ABC):
     @abstractmethod
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
         """Check the data against the design, or fit the model."""
+
+    def _cluster_names(self) -> tuple[str, ...]:
+        """Name the columns whose levels are assigned whole."""
+        return column_names("clusters", getattr(self, "clusters", None))
+
+    def _with_clusters(self, clusters: str | Sequence[str]) -> Self:
+        """Give the same assignment, of whole clusters."""
+        return dataclasses.replace(self, clusters=clusters)  # type: ignore[type-var]
 
     def _bind(self, frame: Frame, seed: int) -> Self:
         bound = copy.copy(self)
@@ -105,7 +116,12 @@ class Assignment(ABC):
             ("Units assigned", f"{mechanism.sampler.units:,}"),
         )
         tables, remarks = mechanism.details()
-        notes = (mechanism.description, *remarks, *mechanism.notes, *mechanism.alarms)
+        notes = (
+            mechanism.description,
+            *remarks,
+            *mechanism.notes,
+            *(alarm.words for alarm in mechanism.alarms),
+        )
         return Summary(f"Assignment: {self._name}", facts, tuple(tables), notes)
 
     def sample(self, size: int, rng: Seed = None) -> np.ndarray:
@@ -146,21 +162,30 @@ class Assignment(ABC):
         return values[..., 0] if values.shape[-1] == 1 else values
 
 
+class SplitClusterError(FRTError):
+    """The treatment varies within a cluster. `frt` looks in the data for the reason."""
+
+    def __init__(self, words: str, variable: Variable, clusters: Groups) -> None:
+        super().__init__(words)
+        self.variable, self.clusters = variable, clusters
+
+
 def constant_in_clusters(
-    clusters: Groups | None, variables: tuple[Variable, ...], owner: str
+    clusters: Groups | None, variables: Sequence[Variable]
 ) -> None:
-    """Require one value of the treatment in each cluster, and two clusters or more."""
-    for variable in variables if clusters else ():
-        assert clusters is not None
+    """Require one value of the treatment in each cluster."""
+    if clusters is None:
+        return
+    for variable in variables:
         if (varies := clusters.varies(variable.values)).any():
             code = clusters.codes[varies.argmax()]
             count = len(np.unique(variable.values[clusters.codes == code]))
-            raise FRTError(
+            words = (
                 f"The treatment {variable.name!r} varies within cluster "
-                f"{clusters.describe(code)} ({count} values), but {owner}(clusters="
-                f"{clusters.name!r}) assigns whole clusters. Check the column, or drop "
-                "clusters=."
+                f"{clusters.describe(code)} ({count} values), but clusters= says that "
+                "whole clusters were assigned."
             )
+            raise SplitClusterError(words, variable, clusters)
 
 
 def name_units(count: int, clusters: Groups | None) -> str:

@@ -1,11 +1,12 @@
 """From the `assignment=` argument to an assignment, by the type of the treatment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..arguments import column_names, listed
 from ..errors import FRTError
 from ..formula.frame import Frame, Needs
 from .base import Assignment
@@ -25,6 +26,7 @@ class Request:
     """An assignment, or the models of a list, where text and None await a choice."""
 
     given: Assignment | tuple[Fitted | str, ...] | None
+    clusters: str | Sequence[str] | None = None
 
     @classmethod
     def of(cls, assignment: Any) -> "Request":
@@ -46,8 +48,35 @@ class Request:
             )
         return cls(models)
 
+    def in_clusters(self, clusters: str | Sequence[str] | None) -> "Request":
+        """Have whole clusters assigned: those given, or those that a model names."""
+        parts = self.given if isinstance(self.given, tuple) else (self.given,)
+        named = [p for p in parts if isinstance(p, Assignment) and p._cluster_names()]
+        if not (names := column_names("clusters", clusters)):
+            if not named or not any(isinstance(part, str) for part in parts):
+                return self
+            clusters = names = named[0]._cluster_names()
+        for part in named:
+            if set(part._cluster_names()) != set(names):
+                raise FRTError(
+                    f"clusters={clusters!r} conflicts with {part._name}, which assigns "
+                    f"whole levels of {listed(part._cluster_names())}. Name the units "
+                    "that were assigned, in one place."
+                )
+        assert clusters is not None
+        own = tuple(
+            p._with_clusters(clusters) if isinstance(p, Assignment) else p
+            for p in parts
+        )
+        return Request(own if isinstance(self.given, tuple) else own[0], clusters)  # type: ignore[arg-type]
+
     def needs(self) -> Needs:
         """Say what to read from the data."""
+        return self._needs() + Needs(
+            groupings=(column_names("clusters", self.clusters),)
+        )
+
+    def _needs(self) -> Needs:
         if self.given is None:
             return Needs(every_treatment=True)
         if isinstance(self.given, Assignment):
@@ -55,20 +84,27 @@ class Request:
         parts = (Needs((m,)) if isinstance(m, str) else m._needs() for m in self.given)
         return sum(parts, Needs())
 
-    def choose(self, frame: Frame) -> tuple[Assignment, bool]:
-        """Give the assignment, and whether all of it was chosen for the user."""
+    @property
+    def is_automatic(self) -> bool:
+        """Whether every design or model is left to be chosen."""
+        parts = self.given if isinstance(self.given, tuple) else (self.given,)
+        return not any(isinstance(part, Assignment) for part in parts)
+
+    def choose(self, frame: Frame) -> Assignment:
+        """Give the assignment."""
         if isinstance(self.given, Assignment):
-            return self.given, False
+            return self.given
         given = self.given or (None,) * len(frame.models)
-        named = [isinstance(model, Fitted) for model in given]
         covariates = (frame.x, *(model.fixed for model in frame.models))
-        if not any(named) and not any(x.labels for x in covariates):
-            return Complete(), True
+        if self.is_automatic and not any(x.labels for x in covariates):
+            return Complete(clusters=self.clusters)
         models = tuple(
-            model if isinstance(model, Fitted) else _by_type(frame, position, model)
+            model
+            if isinstance(model, Fitted)
+            else replace(_by_type(frame, position, model), clusters=self.clusters)
             for position, model in enumerate(given)
         )
-        return (models[0] if len(models) == 1 else Chain(models)), not any(named)
+        return models[0] if len(models) == 1 else Chain(models)
 
 
 def _by_type(frame: Frame, position: int, formula: str | None) -> Fitted:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..advice import Advice
 from ..arguments import counted, listed
 from ..assignment.base import Mechanism
 from ..errors import FRTError
@@ -58,22 +59,18 @@ class Problem:
         subset: np.ndarray | None = None,
     ) -> None:
         self.mechanism, self.plan, self.key = mechanism, plan, key_from(plan.seed)
-        x, clusters = mechanism.x, mechanism.clusters
-        background = functools.reduce(
-            Covariates.join, (m.fixed for m in frame.models), x
-        )
+        own_x, clusters = mechanism.x, mechanism.clusters
+        background = functools.reduce(Covariates.join, mechanism.modelled, own_x)
         if subset is not None:
-            x, background = x.take(subset), background.take(subset)
+            is_same, own_x = background is own_x, own_x.take(subset)
+            background = own_x if is_same else background.take(subset)
             clusters = clusters and clusters.take(subset)
         self.notes: list[str] = []
-        self.frame = frame = self._identified(frame, x)
-        self._check_direction()
-        fit = Regression(frame.y, frame.w, x, frame.precision, plan.null)
-        if not plan.null and fit.flat.any() and subset is None:
-            raise FRTError(
-                f"The covariates determine the outcome {frame.outcomes[fit.flat.argmax()]!r} "
-                "exactly, so there is nothing to test. Leave out the one that copies it."
-            )
+        self.alarms: list[Advice] = []
+        fit = self._centred_fit(frame, own_x, background, subset is None)
+        frame = self.frame
+        if plan.alternative != "two-sided":
+            self.require_one_term(f"alternative={plan.alternative!r}")
         sampler = sampler or mechanism.sampler
         self.exact, self.size = False, plan.n_resamples
         if isinstance(sampler, Listable) and (listing := sampler.enumerated(self.size)):
@@ -85,6 +82,7 @@ class Problem:
             replicates=Replicates(sampler, frame.w, frame.derived, subset),
             clusters=clusters,
             background=background,
+            own_x=own_x,
             sign=SIGNS[plan.alternative],
             seed=plan.seed,
         )
@@ -96,6 +94,39 @@ class Problem:
                 f"for {outcome!r}. A callable must not return NaN there, and a robust one "
                 "needs more clusters than terms, and two units or more in each arm."
             )
+
+    def _centred_fit(
+        self, frame: Frame, own_x: Covariates, background: Covariates, whole: bool
+    ) -> Regression:
+        """Adjust for the model's covariates too, or the statistic would not be centred."""
+        added = ", ".join(t for t in background.labels if t not in own_x.labels)
+        if not added:
+            return self._fit(frame, own_x, whole)
+        try:
+            fit = self._fit(frame, background, whole)
+        except FRTError:
+            self.notes.clear()
+            words = (
+                f"The model's covariates ({added}) cannot join the test's: they would "
+                "leave nothing to test. So the estimate is not adjusted for them, and "
+                "the test may have little power. Name the few that matter after the bar."
+            )
+            self.alarms.append(Advice("uncentred", words))
+            return self._fit(frame, own_x, whole)
+        self.notes.insert(0, f"The model's covariates ({added}) join the test's.")
+        return fit
+
+    def _fit(self, frame: Frame, x: Covariates, whole: bool) -> Regression:
+        self.frame = frame = self._identified(frame, x)
+        if self.plan.null:
+            self.require_shifts("null=")
+        fit = Regression(frame.y, frame.w, x, frame.precision, self.plan.null)
+        if not self.plan.null and fit.flat.any() and whole:
+            raise FRTError(
+                f"The covariates determine the outcome {frame.outcomes[fit.flat.argmax()]!r} "
+                "exactly, so there is nothing to test. Leave out the one that copies it."
+            )
+        return fit
 
     def _identified(self, frame: Frame, x: Covariates) -> Frame:
         """Drop the treatment's columns that add nothing; refuse if none is left."""
@@ -127,12 +158,6 @@ class Problem:
             f"Not tested, being collinear with other terms: {listed(lost, 12)}."
         )
         return frame.with_terms(keep)
-
-    def _check_direction(self) -> None:
-        if self.plan.alternative != "two-sided":
-            self.require_one_term(f"alternative={self.plan.alternative!r}")
-        if self.plan.null:
-            self.require_shifts("null=")
 
     def require_one_term(self, purpose: str) -> None:
         """Refuse what needs a single coefficient."""

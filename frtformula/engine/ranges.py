@@ -71,7 +71,7 @@ class Engine:
         pool.load(task)
         try:
             while True:
-                while len(running) < 4 * pool.slots and (
+                while len(running) < pool.backlog and (
                     some := [*islice(ranges, bundle)]
                 ):
                     running.append((pool.submit(some), some))

@@ -1,7 +1,8 @@
 """Where ranges of replicates run: this thread, a thread pool, an executor or Dask."""
 
-import os
+import contextlib
 import pickle
+import sys
 import threading
 import uuid
 import warnings
@@ -15,6 +16,7 @@ from numba import cloudpickle
 from ..arguments import whole_number
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
+from ..machine import usable_cores
 from .blas import one_blas_thread
 
 if TYPE_CHECKING:
@@ -65,23 +67,26 @@ def is_open(workers: Any) -> bool:
     """Tell whether an executor or client still takes work."""
     if _is_dask(workers):
         return bool(workers.status == "running")
-    return not any(
-        getattr(workers, f, False) is True for f in ("_shutdown", "_shutdown_thread")
+    flags = getattr(workers, "_flags", None)  # loky keeps its state apart.
+    states = [
+        getattr(workers, name, False) for name in ("_shutdown", "_shutdown_thread")
+    ]
+    states.append(getattr(flags, "shutdown", False))
+    return not any(state is True for state in states) and not getattr(
+        workers, "_broken", False
     )
 
 
-def usable_cores() -> int:
-    """Count the cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _in_dask_task() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return worker is not None and hasattr(worker.thread_state, "execution_state")
 
 
 class Threads:
     """Kernels release the GIL, so plain threads scale, and are safe to fork from."""
 
     def __init__(self, count: int, executor: Executor | None = None) -> None:
-        self.slots = count
+        self.slots, self.backlog = count, 4 * count
         self._own = (
             ThreadPoolExecutor(count, "frtformula") if executor is None else None
         )
@@ -141,6 +146,7 @@ class Processes:
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self.slots = getattr(executor, "_max_workers", None) or usable_cores()
+        self.backlog = 4 * self.slots
 
     def load(self, task: Task) -> None:
         """Take the task that later ranges belong to."""
@@ -175,6 +181,14 @@ class Dask:
     def __init__(self, client: Any) -> None:
         self._client = client
         self.slots = max(sum(client.nthreads().values()), 2)
+        # An adaptive cluster grows only as far as the work that its scheduler can see.
+        self.backlog = max(4 * self.slots, 4096)
+        self._exit = contextlib.ExitStack()
+        if _in_dask_task():
+            from distributed import worker_client
+
+            # This gives up the task's thread, which the ranges may need.
+            self._exit.enter_context(worker_client())
 
     def load(self, task: Task) -> None:
         """Send the task that later ranges belong to."""
@@ -194,6 +208,7 @@ class Dask:
     def close(self) -> None:
         """Let the cluster forget the task."""
         self._task = None
+        self._exit.close()
 
 
 Pool = Threads | Processes | Dask
@@ -202,7 +217,7 @@ Pool = Threads | Processes | Dask
 def open_pool(workers: Any, calls_user: bool) -> Pool | None:
     """Choose where to run; None means in the calling thread."""
     if workers is None or not is_open(workers):
-        workers = 1 if calls_user else usable_cores()
+        workers = 1 if calls_user or _in_dask_task() else usable_cores()
     if isinstance(workers, int):
         return Threads(workers) if workers > 1 else None
     if isinstance(workers, ThreadPoolExecutor):

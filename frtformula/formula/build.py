@@ -1,7 +1,6 @@
 """Assemble the `Frame`."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from formulaic.parser.types import Factor
@@ -9,56 +8,105 @@ from formulaic.parser.types import Factor
 from ..arguments import listed
 from ..errors import FRTError
 from ..linear.covariates import Covariates
+from ..linear.groups import Groups
+from .codes import check_codes
 from .derived import Derived
 from .frame import Frame, ModelFormula, Needs
+from .labels import check_arms, numbers_as_text
 from .roles import Roles
-from .source import Source
-from .suspicious import check_arms, numbers_as_text
+from .rows import choose_rows
 from .table import Table
 from .variable import Variable
 
 
-def build_frame(
-    formula: str, data: Any, needs: Needs, scope: Mapping[str, Any], missing: str
-) -> Frame:
-    """Read everything that a test and its assignment use, on one set of rows."""
-    table = Table(Source(data, scope))
+def build_frame(formula: str, table: Table, needs: Needs, missing: str) -> Frame:
+    """Read everything that a test and its assignment use, on one set of rows.
+
+    Doubts about the data are left in ``table.alarms``.
+    """
     roles = Roles(formula, needs, table)
-    kept, notes = table.keep_complete_rows(
-        roles.design_columns, roles.outcomes, missing
-    )
-    if table.rows < 3:
+    kept = choose_rows(table, roles, missing)
+    if kept.sum() < 3:
         raise FRTError(
-            f"There are too few rows: {table.rows} without missing values, where a "
+            f"There are too few rows: {kept.sum()} without missing values, where a "
             "test needs at least 3. Use more data."
         )
-    y = np.array([_outcome(table, text, notes) for text in roles.outcomes]).T
+    table.use_rows(kept, roles.design_columns)
+    _query_codes(table, roles)
+    y = np.array([_outcome(table, text, table.notes) for text in roles.outcomes]).T
+    frame = _frame(formula, table, roles, needs, kept)
+    x = table.covariates(roles.covariates)[0]
+    models = (
+        _model(table, roles, j, frame.variables, x) for j in range(len(roles.models))
+    )
+    return replace(
+        frame,
+        outcomes=tuple(roles.outcomes),
+        y=y,
+        x=x,
+        precision=table.precision([tuple(roles.outcomes), *roles.treatment]),
+        models=tuple(models),
+        notes=tuple(table.notes),
+        assigned=_assigned(frame, table, roles, needs)
+        if needs.before_dropping
+        else None,
+    )
+
+
+def _frame(
+    formula: str, table: Table, roles: Roles, needs: Needs, kept: np.ndarray
+) -> Frame:
+    """Read the treatment and the design's columns: a frame without Y and X."""
     lone = roles.lone_term()
     names = [lone] if lone else roles.assigned
     variables = tuple(_variable(table, roles, name) for name in names)
     roles.match_models(names, needs.every_treatment)
     terms, w, derived = _treatment(table, roles, None if lone else variables)
-    x = table.covariates(roles.covariates)[0]
     return Frame(
         formula=" ".join(formula.split()),
-        outcomes=tuple(roles.outcomes),
-        y=y,
+        written=roles.written,
+        outcomes=(),
+        y=np.empty((table.rows, 0)),
         variables=variables,
         terms=terms,
         w=w,
         derived=derived,
-        x=x,
+        x=Covariates.of_groups(Groups.single(table.rows)),
         kept=kept,
-        precision=table.precision([tuple(roles.outcomes), *roles.treatment]),
-        models=tuple(
-            _model(table, roles, j, variables, x) for j in range(len(roles.models))
-        ),
+        precision=table.precision(roles.treatment),
         formulas={text: table.covariates(t)[0] for text, t in roles.formulas.items()},
         groupings={names: table.groups(names) for names in needs.groupings if names},
         numbers={name: _number(table, name) for name in needs.numbers},
-        notes=tuple(notes),
-        has_bar=roles.has_bar,
     )
+
+
+def _assigned(frame: Frame, table: Table, roles: Roles, needs: Needs) -> Frame | None:
+    """Read them again on every row that has them, unless that gives other values."""
+    terms = [*roles.treatment, *(t for own in roles.formulas.values() for t in own)]
+    names = [*table.variables(terms), *roles.design_columns]
+    kept = frame.kept | np.all([table.whole(name).notna() for name in names], axis=0)
+    if kept.sum() == frame.nobs:
+        return None
+    wider = table.again()
+    wider.use_rows(kept, roles.design_columns)
+    try:
+        whole = _frame(frame.formula, wider, roles.on(wider), needs, kept)
+    except FRTError:  # The rows that were dropped hold values that cannot be used.
+        return None
+    for own, other in zip(frame.variables, whole.variables, strict=True):
+        same = np.array_equal(own.values, other.values[frame.kept[kept]])
+        if own.labels != other.labels or not same:
+            return None
+    return whole
+
+
+def _query_codes(table: Table, roles: Roles) -> None:
+    """Look for codes in the columns that are used as they are, or through arithmetic."""
+    factors = [text for text, e in table.expressions.items() if e.is_factor_call]
+    tested = [text for text, e in table.expressions.items() if "=" in (e.code or "")]
+    handled = {*table.variables([(*factors, *tested)]), *roles.design_columns}
+    columns = {name: c for name, c in table.columns.items() if name not in handled}
+    table.query(check_codes(columns, table.source.is_pandas))
 
 
 def _lookup(table: Table, name: str) -> str:
@@ -106,7 +154,7 @@ def _variable(table: Table, roles: Roles, name: str) -> Variable:
     value = table.factor(next(factors, None) or _lookup(table, name))
     if value.levels is not None:
         labels = tuple(value.levels.categories.tolist())
-        check_arms(name, labels)
+        table.query(check_arms(name, labels, np.bincount(value.levels.codes)))
         codes = value.levels.codes.astype(float)
         variable = Variable(name, codes, labels, bool(value.levels.ordered))
     else:
@@ -155,9 +203,12 @@ def _model(
     ]
     if not moving:
         return ModelFormula(*head, covariates, covariates)
-    earlier = table.derived(
-        matrix, list(dict.fromkeys(matrix.terms)), moving, variables
-    )
+    # Only the moving terms are rebuilt, beside those that decide how they are coded.
+    factors = {text for j in moving for text in matrix.terms[j]}
+    own = [term for term in dict.fromkeys(matrix.terms) if set(term) <= factors]
+    part = table.matrix(own)
+    keep = [part.names.index(matrix.names[j]) for j in moving]
+    earlier = table.derived(part, own, keep, variables)
     if not earlier.rowwise:
         raise FRTError(
             f"The model of {variables[role.target].name!r} has a term that mixes the "

@@ -10,30 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..errors import FRTError
+from .functions import FUNCTIONS
 from .source import Source, as_categorical, as_days
 
-
-def _extending(spline: Any) -> Any:
-    """Let a spline carry on past its knots, where replicates will fall."""
-    return functools.update_wrapper(
-        functools.partial(spline, extrapolation="extend"), spline
-    )
-
-
-_FUNCTIONS = {
-    **TRANSFORMS,
-    **dict.fromkeys(["factor", "as_factor"], TRANSFORMS["C"]),
-    "bs": _extending(TRANSFORMS["bs"]),
-    "log1p": np.log1p,
-    "sqrt": np.sqrt,
-    "asinh": np.arcsinh,
-    "ifelse": np.where,
-    "exp10": functools.partial(np.power, 10.0),
-}
 _PIECES = re.compile(
     r"""Q\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
     | `(?P<ticked>[^`]*)`
@@ -44,7 +26,10 @@ _PIECES = re.compile(
 )
 _SYNTAX = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 _FILLS_GAPS = re.compile(r"\b(fillna|isna|isnan|isnull|notna|notnull|nan_to_num)\b")
-_AS_FACTOR = re.compile(r"(C|factor|as_factor)\(_column0[,)]")
+_FACTORS = ("C", "factor", "as_factor")
+_AS_FACTOR = re.compile(
+    r"(C|factor|as_factor|relevel)\(_column0[,)]|relevel\(\w+\(_column0\)|i\(_column0(\)|, ref)"
+)
 
 
 class _SumsOfComparisons(ast.NodeTransformer):
@@ -82,7 +67,22 @@ class Expression:
     @property
     def is_factor_call(self) -> bool:
         """Whether this is ``C(column)``, which asks for a factor in so many words."""
-        return bool(self.code and _AS_FACTOR.match(self.code))
+        match = _AS_FACTOR.match(self.code or "")
+        return bool(match) and match[0].partition("(")[0] not in self._objects  # type: ignore[index]
+
+    def outside_levels(self, columns: Mapping[str, pd.Series]) -> np.ndarray | None:
+        """Mark the rows that ``C(x, levels=...)`` has no level for, if this is such."""
+        call = ast.parse(self.code or "0", mode="eval").body
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) not in _FACTORS:
+            return None
+        for keyword in call.keywords:
+            if keyword.arg == "levels" and call.args:
+                pair = f"({ast.unparse(call.args[0])}, {ast.unparse(keyword.value)})"
+                values, levels = self._run(pair, columns, {})
+                if levels is not None:
+                    values = pd.Series(values)
+                    return (values.notna() & ~values.isin(list(levels))).to_numpy()
+        return None
 
     def _alias(self, name: str, source: Source) -> str:
         source.column(name)
@@ -130,13 +130,17 @@ class Expression:
                     value, np.ndarray | pd.Series | pd.DataFrame | list | dict
                 )
                 self._objects[node.id] = value.copy() if is_array else value  # type: ignore[union-attr]
-            elif node.id not in _FUNCTIONS and not hasattr(builtins, node.id):
+            elif (
+                node.id not in FUNCTIONS
+                or (node.id in ("i", "c") and node not in called)
+            ) and not hasattr(builtins, node.id):
                 raise FRTError(
                     f"The function {node.id!r} in {self.text!r} is not defined. Import "
                     "it, or use NumPy's as np.<name>."
                     if node in called
                     else source.unknown(node.id)
                 )
+        self._multiplies = any(isinstance(n, ast.Mult | ast.Pow) for n in nodes)
         self._is_logical = any(
             isinstance(n, ast.BitAnd | ast.BitOr | ast.Invert | ast.Subscript)
             for n in nodes
@@ -148,6 +152,8 @@ class Expression:
             return pd.Series(as_categorical(column))
         if kind in "mM" and not re.search(r"\.dt\b|['\"]", self.code or ""):
             return as_days(column)
+        if kind in "iu" and not self._multiplies and column.max() > 2**53:
+            return column.copy()  # Floating point would round an identifier.
         if kind == "f" or (kind in "biu" and not self._is_logical):
             return column.astype(float)  # Integers would overflow in I(age**2).
         return column.astype(np.int64) if kind in "iu" else column.copy()
@@ -156,12 +162,17 @@ class Expression:
         """Compute the value on `columns`, which are left as they are."""
         if self.code is None:
             return columns[self.text]
-        names = _FUNCTIONS | self._objects
+        return self._run(self.code, columns, self.state)
+
+    def _run(
+        self, code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]
+    ) -> Any:
+        names = FUNCTIONS | self._objects
         for j, name in enumerate(self.variables):
             names[f"_column{j}"] = self._argument(columns[name]).copy()
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(self.code, names, None, self.state, _spec())
+                return stateful_eval(code, names, None, state, _spec())
         except Exception as error:
             hint = "Check the term, or compute it as a column first."
             if text := [v for v in self.variables if columns[v].dtype == object]:

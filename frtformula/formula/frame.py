@@ -10,6 +10,7 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from .derived import Derived
 from .variable import Variable
+from .written import Written
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Needs:
 
     `models` has a formula, or None for the default, per modelled treatment; with
     `every_treatment`, each gets the default. `formulas` are other right-hand sides,
-    `groupings` are tuples of column names, and `numbers` are numeric columns.
+    `groupings` are tuples of column names, and `numbers` are numeric columns. With
+    `before_dropping`, the rows that lack only an outcome or a covariate are wanted too.
     """
 
     models: tuple[str | None, ...] = ()
@@ -26,6 +28,7 @@ class Needs:
     groupings: tuple[tuple[str, ...], ...] = ()
     numbers: tuple[str, ...] = ()
     every_treatment: bool = False
+    before_dropping: bool = False
 
     def __add__(self, other: Needs) -> Needs:
         return Needs(
@@ -33,6 +36,8 @@ class Needs:
             self.formulas + other.formulas,
             self.groupings + other.groupings,
             self.numbers + other.numbers,
+            self.every_treatment or other.every_treatment,
+            self.before_dropping or other.before_dropping,
         )
 
 
@@ -66,11 +71,13 @@ class Frame:
         Marks the user's rows that are in use.
     precision : float
         The relative rounding error of the outcomes and the treatment.
-    has_bar : bool
-        Whether the formula has a part for covariates.
+    assigned : Frame or None
+        The treatment and the design's columns on all rows that were assigned, if the
+        design asks for them and they are more than those in use.
     """
 
     formula: str
+    written: Written
     outcomes: tuple[str, ...]
     y: np.ndarray
     variables: tuple[Variable, ...]
@@ -85,12 +92,12 @@ class Frame:
     groupings: dict[tuple[str, ...], Groups] = field(default_factory=dict)
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    has_bar: bool = False
+    assigned: Frame | None = None
 
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return len(self.y)
+        return len(self.w)
 
     @property
     def treatment(self) -> str:

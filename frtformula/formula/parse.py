@@ -9,6 +9,7 @@ from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import Factor, Term, Token
 
 from ..errors import FRTError
+from .written import spell_name
 
 _SHAPE = "Write 'outcome ~ treatment | covariates', or 'outcome ~ treatment'."
 _RESOLVER = DefaultOperatorResolver()
@@ -20,6 +21,12 @@ class Part:
 
     tokens: tuple[Token, ...]
     formula: str
+
+    def __str__(self) -> str:
+        names = Token.Kind.NAME
+        return " ".join(
+            spell_name(t.token) if t.kind is names else t.token for t in self.tokens
+        )
 
     def terms(self, dot: Sequence[str] | None = None) -> list[Term]:
         """Expand the operators. A ``.`` stands for the columns in `dot`."""
@@ -100,6 +107,18 @@ def _unreadable(formula: str, error: Exception) -> FRTError:
     return FRTError(f"The formula {formula!r} could not be read: {reason}. {_SHAPE}")
 
 
+def _crossings(tokens: list[Token]) -> list[Token]:
+    """Read fixest's ``site^year`` as ``C(site):C(year)``."""
+    out = list(tokens)
+    for j in range(1, len(tokens) - 1):
+        names = all(tokens[k].kind is Token.Kind.NAME for k in (j - 1, j + 1))
+        if names and _is_operator(tokens[j]) and tokens[j].token == "^":
+            out[j] = Token(":", kind="operator")
+            for k in (j - 1, j + 1):
+                out[k] = Token(f"C({spell_name(tokens[k].token)})", kind="python")
+    return out
+
+
 def _tokenize(text: str, formula: str) -> list[Token]:
     # The tokens are left as typed: formulaic's parser would reprint Python code, and
     # read (x + 1)^2 as an XOR whose brackets can go.
@@ -112,6 +131,7 @@ def _tokenize(text: str, formula: str) -> list[Token]:
         fused = _is_operator(token) and token.token[0] in "~|" and token.token[1:]
         pieces = [token.token[0], token.token[1:]] if fused else []
         split += [Token(piece, kind="operator") for piece in pieces] or [token]
+    split = _crossings(split)
     for before, token in zip(split, split[1:], strict=False):
         if _is_operator(token) and token.token in ("^", "**") and before.token != ")":
             raise FRTError(
@@ -150,8 +170,8 @@ def parse_test(formula: str) -> tuple[Part, Part, Part]:
     if signs.startswith("~||"):
         raise FRTError(
             f"The formula {formula!r} has a third part. Put fixed effects among the "
-            "covariates, as in 'y ~ w | x + C(site)', and blocks or clusters in "
-            "assignment=Complete(blocks=..., clusters=...)."
+            "covariates, as in 'y ~ w | x + C(site)', clusters in clusters=, and "
+            "blocks in assignment=Complete(blocks=...)."
         )
     if signs not in ("~", "~|") or not all(part.tokens for part in parts):
         raise FRTError(

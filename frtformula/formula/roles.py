@@ -1,16 +1,20 @@
 """Which variables are outcomes, treatments and covariates."""
 
+import copy
 import re
 from dataclasses import dataclass
+from typing import Self
 
 from formulaic.parser.types import Factor
 
+from ..advice import Advice, Refusal
 from ..arguments import listed
 from ..errors import FRTError
 from .frame import Needs
 from .matrix import Product
 from .parse import parse_model, parse_test
 from .table import Table
+from .written import Written
 
 _LOG = re.compile(r"(np\.)?log\(_column0\)")
 
@@ -32,7 +36,6 @@ class Roles:
     def __init__(self, formula: str, needs: Needs, table: Table) -> None:
         self._table = table
         left, middle, right = parse_test(formula)
-        self.has_bar = bool(right.tokens)
         self.outcomes = list(dict.fromkeys(map(table.add, left.outcomes())))
         self.treatment = table.add_terms(middle)
         if not self.outcomes or not self.treatment:
@@ -45,6 +48,20 @@ class Roles:
         taken = {*table.variables([(*self.outcomes,), *mains]), *self.design_columns}
         dot = [name for name in table.source.names if name not in taken]
         self.covariates = table.add_terms(right, dot)
+        # In y ~ w * x | x, the main effect of x is a covariate.
+        self.treatment = [
+            t for t in self.treatment if t not in self.covariates
+        ] or self.treatment
+        self.written = Written(
+            str(left),
+            tuple(map(table.spell_term, self.treatment)),
+            tuple(map(table.spell_term, self.covariates)),
+            bool(right.tokens),
+            {
+                table.spell_term(t): table.variables([t])
+                for t in self.treatment + self.covariates
+            },
+        )
         self.models = []
         for text in needs.models:
             target, part = (None, None) if text is None else parse_model(text)
@@ -68,29 +85,35 @@ class Roles:
                     "only use covariates."
                 )
 
+    def on(self, table: Table) -> Self:
+        """Give the same roles, on a table of other rows."""
+        other = copy.copy(self)
+        other._table = table
+        return other
+
     def _check_treatment(self) -> None:
-        table = self._table
+        table, idle = self._table, []
         for term in self.treatment:
-            names = table.variables([term])
-            if set(names) & set(self.assigned):
-                continue
-            if not names:
+            if not (names := table.variables([term])):
                 raise FRTError(
                     f"The treatment {':'.join(term)!r} uses no column. Name one."
                 )
-            moved = [t for t in self.covariates if names[0] in table.variables([t])]
-            rest = [t for t in self.covariates if t not in moved]
-            moved = [t for t in moved if t not in self.treatment]
-            tested, others = (
-                " + ".join(map(":".join, terms))
-                for terms in (self.treatment + moved, rest)
-            )
+            if not set(names) & set(self.assigned):
+                idle.append(term)
+        if idle and not self.assigned:
             raise FRTError(
-                f"The treatment {names[0]!r} is also among the covariates, which stay "
-                "fixed while the treatment is redrawn. Its terms go before the bar: "
-                f"'{' + '.join(self.outcomes)} ~ {tested}{' | ' if rest else ''}{others}'. "
-                "If it is a covariate, name it after the bar only."
+                f"The treatment {table.variables(idle)[0]!r} is also among the "
+                "covariates, which stay fixed while the treatment is redrawn. Name it "
+                "before the bar only."
             )
+        if idle:
+            terms = [table.spell_term(term) for term in idle]
+            words = (
+                f"The treatment part has {listed(terms)}, which stays fixed while "
+                f"{listed(self.assigned)} is redrawn. Such terms go after the bar."
+            )
+            formula = str(self.written.after_bar(terms))
+            raise Refusal(Advice("fixed term", words, {"formula": formula}))
 
     def _check_outcomes(self, terms: list[Product], place: str) -> None:
         right = set(self._table.variables(terms))

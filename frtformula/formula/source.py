@@ -1,8 +1,10 @@
 """Columns from any kind of data frame, as plain pandas Series."""
 
+import contextlib
 import datetime
 import decimal
 import difflib
+import itertools
 import numbers
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -33,6 +35,7 @@ class Source:
         keys = list(
             self._data.columns if hasattr(self._data, "columns") else self._data
         )
+        self.is_pandas = isinstance(data, pd.DataFrame)
         self._keys = {str(key): key for key in keys}
         self.names = list(self._keys)
         self._index = self._data.index if isinstance(data, pd.DataFrame) else None
@@ -69,6 +72,22 @@ class Source:
                 f"{message} The variable of that name has {len(self.scope[name])} "
                 f"values, but the data have {self.rows} rows. Add it as a column."
             )
+        for known, mark in itertools.product(self.names[:3], ";\t|,"):
+            if mark in known and name in (
+                p.strip('" \ufeff') for p in known.split(mark)
+            ):
+                return (
+                    f"{message} It is part of the column {known[:60]!r}, so the file's "
+                    f"columns were not split. Read it with sep={mark!r}"
+                    + (
+                        ", and decimal=',' if its numbers have commas."
+                        if mark == ";"
+                        else "."
+                    )
+                )
+        if name[:2] in ("i.", "c.") and name[2:] in self._keys:
+            ours = f"C({name[2:]})" if name[0] == "i" else name[2:]
+            return f"{message} Stata's {name} is written {ours}."
         folded = {known.casefold(): known for known in self.names}
         if close := difflib.get_close_matches(name.casefold(), folded, 1):
             return f"{message} Did you mean {folded[close[0]]!r}?"
@@ -96,6 +115,13 @@ class Source:
             )
         if isinstance(raw, np.ndarray) and not raw.dtype.isnative:
             raw = raw.astype(raw.dtype.newbyteorder("="))
+        if isinstance(raw, np.ma.MaskedArray) and raw.dtype.kind in "iu":
+            raw = pd.arrays.IntegerArray(raw.data, np.ma.getmaskarray(raw))
+        if isinstance(raw, list | tuple):
+            # Integers with a gap would pass through floating point, and be rounded.
+            series = pd.Series(raw)
+            is_long = series.dtype.kind == "f" and series.abs().max() > 2**53
+            return pd.Series(raw, dtype=object) if is_long else series
         return pd.Series(raw.array if isinstance(raw, pd.Series) else raw, copy=False)
 
 
@@ -130,17 +156,19 @@ def _from_narwhals(raw: Any) -> Any:
     import narwhals.stable.v1 as nw
 
     if type(raw).__module__.startswith("pyarrow"):
-        return raw.to_pandas()
+        return raw.to_pandas(integer_object_nulls=True)
     series = nw.from_native(raw, series_only=True)
     if nw.dependencies.is_pyarrow_chunked_array(series.to_native()):
-        return series.to_native().to_pandas()
+        return series.to_native().to_pandas(integer_object_nulls=True)
     if series.dtype == nw.Enum:
         levels = list(series.to_native().dtype.categories)
         return pd.Categorical(series.to_list(), levels, ordered=True)
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
     if series.dtype.is_integer() and series.null_count():
-        return pd.array(series.to_list())
+        return np.array(series.to_list(), dtype=object)
+    if zone := getattr(series.dtype, "time_zone", None):
+        return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(zone)
     return series.to_numpy()
 
 
@@ -181,15 +209,23 @@ def _from_objects(series: pd.Series, name: str) -> pd.Series:
         )
     if kinds and all(issubclass(kind, datetime.date) for kind in kinds):
         try:
-            return pd.to_datetime(series, utc=True)
+            times = pd.to_datetime(series, utc=True)
+            zones = {getattr(time, "tzinfo", None) for time in present}
+            # pytz has an object for each offset, but one name for the zone.
+            if len({str(zone) for zone in zones}) == 1 and None not in zones:
+                return times.dt.tz_convert(zones.pop())
+            return times
         except pd.errors.OutOfBoundsDatetime:  # pandas 2 stops at the year 2262.
             return pd.Series(np.array(series.where(series.notna(), None), "M8[us]"))
     if all(issubclass(kind, _NUMBER) for kind in kinds):
         whole = all(issubclass(kind, numbers.Integral | np.bool_) for kind in kinds)
-        if kinds and whole and present.abs().max() < 2**63:
-            return normalise(
-                present.astype("int64").astype("Int64").reindex(series.index), name
-            )
+        if kinds == {decimal.Decimal}:  # As databases give long identifiers.
+            whole = all(v.is_finite() and v == int(v) for v in present)
+        if kinds and whole:
+            kind = "Int64" if present.min() < 0 or present.max() < 2**63 else "UInt64"
+            with contextlib.suppress(OverflowError):
+                integers = present.astype(kind.lower()).astype(kind)
+                return normalise(integers.reindex(series.index), name)
         return present.astype(float).reindex(series.index)
     return series
 

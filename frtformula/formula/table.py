@@ -1,22 +1,27 @@
 """The rows that a test uses, and the terms computed on them."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from ..arguments import counted, listed
-from ..errors import DataWarning, FRTError, warn
+from ..advice import Advice
+from ..arguments import counted
+from ..errors import FRTError
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
+from .codes import check_identifier
 from .derived import Derived
 from .expression import Expression
+from .labels import check_factor, check_labelled_numbers
 from .matrix import Matrix, Product, Value, materialise, read_value
 from .parse import Part
 from .source import Source, as_categorical, normalise
-from .suspicious import check_factor
 from .variable import Variable
+from .written import spell_name
 
 # A factor with more levels than this is absorbed rather than written as dummies.
 _ABSORB = 12
@@ -25,11 +30,13 @@ _ABSORB = 12
 class Table:
     """Collects every formula's expressions, then evaluates them on common rows."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, alarms: list[Advice]) -> None:
         self.source = source
         self.expressions: dict[str, Expression] = {}
         self.columns: dict[str, pd.Series] = {}
         self.rows = 0
+        self.notes: list[str] = []
+        self.alarms = alarms
         self._values: dict[str, Value] = {}
         self._spellings: dict[tuple[str | None, ...], str] = {}
         self._checked: set[str] = set()
@@ -55,61 +62,31 @@ class Table:
         names = (v for t in terms for f in t for v in self.expressions[f].variables)
         return list(dict.fromkeys(names))
 
-    def keep_complete_rows(
-        self, others: Sequence[str], outcomes: Sequence[str], missing: str
-    ) -> tuple[np.ndarray, list[str]]:
-        """Drop the rows with a gap in any column in use; say which and why."""
-        expressions = self.expressions.values()
-        used = dict.fromkeys([*(v for e in expressions for v in e.variables), *others])
-        needed = {v for e in expressions if not e.fills_gaps for v in e.variables}
-        gaps = {}
-        for name in used:
-            column = self.source.column(name)
-            if (name in needed or name in others) and (gap := column.isna()).any():
-                gaps[name] = gap.to_numpy()
-        kept = ~_any(gaps.values(), self.source.rows or 0)
-        self.rows, lost = int(kept.sum()), int((~kept).sum())
-        where = ", ".join(f"{name} ({gap.sum():,})" for name, gap in gaps.items())
-        if gaps and missing == "raise":
-            raise FRTError(
-                f"There are missing values in {where}. Fill them in, or pass "
-                "missing='drop' to leave those rows out."
-            )
-        if not self.rows:
-            raise FRTError(
-                f"No rows are left after dropping missing values in {where}. Leave "
-                "out the columns that are mostly missing."
-                if gaps
-                else "The data have no rows. Check the filter that made them."
-            )
-        self._query_lost_rows(gaps, outcomes)
-        for name in used:
-            column = self.source.column(name)
-            if gaps:
+    def again(self) -> Table:
+        """Give a table of the same expressions, to be cut to other rows."""
+        other = Table(self.source, [])
+        other.expressions, other._spellings = self.expressions, self._spellings
+        return other
+
+    def whole(self, name: str) -> pd.Series:
+        """Read a column on all of the user's rows."""
+        return self.source.column(name)
+
+    def use_rows(self, kept: np.ndarray, others: Sequence[str]) -> None:
+        """Cut every expression's columns, and some `others`, to the rows in use."""
+        self.rows = int(kept.sum())
+        for name in dict.fromkeys(
+            [*self.variables([tuple(self.expressions)]), *others]
+        ):
+            column = self.whole(name)
+            if self.rows < len(kept):
                 column = normalise(pd.Series(column.array[kept]), name)
             self.columns[name] = column
-        note = f"Dropped {counted(lost, 'row')} with missing values in {where}."
-        return kept, [note] if gaps else []
 
-    def _query_lost_rows(
-        self, gaps: dict[str, np.ndarray], outcomes: Sequence[str]
-    ) -> None:
-        own = self.variables([tuple(outcomes)])
-        shared = [e for text, e in self.expressions.items() if text not in outcomes]
-        only = set(own) - {name for e in shared for name in e.variables}
-        total = self.source.rows or 0
-        for outcome in outcomes if gaps else ():
-            foreign = only - set(self.expressions[outcome].variables)
-            alone = _any([g for name, g in gaps.items() if name not in foreign], total)
-            if cost := total - int(alone.sum()) - self.rows:
-                culprits = [name for name in gaps if name in foreign]
-                warn(
-                    f"Missing values in {listed(culprits)} cost the outcome "
-                    f"{outcome!r} {counted(cost, 'row')}, since outcomes share their "
-                    "rows. Test the outcomes separately to keep them.",
-                    DataWarning,
-                )
-                return
+    def query(self, advice: Advice | None) -> None:
+        """Keep a doubt about the data, if there is one."""
+        if advice is not None and advice not in self.alarms:
+            self.alarms.append(advice)
 
     def precision(self, terms: Sequence[Product]) -> float:
         """Find the relative rounding error of the columns behind some terms."""
@@ -137,6 +114,11 @@ class Table:
                 self.columns[expression.text].dtype, pd.CategoricalDtype
             )
             check_factor(text, value.levels.categories, self.rows, declared)
+            if declared and expression.code is None:
+                self.query(check_labelled_numbers(text, value.levels.categories))
+            elif expression.is_factor_call:
+                name = expression.variables[0]
+                self.query(check_identifier(name, self.columns[name]))
         return value
 
     def matrix(self, terms: Sequence[Product]) -> Matrix:
@@ -162,14 +144,32 @@ class Table:
             if uses.count(text) == 1 and not {*self.variables([(text,)])} & {*assigned}:
                 groups = Groups(text, levels.codes.astype(np.intp), levels.categories)
         matrix = self.matrix([term for term in terms if term != (groups.name,)])
-        labels = tuple(":".join(map(self.spell, term)) for term in matrix.terms)
+        labels = tuple(map(self.spell_term, matrix.terms))
         if groups.count > 1:
             groups = Groups(self.spell(groups.name), groups.codes, groups.labels)
         sources = self._sources(matrix, assigned)
         covariates = Covariates(
-            matrix.values, matrix.names, labels, groups, self.precision(terms), sources
+            matrix.values,
+            matrix.names,
+            labels,
+            groups,
+            self.precision(terms),
+            sources,
+            self._factors(terms),
         )
         return covariates, matrix
+
+    def _factors(self, terms: Sequence[Product]) -> dict[str, Groups]:
+        """List the columns that some terms take as factors."""
+        factors = {}
+        for text in dict.fromkeys(text for term in terms for text in term):
+            expression, levels = self.expressions[text], self.value(text).levels
+            if levels is not None and (
+                expression.code is None or expression.is_factor_call
+            ):
+                name = expression.variables[0]
+                factors[name] = Groups(name, levels.codes, levels.categories)
+        return factors
 
     def _sources(
         self, matrix: Matrix, assigned: Collection[str]
@@ -197,7 +197,11 @@ class Table:
     def spell(self, text: str) -> str:
         """Write a factor so that it can be pasted into a formula."""
         is_code = text in self.expressions and self.expressions[text].code is not None
-        return text if is_code or text.replace(".", "_").isidentifier() else f"`{text}`"
+        return text if is_code else spell_name(text)
+
+    def spell_term(self, term: Product) -> str:
+        """Do the same for a product of factors."""
+        return ":".join(map(self.spell, term))
 
     def derived(
         self,
@@ -214,15 +218,13 @@ class Table:
 
     def groups(self, names: tuple[str, ...]) -> Groups:
         """Partition the rows by the combinations of some columns."""
+        for name in names:
+            self.query(check_identifier(name, self.columns[name]))
         parts = [as_categorical(self.columns[name]) for name in names]
         if len(parts) == 1:
             return Groups(names[0], parts[0].codes.astype(np.intp), parts[0].categories)
         codes, labels = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
         return Groups(":".join(names), codes, labels.to_flat_index())
-
-
-def _any(masks: Collection[np.ndarray], rows: int) -> np.ndarray:
-    return np.logical_or.reduce([np.zeros(rows, bool), *masks])
 
 
 def _require_finite(text: str, numbers: np.ndarray) -> None:

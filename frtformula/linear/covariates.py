@@ -16,7 +16,8 @@ class Covariates:
     """Columns with their names and formula terms.
 
     `groups` stands for a dummy per level; one level is the intercept. `sources`
-    holds the numeric variables behind the terms, by their spelling in a formula.
+    holds the numeric variables behind the terms, by their spelling in a formula, and
+    `factors` the categorical ones, by their column's name.
     `precision` is the relative rounding error of the data.
     """
 
@@ -26,6 +27,7 @@ class Covariates:
     groups: Groups
     precision: float = 2.0**-52
     sources: dict[str, np.ndarray] = field(default_factory=dict)
+    factors: dict[str, Groups] = field(default_factory=dict)
     _span: Span | None = field(default=None, init=False, repr=False)
 
     @classmethod
@@ -92,6 +94,7 @@ class Covariates:
             groups,
             max(left.precision, right.precision),
             left.sources | right.sources,
+            left.factors | right.factors,
         )
 
     def columns(self, keep: list[int]) -> Covariates:
@@ -110,6 +113,7 @@ class Covariates:
             matrix=self.matrix[rows],
             groups=self.groups.take(rows),
             sources={name: values[rows] for name, values in self.sources.items()},
+            factors={name: f.take(rows) for name, f in self.factors.items()},
         )
 
     def by_cluster(self, clusters: Groups | None) -> Covariates:
@@ -122,4 +126,9 @@ class Covariates:
             matrix=clusters.means(whole.matrix),
             groups=whole.groups.take(clusters.firsts()),
             sources={name: clusters.means(v) for name, v in self.sources.items()},
+            factors={
+                name: factor.take(clusters.firsts())
+                for name, factor in self.factors.items()
+                if not clusters.varies(factor.codes).any()
+            },
         )

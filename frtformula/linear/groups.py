@@ -66,6 +66,14 @@ class Groups:
         present, codes = np.unique(self.codes[rows], return_inverse=True)
         return Groups(self.name, codes, self.labels[present])
 
+    def crossed(self, other: Groups) -> Groups:
+        """Split the groups by those of `other`."""
+        cells = self.codes.astype(np.int64) * other.count + other.codes
+        codes, found = pd.factorize(cells, sort=True)
+        own, others = np.divmod(found, other.count)
+        labels = pd.MultiIndex.from_arrays([self.labels[own], other.labels[others]])
+        return Groups(f"{self.name}:{other.name}", codes, labels)
+
     def describe(self, code: int) -> str:
         """Write ``school='Elm'``."""
         return f"{self.name}={self.labels[code : code + 1].tolist()[0]!r}"

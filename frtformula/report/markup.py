@@ -6,21 +6,7 @@ from collections.abc import Callable, Sequence
 from html import escape
 
 from .table import Facts, Table
-
-_LATEX = {
-    **{letter: "\\" + letter for letter in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    # At the start of a row, these would be read as options of the \\ before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+from .tex import escape_latex
 
 
 def _one_line(words: str) -> str:
@@ -30,11 +16,6 @@ def _one_line(words: str) -> str:
 def _html(words: str) -> str:
     # Notebooks typeset whatever lies between two dollar signs in one text node.
     return escape(words).replace("$", "<span>$</span>")
-
-
-def _latex(words: str) -> str:
-    escaped = "".join(_LATEX.get(letter, letter) for letter in _one_line(words))
-    return re.sub(r"-(?=-)", "-{}", escaped)
 
 
 def _markdown(words: str) -> str:
@@ -87,23 +68,25 @@ def latex(
     """Write a LaTeX fragment for booktabs."""
     out = [
         r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
-        rf"\textbf{{{_latex(title)}}}\par\medskip",
+        rf"\textbf{{{escape_latex(title)}}}\par\medskip",
     ]
     out += [r"\begin{tabular}{lp{0.68\linewidth}}", r"\toprule"]
-    out += [rf"{_latex(name)} & {_latex(value)} \\" for name, value in facts]
+    out += [
+        rf"{escape_latex(name)} & {escape_latex(value)} \\" for name, value in facts
+    ]
     out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
     for table in tables:
-        head, *body = _rows(table, _latex, " & ")
+        head, *body = _rows(table, escape_latex, " & ")
         columns = ("l" * table.labels).ljust(len(table.header), "r")
         if table.caption:
-            out.append(rf"{_latex(table.caption)}\par\smallskip")
+            out.append(rf"{escape_latex(table.caption)}\par\smallskip")
         out += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", rf"{head} \\"]
         out += [r"\midrule", *(rf"{row} \\" for row in body)]
         out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
     out += [r"\end{center}", r"{\footnotesize"]
     for words, *code in map(str.splitlines, notes):
-        out.append(rf"\noindent {_latex(words)}\par")
-        out += [rf"{{\raggedright\ttfamily {_latex(line)}\par}}" for line in code]
+        out.append(rf"\noindent {escape_latex(words)}\par")
+        out += [rf"{{\raggedright\ttfamily {escape_latex(line)}\par}}" for line in code]
     return "\n".join([*out, "}"])
 
 

@@ -16,7 +16,8 @@ from ..statistics.posterior import Posterior
 
 def _bayes_pvalues(problem: Problem) -> np.ndarray | None:
     """Give the posterior probability of a density below the null's, or of its side."""
-    if problem.plan.statistic != Posterior():
+    # It takes the rows to be independent, so under clusters it would mislead.
+    if problem.plan.statistic != Posterior() or problem.mechanism.clusters:
         return None
     fit = problem.setting.fit
     if problem.setting.sign:
@@ -38,6 +39,8 @@ def _tables(
     if bayes is not None:
         columns["p_Bayes"] = pd.Series(np.repeat(bayes, terms)).map(probability)
     cells = pd.concat([tidy[["outcome", "term"]], pd.DataFrame(columns)], axis=1)
+    if not problem.evaluator.own_estimates:
+        cells = cells.rename(columns={"coef": "OLS coef"})
     if problem.exact:
         del cells["MC error"]
 
@@ -46,7 +49,7 @@ def _tables(
 
     if terms == 1:
         return (table(cells, 2),)
-    joint = cells.drop(columns=["term", "coef", "std err"]).iloc[::terms]
+    joint = cells.drop(columns=cells.columns[1:4]).iloc[::terms]
     return table(joint, 1, f"Joint test of {terms} terms"), table(
         cells.iloc[:, :4], 2, "Estimates"
     )
@@ -91,6 +94,13 @@ def summarise_test(
     )
     notes = [_hypothesis(problem), mechanism.description, *mechanism.notes]
     notes += [*frame.notes, *problem.notes]
+    if mechanism.clusters is not None:
+        notes.append(f"The standard error is clustered by {mechanism.clusters.name}.")
+    if not problem.evaluator.own_estimates:
+        notes.append(
+            "The coefficient and its error are those of least squares, for reference. "
+            "They are not what the statistic and the p-value measure."
+        )
     undefined, serious = undefined_note(tally)
     notes += [undefined] if undefined and not serious else []
     if not problem.exact and not np.all(tally.extreme):

@@ -134,8 +134,10 @@ class FRTResult(Stored):
         -------
         pandas.DataFrame
             Columns `outcome`, `term`, `estimate`, `std_error`, `statistic`, `pvalue`
-            and `mc_error`. The last three belong to the outcome's joint test, and
-            repeat over its terms. The estimate and its error are the outcome model's.
+            and `mc_error`. The estimate and its error are the outcome model's, and the
+            error is clustered if the assignment is. With several terms, the last three
+            repeat the outcome's joint test, and a column `joint_terms` counts them. With
+            a callable statistic, `estimate_from` says that the estimate is not its own.
 
         Examples
         --------
@@ -147,20 +149,21 @@ class FRTResult(Stored):
         problem, terms = self._problem, len(self._problem.frame.terms)
         joint = self.statistics, self.pvalues, self._count.tally.mc_errors(self.exact)
         names = "statistic", "pvalue", "mc_error"
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
-                "outcome": [
-                    name for name in problem.frame.outcomes for _ in range(terms)
-                ],
+                "outcome": np.repeat(problem.frame.outcomes, terms).tolist(),
                 "term": problem.frame.terms * len(problem.frame.outcomes),
                 "estimate": problem.evaluator.estimates.T.ravel() + problem.plan.null,
                 "std_error": problem.evaluator.errors.T.ravel(),
             }
-            | {
-                n: np.repeat(np.asarray(v), terms)
-                for n, v in zip(names, joint, strict=True)
-            }
         )
+        for name, values in zip(names, joint, strict=True):
+            table[name] = np.repeat(np.asarray(values), terms)
+        if terms > 1:
+            table["joint_terms"] = terms
+        if problem.evaluator.calls_user:
+            table["estimate_from"] = "OLS, not the statistic"
+        return table
 
     def summary(self) -> Summary:
         """Report what was tested, how, and with what result.
@@ -439,9 +442,11 @@ class FRTResult(Stored):
 
         Notes
         -----
-        It needs a treatment with two values and ``Complete(blocks=...)``. The tail
-        is exact for up to 40 pairs, or 2**28 assignments of larger sets, and normal
-        beyond. In larger sets the worst case is found by a local search.
+        It needs a treatment with two values and ``Complete(blocks=...)``. Sets with equal
+        outcomes are left out. The tail is exact for up to 40 pairs or 2**28 assignments,
+        and for scores on a lattice, such as ranks or a binary outcome. Other scores are
+        rounded finely and convolved, or for thousands of sets given to a saddlepoint
+        approximation. In sets larger than pairs, the worst case is found by a search.
 
         Examples
         --------

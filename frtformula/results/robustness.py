@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..assignment.models.continuous import TwoPart
+from ..diagnostics.cures import models_of
 from ..engine.problem import Problem
 from ..learners import name_learner
 from ..report.summary import Summary
@@ -102,8 +104,23 @@ def summarise_sensitivity(
     ]
     if curves.pvalues.shape[1] > 1:
         notes.append(
-            f"Each of {curves.pvalues.shape[1]} arms or treatments was tilted in turn. "
-            f"The least robust is {weakest.tilted}."
+            f"The confounder was tried in {curves.pvalues.shape[1]} directions among the "
+            f"arms or treatments. The least robust is {weakest.tilted}."
+        )
+    if problem.mechanism.clusters is not None:
+        notes.append(
+            "zeta and the benchmarks are between clusters. RV is between rows, and RV "
+            "alpha takes the rows to be independent, which overstates it."
+        )
+    if any(isinstance(model, TwoPart) for model in models_of(problem)):
+        notes.append(
+            "TwoPart tilts its two noises separately, as in the paper. That is "
+            "conservative: the tipping point tends to be understated."
+        )
+    if weakest.tipping_point > 0.6:
+        notes.append(
+            "Beyond |zeta| = 0.6 the tilted test rejects too often, so this tipping "
+            "point is somewhat overstated."
         )
     if learner is not None:
         notes.append(f"The outcome's residual comes from {name_learner(learner)}.")

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 class SensitivityResult(Stored):
     """The p-value as a function of zeta, the strength of a hidden confounder.
 
-    With unordered arms or several treatments, each is tilted in turn, and everything
-    here is for the least robust.
+    Unordered arms are tilted in turn, and several treatments both in turn and together.
+    Everything here is for the least robust of these directions.
 
     Examples
     --------
@@ -71,11 +71,11 @@ class SensitivityResult(Stored):
     def _crossings(self) -> np.ndarray:
         curves = np.fmax.reduce(self._curves.pvalues, axis=1)
         found = [crossing(self._curves.zeta, p, self._asked.alpha) for p in curves]
-        return np.where(self._pvalues >= self._asked.alpha, 0.0, found)
+        return np.where(self._pvalues > self._asked.alpha, 0.0, found)
 
     @property
     def tipping_points(self) -> pd.Series:
-        """The smallest absolute zeta with p >= alpha, by outcome.
+        """The smallest absolute zeta at which p rises past alpha, by outcome.
 
         It is 0 if the test does not reject, and NaN if no zeta in the range tips it.
         """

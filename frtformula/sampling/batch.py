@@ -25,11 +25,15 @@ class Proxy(Protocol):
 
 @dataclass(frozen=True)
 class Tilt:
-    """A zeta for each replicate, toward `proxy`, along one of a sampler's directions."""
+    """A zeta for each replicate, toward `proxy`, along one of a sampler's directions.
+
+    `gain` multiplies zeta: -1 turns it round.
+    """
 
     zeta: np.ndarray
     proxy: Proxy
     direction: int = 0
+    gain: float = 1.0
 
 
 @dataclass
@@ -59,12 +63,14 @@ class Batch:
         noise = self.work.noise(place, (streams, self.groups, rows, LANES))
         if self.tilt is None:
             return *place, None, None, *noise
-        if "zeta" not in self.memo:
+        if (name := ("zeta", self.tilt.gain)) not in self.memo:
             pair = np.zeros((2, self.groups * LANES), np.float32)
-            pair[0, : len(self.tilt.zeta)] = self.tilt.zeta
+            pair[0, : len(self.tilt.zeta)] = (self.tilt.gain * self.tilt.zeta).clip(
+                -1, 1
+            )
             pair[1] = np.sqrt(1 - pair[0] ** 2)
-            self.memo["zeta"] = pair.reshape(2, self.groups, LANES)
-        return *place, self.memo["zeta"], self.tilt.proxy.at(self, start, stop), *noise
+            self.memo[name] = pair.reshape(2, self.groups, LANES)
+        return *place, self.memo[name], self.tilt.proxy.at(self, start, stop), *noise
 
     def words(self, rows: int) -> np.ndarray:
         """Lend room for one group's random words."""

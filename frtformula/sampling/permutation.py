@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
@@ -27,7 +29,7 @@ from .sampler import (
     run,
     to_tile,
 )
-from .support import Direction, arm_directions
+from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
 _FEW_CODES = 8
@@ -103,14 +105,20 @@ class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
         permutations.shuffle(*place, self._pool, self._bounds, words, out)
         return out
 
+    @cached_property
+    def _scores(self) -> list[tuple[np.ndarray, float]]:
+        """By direction: the score of each code, and the gain."""
+        example = np.unique(self.codes, return_index=True)[1]
+        return [(d.score[example], d.gain) for d in self.directions(self._variables)]
+
     def _tilted(self, batch: Batch) -> np.ndarray:
         """Give the highest scores in each block to the units with the highest latent."""
         assert batch.tilt is not None and self.support is not None
         block = np.repeat(np.arange(len(self._bounds) - 1), np.diff(self._bounds))
-        latent = from_tile(batch.latents(Stream.SECOND_NOISE, 0, self.units))
+        score, gain = self._scores[batch.tilt.direction]
+        tilted = replace(batch, tilt=replace(batch.tilt, gain=gain))
+        latent = from_tile(tilted.latents(Stream.SECOND_NOISE, 0, self.units))
         latent += block * (2 * np.abs(latent).max() + 1)
-        score = np.empty(len(self.support))
-        score[self.codes] = self.directions(self._variables)[batch.tilt.direction].score
         dealt = self._pool[None]
         if not (np.diff(score) > 0).all():
             # Codes with the same score go in random order.
@@ -141,7 +149,8 @@ class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
         return np.repeat(means, sizes, axis=0)
 
     def directions(self, variables: Sequence[Variable]) -> list[Direction]:
-        return [d for variable in variables for d in arm_directions(variable)]
+        own = [arm_directions(variable) for variable in variables]
+        return [direction for direction, _ in joint_directions(own)]
 
     def between(self, a: int, b: int) -> Sampler:
         assert self.support is not None

@@ -82,10 +82,13 @@ class Replicates:
         )
         self.derived, self.table = derived, None
         if sampler.support is not None and self.by_unit:
-            # Every code was observed, so its columns can be read off the data.
-            self.derived = None
-            self.table = np.zeros((len(sampler.support), self.terms))
-            self.table[sampler.codes[used]] = w
+            codes, support = sampler.codes[used], sampler.support
+            if subset is not None or np.bincount(codes, minlength=len(support)).all():
+                # Every code that the rows can get is observed, with its columns.
+                self.derived, self.table = None, np.zeros((len(support), self.terms))
+                self.table[codes] = w
+            elif derived is None:  # Some doses went only to rows that were dropped.
+                self.table = support
         self._is_identity = self.table is not None and np.array_equal(
             self.table, np.arange(len(self.table))[:, None]
         )

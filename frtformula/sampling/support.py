@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,10 +13,14 @@ from ..formula.variable import Variable
 
 @dataclass(frozen=True)
 class Direction:
-    """A way to tilt: a positive zeta favours a high `score`, given by row."""
+    """A way to tilt: a positive zeta favours a high `score`, given by row.
+
+    A confounder's correlation with a sum of treatments is `gain` times that with each.
+    """
 
     label: str
     score: np.ndarray
+    gain: float = 1.0
 
 
 def arm_directions(variable: Variable) -> list[Direction]:
@@ -26,6 +31,40 @@ def arm_directions(variable: Variable) -> list[Direction]:
         Direction(f"{variable.name} = {label}", (variable.values == code) * 1.0)
         for code, label in enumerate(variable.labels)
     ]
+
+
+# Which treatments are tilted: by position, the direction among its own, and the sign.
+Parts = dict[int, tuple[int, int]]
+_MOST_JOINT = 16
+
+
+def joint_directions(
+    own: Sequence[Sequence[Direction]],
+) -> list[tuple[Direction, Parts]]:
+    """List each treatment's `own` directions, then those that tilt all at once.
+
+    A confounder may push two treatments the same way, or opposite ways.
+    """
+    found: list[tuple[Direction, Parts]] = [
+        (direction, {position: (j, 1)})
+        for position, directions in enumerate(own)
+        for j, direction in enumerate(directions)
+    ]
+    if len(own) == 1:
+        return found
+    choices = itertools.product(
+        itertools.product([1], *[(1, -1)] * (len(own) - 1)),
+        itertools.product(*(range(len(directions)) for directions in own)),
+    )
+    for signs, numbers in itertools.islice(choices, _MOST_JOINT):
+        chosen = [directions[j] for directions, j in zip(own, numbers, strict=True)]
+        pairs = list(zip(signs, chosen, strict=True))
+        label = " ".join(f"{'+' if s > 0 else '-'} {d.label}" for s, d in pairs)[2:]
+        score = np.sum([s * d.score / d.score.std() for s, d in pairs], axis=0)
+        parts = dict(enumerate(zip(numbers, signs, strict=True)))
+        # Rounding must not break the ties between cells.
+        found.append((Direction(label, score.round(9), np.sqrt(len(own))), parts))
+    return found
 
 
 def discretise(variables: Sequence[Variable]) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from ..sampling.batch import Tilt
 from ..statistics.base import Draws
 from ..statistics.projection import Projection
 from ..statistics.regression import Regression
-from .confounding import Track
+from .confounding import Track, between_units, spread_over_rows
 
 
 def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.ndarray]:
@@ -38,19 +38,17 @@ def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.nda
 def _attenuation(problem: Problem, tracks: list[Track], fit: Regression) -> float:
     """Measure the correlation of treatment and outcome that a unit of zeta brings.
 
-    It is 1 for a Gaussian treatment, and less where the latent is cut or bent.
+    It is 1 for a Gaussian treatment, and less where the latent is cut or bent. `fit` is
+    by unit of assignment.
     """
-    projection = Projection(fit, problem.random_replicates(), fit.r)
+    r = spread_over_rows(problem.mechanism, fit.r)
+    projection = Projection(problem.setting.fit, problem.random_replicates(), r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
-    size, step, slopes = 512 if fit.nobs < 20_000 else 16, 0.1, []
+    size, step, slopes = 512 if problem.frame.nobs < 20_000 else 16, 0.1, []
     for track in tracks:
-        ends = []
+        ends, residual = [], replace(track.residual, posterior=None)
         for zeta in (-step, step):
-            tilt = Tilt(
-                np.full(size, zeta),
-                replace(track.residual, posterior=None),
-                track.direction,
-            )
+            tilt = Tilt(np.full(size, zeta), residual, track.direction)
             moments = projection.moments(Draws(track.key, 0, size, Workspace(), tilt))
             ends.append(moments.inner[:, 0].copy())
         low, high = np.array(ends)[..., np.isfinite(ends).all(axis=(0, 1))]
@@ -84,14 +82,19 @@ def _hidden_parts(
 
 
 def covariate_strengths(problem: Problem, tracks: list[list[Track]]) -> pd.DataFrame:
-    """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden."""
-    setting, blocks, rows = problem.setting, problem.mechanism.blocks, []
-    x, w = setting.background, setting.fit.w
+    """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden.
+
+    Like zeta itself, they are between the units that are assigned.
+    """
+    setting, mechanism, rows = problem.setting, problem.mechanism, []
+    x, blocks = setting.background.by_cluster(mechanism.clusters), mechanism.blocks
+    y, w = (between_units(mechanism, v) for v in (setting.fit.y, setting.fit.w))
     room = len(w) > x.span.rank + w.shape[1]
-    left = np.linalg.svd(x.span.residual(w) @ setting.fit.inverse, compute_uv=False)
+    spread = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
+    left = np.linalg.svd(x.span.residual(w) / spread, compute_uv=False)
     comparable = x.labels and room and left.min() > 1e-8
     for k, name in enumerate(problem.frame.outcomes if comparable else ()):
-        fit = Regression(setting.fit.y[:, [k]], w, x, setting.fit.precision)
+        fit = Regression(y[:, [k]], w, x, setting.fit.precision)
         slope = _attenuation(problem, tracks[k], fit)
         # In these units the residuals on all covariates are orthonormal.
         values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..assignment.base import Mechanism
 from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
@@ -54,12 +55,24 @@ class OutcomeResidual:
         )
 
 
+def between_units(mechanism: Mechanism, values: np.ndarray) -> np.ndarray:
+    """Reduce columns to one row for each unit of assignment: the cluster's means."""
+    return values if mechanism.clusters is None else mechanism.clusters.means(values)
+
+
+def spread_over_rows(mechanism: Mechanism, values: np.ndarray) -> np.ndarray:
+    """Give the columns whose product with v is that of `values` with v between units."""
+    if (clusters := mechanism.clusters) is None:
+        return values
+    return (values / clusters.sizes()[:, None])[clusters.codes]
+
+
 def outcome_residuals(problem: Problem, learner: Any) -> list[OutcomeResidual]:
     """Standardise each outcome's residual on all covariates, by unit of assignment."""
     setting, mechanism = problem.setting, problem.mechanism
     clusters, units = mechanism.clusters, mechanism.sampler.units
     y = setting.fit.y if learner is None else learnt_residuals(learner, setting)
-    y = y if clusters is None else clusters.means(y)
+    y = between_units(mechanism, y)
     df, posterior = units - 1, None
     if learner is None:
         span = setting.background.by_cluster(clusters).span

@@ -119,18 +119,17 @@ def estimate_curves(
 
 
 def crossing(zeta: np.ndarray, p: np.ndarray, alpha: float) -> float:
-    """Find the zeta nearest zero at which the curve reaches alpha, or NaN."""
+    """Find the zeta nearest zero at which the curve of a rejection passes alpha, or NaN."""
     at_zero, found = np.interp(0.0, zeta, p), []
-    if at_zero >= alpha:
-        return 0.0
     for side in (-1, 1):
         beyond = side * zeta[::side] > 0
         x, y = (
             np.append(0.0, zeta[::side][beyond]),
             np.append(at_zero, p[::side][beyond]),
         )
-        if (y >= alpha).any():
-            j = int((y >= alpha).argmax())
-            share = np.nan_to_num((y[j] - alpha) / (y[j] - y[j - 1]))
+        if (y[1:] > alpha).any():
+            j = 1 + int((y[1:] > alpha).argmax())
+            # A test that only just rejects may have a smoothed curve that starts above.
+            share = (y[j] - alpha) / (y[j] - y[j - 1]) if y[j - 1] < alpha else 0.0
             found.append(float(x[j] - share * (x[j] - x[j - 1])))
     return min(found, key=abs, default=np.nan)

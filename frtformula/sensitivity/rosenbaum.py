@@ -6,20 +6,25 @@ and Krieger 1990). What is left to find is how many of them; in a pair, it is on
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, ndtr, softmax
+from scipy.special import gammaln, softmax
 
 from ..engine.problem import Problem
 from ..errors import FRTError
 from ..linear.groups import by_unit
 from ..statistics.linear import Linear
 from ..statistics.studentised import Studentised
+from .tails import convolved_tail, lattice_step, listed_tail, saddlepoint_tail
 
 # Tails are summed exactly up to this many assignments: once for pairs, and many times
 # in the search over larger sets.
 _EXACT_PAIRS, _EXACT_SETS = 2**40, 2**28
+# A set's assignments are listed if they are this few. A convolution may take this many
+# steps, and where scores lie on no lattice it rounds a typical set's range to _CELLS.
+_LISTED, _WORK, _CELLS = 2**14, 2e9, 256
 
 
 def rosenbaum(problem: Problem, gamma: float) -> np.ndarray:
@@ -61,11 +66,13 @@ def rosenbaum(problem: Problem, gamma: float) -> np.ndarray:
         for size, m in sorted(set(zip(sizes.tolist(), counts.tolist(), strict=True)))
         if 0 < m < size
     ]
-    counted = treated & (counts < sizes)[block]
 
     def bound(scores: np.ndarray, delta: float) -> float:
-        kinds = [_Sets(-np.sort(-scores[members]), m, gamma) for members, m in shapes]
-        return _worst_tail(kinds, scores[counted].sum() - 2 * delta)
+        kinds = [
+            _Sets.of(scores[units], treated[units], m, gamma, delta)
+            for units, m in shapes
+        ]
+        return _worst_tail([kind for kind in kinds if len(kind.scores)], 2 * delta)
 
     signs = [problem.setting.sign] if problem.setting.sign else [1, -1]
     bounds = [
@@ -81,11 +88,33 @@ def _log_choose(n: int, k: np.ndarray | int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Sets:
-    """Matched sets of one size, a row of falling `scores` each, with `m` treated."""
+    """Matched sets of one size with `m` `treated`. A row of `scores` falls to zero."""
 
     scores: np.ndarray
+    treated: np.ndarray
     m: int
     gamma: float
+
+    @classmethod
+    def of(
+        cls, scores: np.ndarray, treated: np.ndarray, m: int, gamma: float, delta: float
+    ) -> "_Sets":
+        """Sort each set, and leave out the constant ones, which no bias can move."""
+        order = np.argsort(-scores, axis=1)
+        scores, treated = (np.take_along_axis(v, order, 1) for v in (scores, treated))
+        scores = scores - scores[:, -1:]
+        varies = scores[:, 0] > min(delta, 1e-9)
+        return cls(scores[varies], treated[varies], m, gamma)
+
+    @property
+    def log_ways(self) -> float:
+        """The log of the number of assignments of one set."""
+        return float(_log_choose(self.scores.shape[1], self.m))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a set's assignments can be listed."""
+        return self.log_ways <= math.log(_LISTED)
 
     def moments(self) -> np.ndarray:
         """Give the mean and variance of the treated sum: ``[2, favoured - 1, set]``."""
@@ -110,65 +139,124 @@ class _Sets:
             variance += gap**2 * (p @ (k - p @ k) ** 2)
         return out
 
-    def laws(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Give each set's possible sums, and their chances ``[favoured - 1, sum]``."""
+    @cached_property
+    def laws(self) -> tuple[np.ndarray, np.ndarray]:
+        """The possible sums ``[set, way]``, and their chances ``[favoured - 1, way]``."""
         size = self.scores.shape[1]
         chosen = np.array(list(itertools.combinations(range(size), self.m)))
         favoured = np.array([(chosen < top).sum(axis=1) for top in range(1, size)])
         chances = softmax(favoured * math.log(self.gamma), axis=1)
-        return [(scores[chosen].sum(axis=1), chances) for scores in self.scores]
+        return self.scores[:, chosen].sum(axis=2), chances
+
+    def masses(self, choice: np.ndarray) -> list[np.ndarray]:
+        """Give each set's chances of the sums 0, 1, 2, ..., for whole-number scores."""
+        if self.is_small:
+            sums, chances = self.laws
+            return [
+                np.bincount(s, chances[c]) for s, c in zip(sums, choice, strict=True)
+            ]
+        out, m = [], self.m
+        for scores, last in zip(self.scores, choice, strict=True):
+            # Row k holds the sums of k treated units, among the units taken so far.
+            table = np.zeros((m + 1, scores[:m].sum() + 1))
+            table[0, 0], base = 1.0, m / (len(scores) - m)
+            for j, score in enumerate(scores):
+                odds = base * self.gamma if j <= last else base
+                table[1:, score:] += odds * table[:-1, : table.shape[1] - score]
+                table /= 1 + odds
+            out.append(table[m] / table[m].sum())
+        return out
 
 
-def _worst_tail(kinds: list[_Sets], least: float) -> float:
-    moments, slope, normal = [kind.moments() for kind in kinds], 1e-9, 0.0
+def _worst_tail(kinds: list[_Sets], tie: float) -> float:
+    if not kinds:
+        return 1.0
+    least = sum(kind.scores[kind.treated].sum() for kind in kinds) - tie
+    moments, slope = [kind.moments() for kind in kinds], 1e-9
+    tried: dict[bytes, list[np.ndarray]] = {}
     # The largest mean is the usual choice (Gastwirth, Krieger and Rosenbaum 2000). In
     # the tail, variance is worth something too, at the slope of the normal deviate.
     for _ in range(8):
         choices = [
             (mean + slope * variance).argmax(axis=0) for mean, variance in moments
         ]
-        mean, variance = sum(
-            own[:, choice, np.arange(len(choice))].sum(axis=1)
-            for own, choice in zip(moments, choices, strict=True)
-        ) + np.zeros(2)
-        if variance <= 1e-24:
-            return 1.0
-        normal = max(normal, float(ndtr((mean - least) / math.sqrt(variance))))
+        tried[np.concatenate(choices).tobytes()] = choices
+        mean, variance = np.sum(
+            [
+                own[:, c, np.arange(len(c))].sum(axis=1)
+                for own, c in zip(moments, choices, strict=True)
+            ],
+            axis=0,
+        )
         slope = (least - mean) / (2 * variance)
-    ways = [(float(_log_choose(k.scores.shape[1], k.m)), len(k.scores)) for k in kinds]
     limit = _EXACT_PAIRS if all(k.scores.shape[1] == 2 for k in kinds) else _EXACT_SETS
-    total, largest = sum(size * count for size, count in ways), max(ways)[0]
-    if total > math.log(limit) + 1e-9 or largest > math.log(2**14):
-        return normal
-    laws, choice = (
-        [law for kind in kinds for law in kind.laws()],
-        np.concatenate(choices),
-    )
-    worst, previous = _exact_tail(laws, choice, least), 0.0
-    while worst > previous:  # Change one set's choice at a time, while that is worse.
+    log_ways = sum(kind.log_ways * len(kind.scores) for kind in kinds)
+    if log_ways <= math.log(limit) + 1e-9 and all(kind.is_small for kind in kinds):
+        return _listed(kinds, choices, least)
+    first, *later = tried.values()
+    return max(_long_tail(kinds, own, least) for own in [first, *later[-1:]])
+
+
+def _listed(kinds: list[_Sets], choices: list[np.ndarray], least: float) -> float:
+    """Sum the tail exactly, changing one set's choice at a time while that is worse."""
+    sets = [(sums, kind.laws[1]) for kind in kinds for sums in kind.laws[0]]
+
+    def tail(choice: np.ndarray) -> float:
+        laws = [(sums, own[c]) for (sums, own), c in zip(sets, choice, strict=True)]
+        return listed_tail(laws, least)
+
+    choice = np.concatenate(choices)
+    worst, previous = tail(choice), 0.0
+    while worst > previous:
         previous = worst
-        for j, (_, chances) in enumerate(laws):
+        for j, (_, chances) in enumerate(sets):
             for other in set(range(len(chances))) - {choice[j]}:
-                trial = np.where(np.arange(len(laws)) == j, other, choice)
-                if (tail := _exact_tail(laws, trial, least)) > worst:
-                    worst, choice = tail, trial
+                trial = np.where(np.arange(len(sets)) == j, other, choice)
+                if (found := tail(trial)) > worst:
+                    worst, choice = found, trial
     return worst
 
 
-def _exact_tail(
-    laws: list[tuple[np.ndarray, np.ndarray]], choice: np.ndarray, least: float
+def _long_tail(kinds: list[_Sets], choices: list[np.ndarray], least: float) -> float:
+    """Convolve on the scores' own lattice, or on a fine one; else use a saddlepoint."""
+    ranges = np.concatenate([kind.scores[:, 0] for kind in kinds])
+    exact = lattice_step(np.concatenate([kind.scores.ravel() for kind in kinds]), 2**20)
+    # The work of a convolution whose step is 1.
+    span = sum(kind.scores[:, : kind.m].sum() for kind in kinds)
+    shifts = sum(
+        len(k.scores) * min(np.exp(min(k.log_ways, 20)), k.m * _CELLS) for k in kinds
+    )
+    work = span * shifts / 2 + sum(
+        k.scores[:, : k.m].sum() * k.m * k.scores.shape[1]
+        for k in kinds
+        if not k.is_small
+    )
+    finest, typical = max(work / _WORK, span / 2**24), np.median(ranges) / _CELLS
+    rounded = max(typical / 16, finest * 4) if finest * 4 <= typical else typical
+    # A saddlepoint fails where one set outweighs the rest.
+    is_lumpy = ranges.max() ** 2 > 0.1 * (ranges @ ranges) and all(
+        k.is_small for k in kinds
+    )
+    if exact is not None and exact >= finest:
+        step = exact
+    elif rounded >= finest or is_lumpy:
+        step = max(rounded, finest)
+    else:
+        return _saddlepoint(kinds, choices, least, exact or 0.0)
+    whole = [
+        replace(k, scores=np.round(k.scores / step).astype(np.intp)) for k in kinds
+    ]
+    masses = [own for k, c in zip(whole, choices, strict=True) for own in k.masses(c)]
+    return convolved_tail(masses, sum(int(k.scores[k.treated].sum()) for k in whole))
+
+
+def _saddlepoint(
+    kinds: list[_Sets], choices: list[np.ndarray], least: float, step: float
 ) -> float:
-    """Sum the tail by meeting in the middle: list each half, then match by sorting."""
-    halves = [(np.zeros(1), np.ones(1))] * 2
-    for j in sorted(range(len(laws)), key=lambda j: -len(laws[j][0])):
-        (sums, masses), other = sorted(halves, key=lambda half: len(half[0]))
-        own, chances = laws[j]
-        grown = (
-            np.add.outer(sums, own).ravel(),
-            np.outer(masses, chances[choice[j]]).ravel(),
-        )
-        halves = [grown, other]
-    (left, left_mass), (right, right_mass) = halves
-    order = np.argsort(right)
-    tail = np.append(np.cumsum(right_mass[order][::-1])[::-1], 0)
-    return float(left_mass @ tail[np.searchsorted(right[order], least - left)])
+    laws, normal = [], np.zeros(2)
+    for kind, choice in zip(kinds, choices, strict=True):
+        if kind.is_small:
+            laws.append((kind.laws[0], kind.laws[1][choice]))
+        else:  # A large set's own sum is close to normal.
+            normal += kind.moments()[:, choice, np.arange(len(choice))].sum(axis=1)
+    return saddlepoint_tail(laws, (normal[0], normal[1]), least, step)

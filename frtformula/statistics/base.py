@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..linear.groups import Groups
 from ..sampling.batch import Tilt
 from ..sampling.replicates import Replicates, Tiles
 from .regression import Regression
+from .sandwich import sandwich_errors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +26,8 @@ class Setting:
     """What a statistic is prepared on.
 
     `fit` holds the outcomes, less the effect under the null. `background` is all
-    covariates of both formulas. `sign` is 1 for "greater", -1 for "less", and 0 for
+    covariates of both formulas, and `own_x` those of the test and the design.
+    `sign` is 1 for "greater", -1 for "less", and 0 for
     a two-sided test.
     """
 
@@ -34,6 +37,7 @@ class Setting:
     replicates: Replicates
     clusters: Groups | None
     background: Covariates
+    own_x: Covariates
     sign: int
     seed: int
 
@@ -70,6 +74,8 @@ class Evaluator(ABC):
         By outcome: the observed score, and the ends of the range that ties with it.
     estimates, errors : ndarray
         By term and outcome, for the outcome less the null's effect.
+    own_estimates : bool
+        Whether those are of the analysis that the statistic belongs to.
     residuals : ndarray
         What the statistic correlates the treatment with, for the diagnostics.
     studentised : bool
@@ -84,6 +90,7 @@ class Evaluator(ABC):
     observed: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    own_estimates: bool = True
     studentised: bool = False
     spread_limit: float = np.inf
     slow: bool = False
@@ -91,8 +98,12 @@ class Evaluator(ABC):
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        self.estimates, self.errors = setting.fit.estimates, setting.fit.errors
-        self.residuals = setting.fit.r
+        self.estimates, self.residuals = setting.fit.estimates, setting.fit.r
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The standard errors of least squares, unless a statistic sets its own."""
+        return model_errors(self.setting)
 
     @abstractmethod
     def scores(self, draws: Draws) -> np.ndarray:
@@ -126,6 +137,12 @@ class Statistic(ABC):
     def _require_shifts(self, purpose: str) -> None:
         """Refuse if the statistic cannot be computed on ``y - tau * w``."""
         return None
+
+
+def model_errors(setting: Setting) -> np.ndarray:
+    """Give the classical standard errors, or the clustered ones under clusters."""
+    fit, clusters = setting.fit, setting.clusters
+    return fit.errors if clusters is None else sandwich_errors(fit, clusters)
 
 
 def require_one_term(setting: Setting, name: str, cure: str) -> None:

@@ -28,13 +28,19 @@ class Function(Statistic):
 
 class _Calls(Evaluator):
     slow = calls_user = True
+    own_estimates = False
     spread_limit = 0.2
 
     def __init__(self, setting: Setting, function: Callable[..., Any]) -> None:
         super().__init__(setting)
         fit, self._function = setting.fit, function
         self.name = getattr(function, "__name__", type(function).__name__)
-        self._x = np.column_stack([np.ones(fit.nobs), fit.x.dense().matrix])
+        # A model's covariates come last, so that the formula's own keep their places.
+        own, every = setting.own_x.dense(), fit.x.dense()
+        added = [j for j, name in enumerate(every.names) if name not in own.names]
+        self._x = np.column_stack(
+            [np.ones(fit.nobs), own.matrix, every.matrix[:, added]]
+        )
         observed = self._call(fit.w)
         # Nothing is known of the function's units, so a few replicates set the scale.
         tolerance = 1e-13 * np.abs(observed)

@@ -1,11 +1,13 @@
 """T_pos of a logistic or Poisson regression, by Laplace's approximation."""
 
 import numpy as np
-from scipy.special import log_ndtr
+import scipy.linalg
+from scipy.special import expit, log_ndtr
 
 from ..errors import FRTError
 from ..kernels.glm import posterior_modes
 from .base import Draws, Evaluator, Setting
+from .sandwich import small_sample
 
 # Prior standard deviations of the linear predictor's change per standard deviation of
 # a column: weak, yet enough to keep the mode finite under separation.
@@ -63,7 +65,19 @@ class Laplace(Evaluator):
             modes, _, factor = self._maximise(k, fit.u[None] * np.sqrt(fit.nobs))
             root = back @ np.linalg.inv(np.tril(factor)[size:, size:]).T
             self.estimates[:, k] = back @ modes[0, size:]
+            if self.setting.clusters is not None:
+                root = back @ self._influence(k, modes[0], np.tril(factor))[size:]
             self.errors[:, k] = np.linalg.norm(root, axis=1)
+
+    def _influence(self, k: int, mode: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """Give each cluster's pull on the mode, whose squares add up to its variance."""
+        fit, clusters = self.setting.fit, self.setting.clusters
+        assert clusters is not None
+        design = np.column_stack([self._z, fit.u * np.sqrt(fit.nobs)])
+        mean = expit(design @ mode) if self._binomial else np.exp(design @ mode)
+        scores = clusters.sums(design * (self._y[k] - mean)[:, None])
+        pulls = scipy.linalg.cho_solve((factor, True), scores.T)
+        return pulls * np.sqrt(small_sample(fit, clusters))
 
     def _maximise(self, k: int, w: np.ndarray) -> tuple[np.ndarray, ...]:
         design = np.column_stack([self._z, np.zeros(w.shape[1:])])

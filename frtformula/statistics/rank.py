@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .base import Evaluator, Setting, Statistic
+from .base import Evaluator, Setting, Statistic, model_errors
 from .linear import Fits, Linear, directed
 
 
@@ -27,12 +27,14 @@ class Rank(Statistic):
         sizes = np.abs(fit.unshifted) + np.abs(fit.y - fit.unshifted)
         ranks = np.array(list(map(midranks, fit.y.T, sizes.T))).T
         evaluator = _Ranks(replace(setting, fit=fit.on(ranks)))
-        evaluator.estimates, evaluator.errors = fit.estimates, fit.errors
+        evaluator.estimates, evaluator.errors = fit.estimates, model_errors(setting)
         evaluator.name = "F on midranks" if fit.terms > 1 else "t on midranks"
         return evaluator
 
 
 class _Ranks(Linear):
+    own_estimates = False
+
     def score(self, fits: Fits) -> np.ndarray:
         return directed(fits.t(self.setting.fit.df), self.setting.sign)
 

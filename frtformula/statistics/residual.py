@@ -13,6 +13,7 @@ from ..sampling.replicates import Replicates, Tiles
 from ..streams import Purpose, key_from
 from .base import Draws, Evaluator, Setting, Statistic
 from .projection import mix
+from .sandwich import observed_meat
 from .studentised import Studentised
 
 
@@ -50,7 +51,7 @@ class Residual(Statistic):
 
 def learnt_residuals(learner: Any, setting: Setting) -> np.ndarray:
     """Give the outcomes' centred residuals from out-of-sample predictions."""
-    features, y = setting.background.dense().matrix, setting.fit.y
+    features, y = setting.background, setting.fit.y
     seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
     residuals = y - np.array([cross_fit(learner, features, v, seed) for v in y.T]).T
     return residuals - residuals.mean(axis=0)
@@ -73,6 +74,7 @@ def expected_columns(replicates: Replicates, size: int) -> np.ndarray:
 
 class _Product(Studentised):
     name = "residual product"
+    own_estimates = False
 
     def __init__(self, setting: Setting, residuals: np.ndarray) -> None:
         super().__init__(setting)
@@ -81,7 +83,7 @@ class _Product(Studentised):
         mean = expected_columns(setting.replicates, 2048)
         self._centre = mean[self.rows].T[:, None, :, None]
         w = (fit.w - mean) @ fit.inverse
-        meat = self.observed_meat(w, self.residuals)
+        meat = observed_meat(w, self.residuals, setting.clusters)
         self.tie(self._finish(w.T @ self.residuals, meat), 1.0)
 
     def _finish(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from ..sampling.replicates import Tiles
 from .base import Draws, Evaluator, Setting, Statistic
 from .linear import PERFECT, Fits, directed
 from .projection import Projection
+from .sandwich import observed_meat, sandwich_errors, small_sample
 from .studentised import Studentised
 
 
@@ -28,12 +29,12 @@ class _Robust(Studentised):
         self.projection = Projection(fit, setting.replicates, fit.r, by_row=True)
         kind = "HC1" if setting.clusters is None else "clustered"
         self.name = f"robust {'F' if fit.terms > 1 else 't'} ({kind})"
-        self._correction = self.pieces / (self.pieces - 1) * (fit.nobs - 1) / fit.df
-        meat = self.observed_meat(fit.u, fit.r - fit.u @ fit.z) * self._correction
-        lengths = np.hypot.reduce(fit.inverse, axis=1)[:, None]
-        rows = fit.inverse / lengths
-        variances = np.einsum("jk,kly,jl->jy", rows, meat, rows)
-        self.errors = np.sqrt(np.maximum(variances, 0)) * lengths * fit.y_norm
+        self._correction = small_sample(fit, setting.clusters)
+        meat = (
+            observed_meat(fit.u, fit.r - fit.u @ fit.z, setting.clusters)
+            * self._correction
+        )
+        self.errors = sandwich_errors(fit, setting.clusters)
         self.tie(self._finish(fit.z, meat, fit.rest + fit.flat), fit.rest)
 
     def _finish(

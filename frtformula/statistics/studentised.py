@@ -49,16 +49,6 @@ class Studentised(Evaluator):
             )
         return meat
 
-    def observed_meat(self, w: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Do the same for the observed columns: ``[term, term, outcome]``."""
-        parts = []
-        for error in errors.T:
-            scores = w * error[:, None]
-            if self.setting.clusters is not None:
-                scores = self.setting.clusters.sums(scores)
-            parts.append(scores.T @ scores)
-        return np.stack(parts, axis=-1)
-
     def studentise(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:
         """Give the directed t, or with several terms the root of the Wald statistic."""
         if len(total) == 1:  # The floor makes 0 / 0 into 0.

@@ -1,12 +1,10 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import frtformula as ff
 from frtformula import AssignmentWarning, frt
-from tests.helpers import margin, observational, quiet
+from tests.helpers import margin, observational, quiet, run_call
 
 
 def scenario(name, seed, n=300):
@@ -25,15 +23,7 @@ def scenario(name, seed, n=300):
 
 
 def run(call, data, seed=0):
-    """Run a call as a user would paste it; give the result and its warnings."""
-
-    def seeded(*args, **kwargs):
-        return frt(*args, **kwargs, n_resamples=99, rng=seed)
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = eval(call, vars(ff) | {"frt": seeded, "data": data})
-    return result, [str(item.message) for item in caught]
+    return run_call(call, data, seed, n_resamples=99)
 
 
 ONE_LINER = "frt('y ~ w | x1 + x2 + x3', data{})"

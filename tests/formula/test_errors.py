@@ -38,7 +38,6 @@ from tests.helpers import quiet
         ("cbind(y, y2 + x1) ~ dose", r"inside I\(\)"),
         ("y ~ dose + dose^2", r"I\(dose\*\*2\)"),
         ("y ~ dose | dose + x1", "also among the covariates"),
-        ("y ~ dose | x1 + dose:x1", r"'y ~ dose \+ dose:x1 \| x1'"),
         ("y ~ dose | I(dose**2)", "also among the covariates"),
         ("y ~ dose | x1 + y", "outcome 'y' is also among"),
         ("y ~ y", "outcome 'y' is also among"),

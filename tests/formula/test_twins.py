@@ -248,7 +248,7 @@ def test_the_dot_leaves_out_the_designs_columns_and_serves_a_model(clean):
     data = clean.assign(id=[f"u{i:02}" for i in range(80)])
     same(
         answer(data, "y ~ w | .", assignment=Complete(clusters="id")),
-        answer(clean, "y ~ w | x + age + g", assignment=Complete()),
+        answer(data, "y ~ w | x + age + g", assignment=Complete(clusters="id")),
     )
     same(
         answer(clean, "y ~ w", assignment="w ~ ."),

@@ -13,6 +13,7 @@ from matplotlib.text import Text
 
 import frtformula as ff
 from frtformula import FRTError, frt
+from frtformula.report.tex import escape_latex
 from tests.helpers import quiet
 
 NAMES = ["<b>", "a_b & 50%", "$x$", "a|b", r"_\frac{$ #~^[*"]
@@ -175,6 +176,20 @@ def test_names_stay_text_in_latex(awkward, tmp_path):
         r"a\textbar{}b",
     ):
         assert escaped in body
+    assert_compiles(body, tmp_path)
+
+
+def test_latex_takes_any_letter(tmp_path):
+    labels = ["Δ pay ≥ 5", "été ±µ²", "日本 😀", "Łódź ąę þ", "Ωmega\u200b«ж»"]
+    data = {"Δy": range(10), "w": labels * 2}
+    body = frt("Δy ~ w", data, n_resamples=99, rng=0).summary().as_latex()
+    assert r"\ensuremath{\Delta} pay \ensuremath{\geq} 5" in body
+    every = "".join(map(chr, [*range(160, 1200), *range(0x2000, 0x2300)]))
+    lines = (escape_latex(every[at : at + 8]) for at in range(0, len(every), 8))
+    assert_compiles(body + "\n\n".join(lines), tmp_path)
+
+
+def assert_compiles(body, tmp_path):
     if not shutil.which("pdflatex"):
         pytest.skip("pdflatex is not installed")
     (tmp_path / "s.tex").write_text(
@@ -184,7 +199,7 @@ def test_names_stay_text_in_latex(awkward, tmp_path):
         ["pdflatex", "-halt-on-error", "s.tex"],
         cwd=tmp_path,
         capture_output=True,
-        text=True,
+        errors="replace",
         stdin=subprocess.DEVNULL,
     )
     assert done.returncode == 0, done.stdout

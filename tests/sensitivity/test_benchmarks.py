@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -45,3 +46,21 @@ class TestBenchmarks:
         assert tuple(table.iloc[1][["zeta_w", "zeta_y"]]) == pytest.approx(
             (0.4, 0.5), abs=0.03
         )
+
+
+def test_under_clusters_a_benchmark_is_the_zeta_of_hiding_it():
+    units = confounded(1500, 0, 0.6, 0.7)
+    data = units.loc[units.index.repeat(6)].rename_axis("c").reset_index()
+    noise = np.random.default_rng(0).normal(size=len(data))
+    data["y"] += 2 * (noise - pd.Series(noise).groupby(data.c).transform("mean"))
+
+    def analyse(covariates):
+        result = quiet(
+            f"y ~ dose | {covariates}", data, clusters="c", n_resamples=99, rng=0
+        )
+        return result.sensitivity(n_resamples=400)
+
+    zeta = analyse("x + u").benchmarks().zeta[1]
+    assert zeta == pytest.approx(0.42, abs=0.04)
+    # With u really hidden, that zeta explains the whole association.
+    assert 0.1 < analyse("x").pvalue_at(zeta).item() < 0.9

@@ -76,9 +76,9 @@ def tilted_by_hand(treatment, outcome, zeta, size):
     return treatment.fittedvalues.to_numpy() + np.sqrt(treatment.scale) * latent
 
 
-def assert_tilts_as(draws, zeta, formula, data, model, **options):
+def assert_tilts_as(draws, zeta, formula, data, model, given="", **options):
     options |= {"n_resamples": len(draws), "rng": 0}
-    want = frt(formula, data, assignment=ff.Custom(draws), **options).pvalue
+    want = frt(formula + given, data, assignment=ff.Custom(draws), **options).pvalue
     sens = quiet(formula, data, assignment=model, **options).sensitivity(
         n_resamples=100
     )
@@ -103,7 +103,7 @@ def test_the_residual_is_on_the_covariates_of_both_formulas():
     draws = tilted_by_hand(
         smf.ols("dose ~ x", data).fit(), smf.ols("y ~ x", data).fit(), 0.3, 20_000
     )
-    assert_tilts_as(draws, 0.3, "y ~ dose", data, ff.Gaussian("dose ~ x"))
+    assert_tilts_as(draws, 0.3, "y ~ dose", data, ff.Gaussian("dose ~ x"), given=" | x")
 
 
 def test_each_of_several_outcomes_keeps_the_null_effect():
@@ -285,6 +285,28 @@ def test_a_learners_residual():
     )
     assert learnt == pytest.approx(plain, abs=0.01)
     assert learnt != plain
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "assignment", [[ff.Gaussian("a ~ x"), ff.Gaussian("b ~ x")], ff.Complete()]
+)
+def test_a_confounder_of_two_treatments(assignment, sign):
+    x, u, *e = np.random.default_rng(0).normal(size=(5, 2000))
+    a, b, y = (0.4 * u + np.sqrt(0.84) * own for own in e)
+    data = {"x": x, "a": a, "b": sign * b, "y": y}
+    result = quiet("y ~ a + b | x", data, assignment=assignment, n_resamples=99, rng=0)
+    row = result.sensitivity(n_resamples=4000).tidy().iloc[0]
+    assert row.tilted in ("a + b", "a - b")
+    assert row.tipping_point < 0.16  # The true zeta; one at a time needs more.
+
+
+def test_a_pvalue_of_just_alpha_is_a_rejection_everywhere():
+    result = frt("y ~ w", {"y": [1, 2, 3, 7, 8, 9], "w": [0, 0, 0, 1, 1, 1]}, rng=0)
+    sens = result.sensitivity(alpha=0.1)
+    assert (result.pvalue, result.decision(0.1).item()) == (0.1, 1)
+    assert 0 < sens.tipping_points.item() < 0.2
+    assert "does not reject" not in str(sens.summary())
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,11 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import frtformula as ff
 from frtformula import FRTError, frt
-from tests.helpers import margin
+from tests.helpers import R_CASES, margin
 
 
 class TestRosenbaum:
@@ -61,10 +62,58 @@ class TestRosenbaum:
             law = functools.reduce(np.convolve, [one] * sets)
             tails.append(law[round(10 * scores[chosen].sum()) :].sum())
         assert tails[0] > 1.3 * tails[1]
-        assert result.rosenbaum(gamma).item() >= 0.99 * tails[0]
+        assert result.rosenbaum(gamma).item() == pytest.approx(tails[0], rel=1e-6)
 
     def test_refusals(self, study):
         with pytest.raises(FRTError, match="matched sets"):
             frt("y ~ binary", study).rosenbaum(2)
         with pytest.raises(FRTError, match="gamma="):
             frt("y ~ binary", study, assignment=ff.Complete("site")).rosenbaum(0.5)
+
+
+def pairs(gaps, **options):
+    n = len(gaps)
+    data = {"y": [*gaps, *np.zeros(n)], "w": [1] * n + [0] * n, "s": [*range(n)] * 2}
+    return frt("y ~ w", data, assignment=ff.Complete("s"), n_resamples=9, **options)
+
+
+@pytest.mark.parametrize(
+    ("up", "down", "count"),
+    [(5, 0, 40), (5, 0, 41), (5, 0, 900), (90, 30, 500), (40_000, 19_500, 60_000)],
+)
+@pytest.mark.parametrize("gamma", [1, 2])
+def test_a_binary_outcome_gives_mcnemars_bound(up, down, count, gamma):
+    result = pairs([1] * up + [-1] * down + [0] * (count - up - down))
+    want = 2 * stats.binom.sf(up - 1, up + down, gamma / (1 + gamma))
+    assert result.rosenbaum(gamma).item() == pytest.approx(want, rel=1e-4, abs=1e-299)
+
+
+@pytest.mark.parametrize("shift", [0.3, 1.0, 3.0])
+@pytest.mark.parametrize("work", [2e9, 0])
+def test_long_tails_against_listing(monkeypatch, shift, work):
+    gaps = np.random.default_rng(0).standard_t(5, 40) + shift
+    result = pairs(gaps, alternative="greater")
+    want = result.rosenbaum(3).item()
+    monkeypatch.setattr("frtformula.sensitivity.rosenbaum._EXACT_PAIRS", 1)
+    if not work:  # Too little for any convolution.
+        monkeypatch.setattr("frtformula.sensitivity.rosenbaum._WORK", 1e4)
+    assert result.rosenbaum(3).item() == pytest.approx(want, rel=0.01 if work else 0.3)
+
+
+def test_the_welders_do_not_jump_at_41_pairs():
+    case = R_CASES["erpcp_huber"]["data"]
+    gaps = np.subtract(*np.reshape(case["y"], (2, -1)))
+    bounds = [
+        pairs([*gaps, *[1e-4, -1e-4][:k]], alternative="greater").rosenbaum(3).item()
+        for k in (0, 2)
+    ]
+    assert bounds[1] == pytest.approx(bounds[0], rel=0.01)
+
+
+def test_large_strata_with_rare_events():
+    w, y = np.tile(np.arange(60) % 2, 2), np.zeros(120)
+    y[[1, 3, 5, 7, 61, 63, 65, 60]] = 1
+    data = {"y": y, "w": w, "s": np.arange(120) // 60}
+    result = frt("y ~ w", data, assignment=ff.Complete("s"), alternative="greater")
+    one = stats.nchypergeom_fisher(60, 4, 30, 2).pmf(range(5))
+    assert result.rosenbaum(2).item() == pytest.approx(np.convolve(one, one)[7:].sum())

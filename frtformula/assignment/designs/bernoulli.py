@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...advice import Advice
 from ...arguments import column_names, number
 from ...errors import FRTError
 from ...formula.frame import Frame, Needs
@@ -64,7 +65,7 @@ class Bernoulli(Assignment):
                 f"Bernoulli needs one treatment with two values, but {frame.treatment} "
                 f"has {len(support)}. Use Complete(), or Custom() for other designs."
             )
-        constant_in_clusters(clusters, frame.variables, self._name)
+        constant_in_clusters(clusters, frame.variables)
         treated = f"{frame.treatment} = {frame.variables[0].label(support[1, 0])}"
         x, notes = frame.x, []
         if isinstance(self.prob, str):
@@ -77,7 +78,7 @@ class Bernoulli(Assignment):
             if clusters and clusters.varies(prob).any():
                 raise FRTError(
                     f"prob={self.prob!r} varies within a cluster of {clusters.name!r}. "
-                    "Give each cluster one probability, or drop clusters=."
+                    "Give each cluster the probability with which it was treated."
                 )
             if (prob == 1 - codes).any():
                 raise FRTError(
@@ -117,18 +118,21 @@ class Bernoulli(Assignment):
         )
 
 
-def _implausible(prob: np.ndarray, codes: np.ndarray, treated: str) -> tuple[str, ...]:
+def _implausible(
+    prob: np.ndarray, codes: np.ndarray, treated: str
+) -> tuple[Advice, ...]:
     """Catch a probability that was given for the other arm, or for another study."""
     gap, variance = codes - prob, prob * (1 - prob)
     # Bernstein's inequality, for the count and for its trend in the probability.
     for score in (np.ones(len(prob)), 2 * prob - 1):
         excess = abs(gap @ score)
         if excess**2 > 2 * 12 * (variance @ score**2 + excess / 3):
-            return (
+            words = (
                 f"The observed assignment is very unlikely under prob=: {codes.sum():,} "
                 f"units have {treated}, where {prob.sum():,.1f} are expected. Check "
-                f"that prob= is the probability of {treated}.",
+                f"that prob= is the probability of {treated}."
             )
+            return (Advice("implausible probability", words),)
     return ()
 
 

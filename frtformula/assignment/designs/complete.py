@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...advice import Advice, Refusal
 from ...arguments import column_names
-from ...errors import FRTError
 from ...formula.frame import Frame, Needs
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
@@ -48,13 +48,9 @@ class Complete(Assignment):
 
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
         blocks, clusters = map(frame.groupings.get, self._needs().groupings)
-        constant_in_clusters(clusters, frame.variables, self._name)
-        if blocks and clusters and (split := clusters.varies(blocks.codes)).any():
-            raise FRTError(
-                f"The cluster {clusters.describe(clusters.codes[split.argmax()])} lies "
-                f"in more than one block of {blocks.name!r}. If cluster labels restart "
-                f"in each block, pass clusters=[{blocks.name!r}, {clusters.name!r}]."
-            )
+        constant_in_clusters(clusters, frame.variables)
+        if blocks and clusters:
+            self._require_nesting(blocks, clusters)
         codes = (blocks or Groups.single(frame.nobs)).codes
         sampler = Permutation(
             frame.variables, *discretise(frame.variables), codes, clusters
@@ -84,3 +80,15 @@ class Complete(Assignment):
             blocks,
             notes=tuple(notes),
         )
+
+    def _require_nesting(self, blocks: Groups, clusters: Groups) -> None:
+        if not (split := clusters.varies(blocks.codes)).any():
+            return
+        words = (
+            f"The cluster {clusters.describe(clusters.codes[split.argmax()])} lies in "
+            f"more than one block of {blocks.name!r}, so it cannot have been assigned "
+            "whole within one. Check both columns, unless cluster labels restart in "
+            "each block."
+        )
+        names = [*column_names("blocks", self.blocks), *self._cluster_names()]
+        raise Refusal(Advice("clusters across blocks", words, {"clusters": names}))

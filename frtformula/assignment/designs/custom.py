@@ -1,23 +1,25 @@
 """Assignments that the user supplies."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ...arguments import listed
+from ...arguments import column_names, listed
 from ...errors import FRTError
 from ...formula.frame import Frame, Needs
 from ...formula.variable import Variable
 from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
+from ...linear.groups import Groups, by_unit
 from ...sampling.batch import Batch
 from ...sampling.paged import Paged
 from ...sampling.sampler import Listable, Listing, Sampler, WithMean, to_tile
-from ..base import Assignment, Mechanism
+from ..base import Assignment, Mechanism, constant_in_clusters
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,6 +52,8 @@ class Custom(Assignment):
 
     draws: ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
 
+    _clusters: ClassVar[tuple[str, ...]] = ()
+
     def __post_init__(self) -> None:
         if callable(self.draws):
             return
@@ -61,18 +65,28 @@ class Custom(Assignment):
             )
         object.__setattr__(self, "draws", draws)
 
+    def _cluster_names(self) -> tuple[str, ...]:
+        return self._clusters
+
+    def _with_clusters(self, clusters: str | Sequence[str]) -> Self:
+        other = copy.copy(self)
+        object.__setattr__(other, "_clusters", column_names("clusters", clusters))
+        return other
+
     def _needs(self) -> Needs:
-        return Needs()
+        return Needs(groupings=(self._clusters,))
 
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
-        sampler = _Supplied(self.draws, frame)
+        clusters = frame.groupings.get(self._clusters)
+        constant_in_clusters(clusters, frame.variables)
+        sampler = _Supplied(self.draws, frame, clusters)
         source = (
             "comes from your function"
             if callable(self.draws)
             else f"is one of your {len(sampler.array):,} assignments"
         )
         words = f"Custom design: each replicate of {frame.treatment} {source}."
-        return Mechanism(sampler, frame.variables, frame.x, words)
+        return Mechanism(sampler, frame.variables, frame.x, words, clusters)
 
 
 def _as_array(draws: Any) -> np.ndarray:
@@ -102,8 +116,14 @@ def _encode(values: np.ndarray, variable: Variable) -> np.ndarray:
 
 
 class _Supplied(Paged, Listable, WithMean):
-    def __init__(self, draws: Any, frame: Frame) -> None:
-        self.units, self.width = frame.nobs, len(frame.variables)
+    def __init__(self, draws: Any, frame: Frame, clusters: Groups | None) -> None:
+        self.units, self.width, self._clusters = (
+            frame.nobs,
+            len(frame.variables),
+            clusters,
+        )
+        if clusters is not None:
+            self.units, self.unit_of_row = clusters.count, clusters.codes
         self._variables, self._kept = frame.variables, frame.kept
         self._function: Callable[..., Any] | None = draws if callable(draws) else None
         self.calls_user = callable(draws)
@@ -113,9 +133,9 @@ class _Supplied(Paged, Listable, WithMean):
             self.codes = frame.variables[0].values.astype(np.intp)
 
     def _read(self, draws: np.ndarray) -> np.ndarray:
-        shape, rows = draws.shape, len(self._kept)
+        shape, rows, used = draws.shape, len(self._kept), int(self._kept.sum())
         draws = draws[..., None] if draws.ndim == 2 else draws
-        if draws.shape[1:] not in ((rows, self.width), (self.units, self.width)):
+        if draws.shape[1:] not in ((rows, self.width), (used, self.width)):
             wanted = (
                 f"(size, {rows}, {self.width})" if self.width > 1 else f"(size, {rows})"
             )
@@ -124,10 +144,19 @@ class _Supplied(Paged, Listable, WithMean):
                 f"draws= gave shape {shape}, not {wanted}: one assignment to a row, "
                 f"one column for each row of the data.{hint}"
             )
-        draws = draws[:, self._kept] if draws.shape[1] != self.units else draws
-        return np.stack(
+        draws = draws[:, self._kept] if draws.shape[1] != used else draws
+        draws = np.stack(
             [_encode(draws[..., j], v) for j, v in enumerate(self._variables)], -1
         )
+        if self._clusters is None:
+            return draws
+        whole = draws[:, self._clusters.firsts()]
+        if (whole[:, self._clusters.codes] != draws).any():
+            raise FRTError(
+                f"An assignment in draws= varies within a cluster of {self._clusters.name!r}. "
+                "Give all rows of a cluster the same value in each assignment."
+            )
+        return whole
 
     def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
         size, count = self.page_size, len(self.array)
@@ -146,6 +175,7 @@ class _Supplied(Paged, Listable, WithMean):
         if self._function is not None or len(self.array) > limit:
             return None
         observed = np.column_stack([variable.values for variable in self._variables])
+        observed = by_unit(observed, self._clusters)
         tolerance = 1e-6 * np.ptp(observed, axis=0)  # The data may be single precision.
         exact = any((np.abs(row - observed) <= tolerance).all() for row in self.array)
         return _EachOnce(self, self.array, exact)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class Rerandomized(Assignment):
     ``n - 1`` times Pillai's trace, which is used for any other treatment. With
     clusters, the units are the clusters and their mean covariates.
 
+    The rule is applied to every row that has a treatment and the covariates in
+    `balance`, so keep the rows whose outcome is missing in the data.
+
     Examples
     --------
     >>> from frtformula import Complete, Rerandomized, frt
@@ -73,9 +77,32 @@ class Rerandomized(Assignment):
         return " + ".join(f"`{name}`" for name in self.balance)
 
     def _needs(self) -> Needs:
-        return self.design._needs() + Needs(formulas=(self._formula,))
+        return self.design._needs() + Needs(
+            formulas=(self._formula,), before_dropping=True
+        )
+
+    def _cluster_names(self) -> tuple[str, ...]:
+        return self.design._cluster_names()
+
+    def _with_clusters(self, clusters: str | Sequence[str]) -> Self:
+        return replace(self, design=self.design._with_clusters(clusters))
 
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
+        if frame.assigned is None:
+            return self._balanced(frame, seed)
+        whole = self._balanced(frame.assigned, seed)
+        assert isinstance(whole.sampler, _Balanced)
+        return replace(
+            self.design._apply(frame, seed),
+            sampler=whole.sampler.seen_on(
+                np.flatnonzero(frame.kept[frame.assigned.kept])
+            ),
+            description=f"{whole.description} Rows with missing values are dropped "
+            "after the draw.",
+            blocks=None,
+        )
+
+    def _balanced(self, frame: Frame, seed: int) -> Mechanism:
         base = self.design._apply(frame, seed)
         balance = frame.formulas[self._formula]
         basis = balance.by_cluster(base.clusters).dense().span.basis
@@ -94,8 +121,8 @@ class Rerandomized(Assignment):
             raise FRTError(
                 "The observed assignment fails the balance rule: its Mahalanobis "
                 f"distance is {sampler.observed_distance:.4g}, over threshold="
-                f"{self.threshold:g}. Use the covariates, threshold and rows of the "
-                "actual randomization."
+                f"{self.threshold:g}. Use the covariates and threshold of the actual "
+                "randomization, and all its rows, even those without an outcome."
             )
         words = (
             f"{base.description} Rerandomized: a draw counts only if its Mahalanobis "
@@ -118,6 +145,7 @@ class _Balanced(Paged, Listable, Conditionable):
     ) -> None:
         assert base.support is not None
         self.units, self.support, self.codes = base.units, base.support, base.codes
+        self._rows: np.ndarray | None = None
         self.limit = threshold * (1 + 1e-10)
         self._clusters, self._basis_in_data_order = clusters, basis
         self._table = np.empty((len(base.support), scores.shape[1]))
@@ -132,6 +160,15 @@ class _Balanced(Paged, Listable, Conditionable):
         rows = np.arange(self.units) if base.unit_of_row is None else base.unit_of_row
         self._place = by_unit(rows, self._clusters)
         self._basis = self._basis_in_data_order[np.argsort(self._place)]
+        if self._rows is not None:
+            self.unit_of_row, self.codes = rows[self._rows], base.codes[self._rows]
+
+    def seen_on(self, rows: np.ndarray) -> Self:
+        """Draw every unit as before, for a test that sees only some rows."""
+        other = copy.copy(self)
+        other._rows = rows
+        other._use(self._base)
+        return other
 
     def _distances(self, tile: np.ndarray) -> np.ndarray:
         """Find (n - 1) trace(C^-1 H) for each replicate of a tile of codes."""

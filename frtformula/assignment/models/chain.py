@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ...formula.variable import Variable
 from ...linear.groups import by_unit
 from ...sampling.batch import Batch
 from ...sampling.sampler import Tiltable
-from ...sampling.support import Direction
+from ...sampling.support import Direction, joint_directions
 from ..base import Assignment, Mechanism
 from .fitted import Fitted
 from .fitting.task import Fit
@@ -35,6 +36,14 @@ class Chain(Assignment):
     def __repr__(self) -> str:
         return repr(list(self.models))
 
+    def _cluster_names(self) -> tuple[str, ...]:
+        return self.models[0]._cluster_names()
+
+    def _with_clusters(self, clusters: str | Sequence[str]) -> Self:
+        return replace(
+            self, models=tuple(m._with_clusters(clusters) for m in self.models)
+        )
+
     def _needs(self) -> Needs:
         return sum((model._needs() for model in self.models), Needs())
 
@@ -47,6 +56,7 @@ class Chain(Assignment):
             variables=frame.variables,
             description=" ".join(part.description for part in parts),
             fits=fits,
+            modelled=tuple(x for part in parts for x in part.modelled),
             notes=tuple(note for part in parts for note in part.notes),
             alarms=tuple(alarm for part in parts for alarm in part.alarms),
         )
@@ -61,12 +71,12 @@ class _Sequence(Tiltable):
         )
         self.width = len(variables)
         self._rows = by_unit(np.arange(len(variables[0].values)), clusters)
-        self._tilts = [
-            (fit, own, direction)
-            for fit in fits
-            if isinstance(fit.sampler, Tiltable)
-            for own, direction in enumerate(fit.sampler.directions([fit.task.variable]))
-        ]
+        self._tilts = joint_directions(
+            [
+                cast(Tiltable, fit.sampler).directions([fit.task.variable])
+                for fit in fits
+            ]
+        )
         for fit in fits:
             earlier = fit.task.formula.earlier
             if clusters and earlier and earlier.uses_covariates:
@@ -77,11 +87,13 @@ class _Sequence(Tiltable):
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         units = slice(start, start + out.shape[2])
-        for fit in self._fits:
+        parts = {} if batch.tilt is None else self._tilts[batch.tilt.direction][1]
+        for position, fit in enumerate(self._fits):
             formula, sampler, own = fit.task.formula, fit.sampler, batch.untilted()
-            if batch.tilt is not None and self._tilts[batch.tilt.direction][0] is fit:
-                direction = self._tilts[batch.tilt.direction][1]
-                own = replace(batch, tilt=replace(batch.tilt, direction=direction))
+            if batch.tilt is not None and position in parts:
+                direction, sign = parts[position]
+                tilt = replace(batch.tilt, direction=direction, gain=sign)
+                own = replace(batch, tilt=tilt)
             if formula.earlier is not None:
                 rows = np.broadcast_to(self._rows[units, None], out.shape[1:]).ravel()
                 columns = formula.earlier.evaluate(out.reshape(self.width, -1), rows)
@@ -95,4 +107,4 @@ class _Sequence(Tiltable):
                 tile[...] = sampler.support[tile.astype(np.intp), 0]
 
     def directions(self, variables: Sequence[Variable]) -> list[Direction]:
-        return [direction for _, _, direction in self._tilts]
+        return [direction for direction, _ in self._tilts]

@@ -55,7 +55,10 @@ class Continuous(Fitted):
         scale = (
             frame.formulas[self.scale].by_cluster(task.clusters) if self.scale else None
         )
-        return fit_amounts(task, logged, self.errors == "empirical", scale, seen)
+        fit = fit_amounts(task, logged, self.errors == "empirical", scale, seen)
+        if logged and self.scale:  # The spread of a log moves the mean of the amount.
+            fit.also_given = (frame.formulas[self.scale],)
+        return fit
 
 
 @dataclass(frozen=True, repr=False)

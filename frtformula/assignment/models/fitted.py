@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...advice import Advice
 from ...arguments import column_names
 from ...errors import FRTError
 from ...formula.frame import Frame, Needs
@@ -63,7 +64,7 @@ class Fitted(Assignment):
         formula = frame.models[position]
         variable = frame.variables[formula.target]
         clusters = frame.groupings.get(column_names("clusters", self.clusters))
-        constant_in_clusters(clusters, (variable,), self._name)
+        constant_in_clusters(clusters, (variable,))
         covariates = formula.covariates.by_cluster(clusters)
         values = by_unit(variable.values, clusters)
         task = Task(
@@ -105,6 +106,7 @@ class Fitted(Assignment):
             fits=(fit,),
             notes=(*notes, *fit.notes),
             alarms=alarms,
+            modelled=(formula.fixed, *fit.also_given),
         )
 
     def _describe(self, fit: Fit) -> str:
@@ -126,17 +128,18 @@ class Fitted(Assignment):
         return words
 
 
-def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[Advice, ...]]:
     """Give the note, or the alarm, on units that cannot have another treatment."""
     if fit.certain is None or not fit.certain.any():
         return (), ()
     name = fit.task.variable.name
     if fit.certain.all():
-        return (), (
+        words = (
             f"The covariates determine {name} for every unit (complete separation), so "
             "there is nothing to test: each replicate repeats the observed assignment. "
-            "Leave out any covariate that is a copy or a consequence of the treatment.",
+            "Leave out any covariate that is a copy or a consequence of the treatment."
         )
+        return (), (Advice("separation", words),)
     return (
         f"No overlap (separation): the covariates determine {name} for "
         f"{name_units(int(fit.certain.sum()), fit.task.clusters)}, which keep it in every "

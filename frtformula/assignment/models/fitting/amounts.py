@@ -33,7 +33,10 @@ def fit_amounts(
     target, weights = (target - centre) / unit * seen, seen * 1.0
     span, learnt = task.covariates.span, task.model.learner is not None
     solver = None if learnt else Weighted(span, weights)
-    mean = task.learn(target, train=seen) if solver is None else solver.solve(target)
+    if solver is None:
+        mean = task.learn(target, train=seen, units=(centre, unit))
+    else:
+        mean = solver.solve(target)
     df = int(seen.sum()) - (0 if solver is None else solver.rank)
     residual = (target - mean) * seen
     if df < 1 or np.abs(residual).max() < 1e-10:

@@ -73,11 +73,20 @@ class Task:
         target: np.ndarray,
         classify: bool = False,
         train: np.ndarray | None = None,
+        units: tuple[float, float] = (0.0, 1.0),
     ) -> np.ndarray:
         """Predict out of sample with the model's learner."""
-        features = self.covariates.dense().matrix
+        features = self.covariates
         seed = key_from(self.seed, self.stream + Purpose.MODEL_LEARNER)
-        return cross_fit(self.model.learner, features, target, seed, classify, train)
+        return cross_fit(
+            self.model.learner,
+            features,
+            target,
+            seed,
+            classify=classify,
+            train=train,
+            units=units,
+        )
 
     def refuse(self, needs: str, found: str, cure: str) -> FRTError:
         """Say that the treatment is outside the model's support."""
@@ -92,7 +101,8 @@ class Fit:
     """A fitted model.
 
     `certain` marks the units whose treatment the covariates determine, and `errors`
-    holds the standardised residuals of a continuous model.
+    holds the standardised residuals of a continuous model. `also_given` are covariates
+    that move the treatment's mean from outside the model's formula.
     """
 
     task: Task
@@ -101,6 +111,7 @@ class Fit:
     equations: list[Equation]
     certain: np.ndarray | None = None
     errors: np.ndarray | None = None
+    also_given: tuple[Covariates, ...] = ()
     remarks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

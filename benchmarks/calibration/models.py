@@ -1,17 +1,11 @@
-"""Size, power and warnings on simulated data: python -m benchmarks.calibration"""
-
-import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+"""Fitted models that are right, and wrong."""
 
 import numpy as np
 import pandas as pd
 
-import frtformula
+from benchmarks.calibration.common import outcomes, percentages, rejects
 from benchmarks.common import header, row
 
-REPLICATES = 199
 # The effect, in standard errors of a test on independent data with unit variances.
 EFFECT = 3
 
@@ -37,35 +31,14 @@ def draw(truth, n, seed):
     return data, data.assign(y=y + EFFECT / np.sqrt(n) * dose / dose.std())
 
 
-def run(call, data, seed):
-    """Run a call as typed; give whether it rejects, and the call that it advises."""
-    frt = partial(frtformula.frt, n_resamples=REPLICATES, rng=seed, workers=1)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", frtformula.AssignmentWarning)
-        result = eval(call, vars(frtformula) | {"frt": frt, "data": data})
-    messages = [
-        str(w.message) for w in caught if w.category is frtformula.AssignmentWarning
-    ]
-    return result.pvalue <= 0.05, messages[0].splitlines()[-1] if messages else None
-
-
 def trial(truth, n, options, seed):
     null, real = draw(truth, n, seed)
     call = f"frt('y ~ w | x1 + x2 + x3', data, {options})"
-    rejects, advice = run(call, null, seed)
-    cured = run(advice, null, seed)[0] if advice else rejects
-    return (
-        rejects,
-        bool(advice),
-        rejects and not advice,
-        cured,
-        run(call, real, seed)[0],
-    )
+    return *outcomes(call, null, seed), rejects(call, real, seed)
 
 
 def rates(pool, truth, n, options, sets):
-    results = pool.map(partial(trial, truth, n, options), range(sets), chunksize=10)
-    return [f"{100 * rate:.1f}" for rate in np.mean(list(results), axis=0)]
+    return percentages(pool, trial, sets, truth, n, options)
 
 
 LINEAR = "w = x1 + N(); y = exp(x1) + N()"
@@ -110,43 +83,42 @@ FAMILIES = {
 STATISTICS = ["'posterior'", "'robust'", "'coefficient'", "'rank'", "BayesFactor()"]
 
 
-def main(sets=1000):
-    with ProcessPoolExecutor() as pool:
-        header(
-            "Truth",
-            "Options",
-            "Rejects",
-            "Warns",
-            "Rejects silently",
-            "Rejects after the advice",
-            "Power",
-        )
-        for truth, variants in SCENARIOS:
-            for options in variants:
-                n, count = (500, sets // 5) if "forest" in options else (300, sets)
-                shown = f"`{truth.replace('()', '')}`" if options == variants[0] else ""
-                row(
-                    shown,
-                    f"`{options}`" if options else "none",
-                    *rates(pool, truth, n, options, count),
-                )
-        header("Assignment", *(f"`{name}`" for name in STATISTICS), "Warns")
-        for family, w in FAMILIES.items():
-            truth, cells = f"w = {w}; y = exp(x1 / 2) + x2**2 / 4 + N()", []
-            for statistic in STATISTICS:
-                options = f"assignment={family}(), statistic={statistic}"
-                joint = family == "Multinomial" or family == "Ordinal"
-                cells.append(
-                    None
-                    if joint and "coef" in statistic
-                    else rates(pool, truth, 300, options, sets)
-                )
+def scenarios(pool, sets):
+    header(
+        "Truth",
+        "Options",
+        "Rejects",
+        "Warns",
+        "Rejects silently",
+        "Rejects after the advice",
+        "Power",
+    )
+    for truth, variants in SCENARIOS:
+        for options in variants:
+            n, count = (500, sets // 5) if "forest" in options else (300, sets)
+            shown = f"`{truth.replace('()', '')}`" if options == variants[0] else ""
             row(
-                f"`{family}`",
-                *(f"{c[0]} / {float(c[4]):.0f}" if c else "-" for c in cells),
-                cells[0][1],
+                shown,
+                f"`{options}`" if options else "none",
+                *rates(pool, truth, n, options, count),
             )
 
 
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+def families(pool, sets):
+    header("Assignment", *(f"`{name}`" for name in STATISTICS), "Warns")
+    for family, w in FAMILIES.items():
+        truth, cells = f"w = {w}; y = exp(x1 / 2) + x2**2 / 4 + N()", []
+        for statistic in STATISTICS:
+            options = f"assignment={family}(), statistic={statistic}"
+            refused = family in ("Multinomial", "Ordinal") and "coef" in statistic
+            cells.append(None if refused else rates(pool, truth, 300, options, sets))
+        row(
+            f"`{family}`",
+            *(f"{c[0]} / {float(c[4]):.0f}" if c else "-" for c in cells),
+            cells[0][1],
+        )
+
+
+def main(pool, sets):
+    scenarios(pool, sets)
+    families(pool, sets)

@@ -1,0 +1,1 @@
+"""Size, power and warnings on simulated data."""

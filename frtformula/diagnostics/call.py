@@ -1,0 +1,100 @@
+"""The user's call, written out again with a change."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..advice import Advice, Code
+from ..assignment.base import Assignment
+from ..statistics.base import Statistic
+
+_MODELS_AND_DESIGNS = re.compile(r"(?<![\w.'\"])([A-Z][A-Za-z]+)\(")
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The `arguments` that decide the analysis, their `defaults`, and the caller's names."""
+
+    arguments: Mapping[str, Any]
+    defaults: Mapping[str, Any]
+    scope: Mapping[str, Any]
+
+    def text(self, changes: Mapping[str, Any]) -> str:
+        """Write the call with some arguments changed."""
+        arguments = {**self.arguments, "data": Code("data"), **changes}
+        if "clusters" in changes:  # The new ones replace the assignment's own.
+            own = _clustered(arguments["assignment"], changes["clusters"])
+            if own is not None:
+                arguments |= {"assignment": own, "clusters": None}
+        parts = [self._spell(arguments.pop(name), name) for name in ("formula", "data")]
+        for name, value in arguments.items():
+            if not _is_default(value, self.defaults[name]):
+                parts.append(f"{name}={self._spell(value, name)}")
+        return f"frt({', '.join(parts)})"
+
+    def message(self, advice: Advice) -> str:
+        """Give the advice in words, with the call to paste on a line of its own."""
+        if not advice.changes:
+            return advice.words
+        call = self.text(advice.changes)
+        ours = {kind.__name__ for kind in (*_below(Assignment), *_below(Statistic))}
+        lacking = sorted(ours & {*_MODELS_AND_DESIGNS.findall(call)} - {*self.scope})
+        lead = (
+            f"Import {', '.join(lacking)} from frtformula, and try"
+            if lacking
+            else "Try"
+        )
+        return f"{advice.words} {lead}:\n{call}"
+
+    def _spell(self, value: Any, role: str) -> str:
+        if isinstance(value, Code):
+            return value
+        if isinstance(value, np.generic):
+            return repr(value.item())
+        if value is None or isinstance(value, str | int | float):
+            return repr(value)
+        if isinstance(value, list | tuple):
+            return f"[{', '.join(self._spell(item, role) for item in value)}]"
+        name = next(
+            (k for k, v in self.scope.items() if v is value and k[0] != "_"), None
+        )
+        if isinstance(value, Assignment | Statistic) and dataclasses.is_dataclass(
+            value
+        ):
+            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+            if name is None or not any(
+                isinstance(v, np.ndarray) for v in fields.values()
+            ):
+                shown = [
+                    f"{f.name}={self._spell(fields[f.name], f.name)}"
+                    for f in dataclasses.fields(value)
+                    if not _is_default(fields[f.name], f.default)
+                ]
+                return f"{type(value).__name__}({', '.join(shown)})"
+        if name is None and hasattr(value, "get_params"):
+            return " ".join(repr(value).split())
+        name = name or getattr(value, "__name__", "")
+        return name if name.isidentifier() else f"your_{role}"
+
+
+def _clustered(assignment: Any, clusters: Any) -> Any:
+    """Give new clusters to an assignment that names its own, or else None."""
+    parts = assignment if isinstance(assignment, list | tuple) else [assignment]
+    if not any(isinstance(p, Assignment) and p._cluster_names() for p in parts):
+        return None
+    own = [
+        p._with_clusters(clusters) if isinstance(p, Assignment) else p for p in parts
+    ]
+    return own if parts is assignment else own[0]
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, int | float) and value == default)
+
+
+def _below(kind: type) -> list[type]:
+    children: list[type] = kind.__subclasses__()
+    return [kind, *(k for child in children for k in _below(child))]

@@ -1,0 +1,153 @@
+"""Formulas that mean something else here than in the tool that the user came from."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ..advice import Advice
+from ..arguments import column_names, listed
+from ..assignment.base import Assignment
+from ..assignment.designs.bernoulli import Bernoulli
+from ..assignment.designs.complete import Complete
+from ..engine.problem import Problem
+from ..errors import DataWarning
+from ..formula.variable import Variable
+from ..formula.written import spell_name
+from ..linear.groups import Groups, by_unit
+from .cures import adding
+
+_BACKGROUND = re.compile(
+    r"(.*_)?(age|sex|gender|female|male|race|black|white|hisp(anic)?|ethnicity|married|"
+    r"educ(ation)?|income|region|baseline|pre)(_.*)?",
+    re.IGNORECASE,
+)
+_IDENTIFIER = re.compile(
+    r"(.*[_.])?((site|school|village|state|county|district|region|firm|store|clinic|"
+    r"hospital|cent(er|re)|class|household|block|pair|strat(um|a)|cluster|country|city|"
+    r"unit|person|user)[_.]?(id|code|num|no)?|[sp]?id|fips?|zip(code)?)",
+    re.IGNORECASE,
+)
+
+
+def is_named_as_id(name: str) -> bool:
+    """Tell whether a column's name is that of an identifier."""
+    return bool(_IDENTIFIER.fullmatch(name.strip("`")))
+
+
+def _is_factor_of_design(variable: Variable) -> bool:
+    """Tell whether it has a few levels of like sizes, and no background's name."""
+    counts = np.unique(variable.values, return_counts=True)[1]
+    even = counts.max() - 3.5 * counts.min() <= 2 * np.sqrt(counts.max())
+    return len(counts) <= 8 and even and not _BACKGROUND.fullmatch(variable.name)
+
+
+def _are_related(a: Variable, b: Variable) -> bool:
+    return bool(
+        abs(np.corrcoef(a.values, b.values)[0, 1]) * np.sqrt(len(a.values)) > 3.5
+    )
+
+
+def _are_arms(a: Variable, b: Variable) -> bool:
+    """Tell whether no row has both, as with the dummies or the doses of two arms."""
+    return not np.any((a.values != 0) & (b.values != 0))
+
+
+def covariate_as_treatment(problem: Problem, modelled_each: bool) -> Advice | None:
+    """Query ``y ~ w + x``, where x is redrawn too. `modelled_each`: as the user asked."""
+    frame, written = problem.frame, problem.frame.written
+    has_numbers = any(not is_named_as_id(name) for name in frame.x.sources)
+    says_none = written.has_bar and not written.covariates
+    if len(frame.variables) < 2 or modelled_each or has_numbers or says_none:
+        return None
+    factors = [v for v in frame.variables if _is_factor_of_design(v)]
+    first = frame.variables[0]
+    if factors and (
+        _BACKGROUND.fullmatch(first.name) or len(np.unique(first.values)) > 8
+    ):
+        first = factors[0]
+    doubtful = [
+        v.name
+        for v in frame.variables
+        if v is not first
+        and not _are_arms(first, v)
+        and (v not in factors or _are_related(first, v))
+    ]
+    if not doubtful or frame.derived is None:
+        return None
+    moved = [term for term, names in written.uses.items() if {*names} <= {*doubtful}]
+    cure = written.after_bar([term for term in moved if term in written.treatment])
+    held = {name for term in cure.covariates for name in written.uses[term]}
+    cure = cure.given([spell_name(name) for name in doubtful if name not in held])
+    them = "it" if len(doubtful) == 1 else "them"
+    return Advice(
+        "covariate as treatment",
+        f"Everything before the bar is a treatment, so {listed(doubtful)} is redrawn and "
+        f"tested together with {first.name!r}, and a small p-value may be due to {them} "
+        f"alone. Covariates go after the bar. (If all were assigned, write '| 1' for none.)",
+        {"formula": str(cure)},
+    )
+
+
+def identifier_as_number(problem: Problem, chosen: bool) -> Advice | None:
+    """Query ``y ~ w | site``, where site is a label that is used as a number."""
+    x, found = problem.setting.background, []
+    kept = {x.terms[j] for j in x.span.kept} - set(map(spell_name, x.factors))
+    for name, values in x.sources.items():
+        is_whole = is_named_as_id(name) and name in kept and not (values % 1).any()
+        if is_whole and 2 < len(np.unique(values)) <= len(values) / 2:
+            found.append(name)
+    if not found:
+        return None
+    return Advice(
+        "identifier as number",
+        f"{listed(found)} looks like an ID, but numbers after the bar stay numbers: the "
+        "test adjusts for a straight line in it, not for a fixed effect of each level.",
+        adding(problem, chosen, [f"C({name})" for name in found], less=found),
+        DataWarning,
+    )
+
+
+def arms_as_covariates(problem: Problem, design: Assignment) -> Advice | None:
+    """Query ``y ~ t1 | t2``, where replicates put units in both arms of one factor."""
+    frame, mechanism = problem.frame, problem.mechanism
+    sampler = mechanism.sampler
+    if not isinstance(design, Complete | Bernoulli) or sampler.support is None:
+        return None
+    treated = np.any([variable.values != 0 for variable in frame.variables], axis=0)
+    dummies = {
+        n: v
+        for n, v in frame.x.sources.items()
+        if [n.strip("`")] == frame.written.uses.get(n)
+    }
+    dummies |= {n: f.codes for n, f in frame.x.factors.items() if f.count == 2}
+    blocks, found = mechanism.blocks or Groups.single(frame.nobs), []
+    for name, values in dummies.items():
+        if (
+            treated.all()
+            or treated @ (values != 0)
+            or not np.isin(values, (0, 1)).all()
+        ):
+            continue
+        shares = blocks.means(treated * 1.0)[blocks.codes]
+        chances = by_unit(np.where(values == 1, shares, 0), mechanism.clusters)
+        if np.prod(1 - chances) < 0.005:  # Too clean a split to be chance.
+            found.append(name.strip("`"))
+    if not found:
+        return None
+    if isinstance(design, Complete):
+        own = column_names("blocks", design.blocks)
+    else:
+        own = (design.prob,) if isinstance(design.prob, str) else ()
+    cure = Complete([*own, *found], design.clusters)
+    return Advice(
+        "arms as covariates",
+        f"No unit has both {frame.treatment} and {listed(found)}, so they look like arms "
+        "of one factor, but the replicates draw units into both. Put the arms in one "
+        "column and use pairwise(), or hold the other arms fixed as blocks.",
+        {
+            "assignment": replace(cure, blocks=found[0])
+            if len(cure.blocks or ()) == 1
+            else cure
+        },
+    )

@@ -1,0 +1,99 @@
+"""Which rows a test uses, and why the others are left out."""
+
+import functools
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ..advice import Advice
+from ..arguments import counted, listed
+from ..errors import DataWarning, FRTError
+from .labels import check_lost_arm
+from .roles import Roles
+from .table import Table
+
+
+def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
+    """Mark the rows with no gap in any column in use, and no level that is left out."""
+    source, total = table.source, table.source.rows or 0
+    expressions = table.expressions.values()
+    needed = [v for e in expressions if not e.fills_gaps for v in e.variables]
+    gaps = {}
+    for name in dict.fromkeys([*needed, *roles.design_columns]):
+        if (gap := table.whole(name).isna()).any():
+            gaps[name] = gap.to_numpy()
+    kept = ~_any(gaps.values(), total)
+    where = ", ".join(f"{name} ({gap.sum():,})" for name, gap in gaps.items())
+    if gaps and missing == "raise":
+        raise FRTError(
+            f"There are missing values in {where}. Fill them in, or pass "
+            "missing='drop' to leave those rows out."
+        )
+    if not kept.any():
+        raise FRTError(
+            f"No rows are left after dropping missing values in {where}. Leave "
+            "out the columns that are mostly missing."
+            if gaps
+            else "The data have no rows. Check the filter that made them."
+        )
+    if gaps:
+        lost = counted(int((~kept).sum()), "row")
+        table.notes.append(f"Dropped {lost} with missing values in {where}.")
+        table.query(_shared_rows(table, gaps, roles.outcomes))
+    for name in set(roles.assigned) & set(gaps):
+        others = _any([gap for other, gap in gaps.items() if other != name], total)
+        table.query(check_lost_arm(name, source.column(name), ~others))
+    return _within_levels(table, roles, kept)
+
+
+def _within_levels(table: Table, roles: Roles, kept: np.ndarray) -> np.ndarray:
+    """Leave out what ``C(x, levels=...)`` does not list; it would pass for the baseline."""
+    for text, expression in table.expressions.items():
+        if "levels" not in (expression.code or ""):
+            continue
+        columns = {name: table.whole(name) for name in expression.variables}
+        outside = expression.outside_levels(columns)
+        if outside is None or not (outside := outside & kept).any():
+            continue
+        values = columns[expression.variables[0]][outside].unique()
+        note = (
+            f"Dropped {counted(int(outside.sum()), 'row')} whose value "
+            f"({listed(values, 3)}) is not among the levels of {text}."
+        )
+        if any(text in term for term in roles.treatment):
+            table.notes.append(note)
+        else:
+            words = f"{note} List every level to keep them."
+            table.query(Advice("unlisted level", words, category=DataWarning))
+        kept = kept & ~outside
+    return kept
+
+
+def _shared_rows(
+    table: Table, gaps: dict[str, np.ndarray], outcomes: Sequence[str]
+) -> Advice | None:
+    """Query the rows that one outcome loses to another's missing values."""
+    listed_outcomes, total = set(outcomes), table.source.rows or 0
+    shared = [e for text, e in table.expressions.items() if text not in listed_outcomes]
+    only = set(table.variables([tuple(outcomes)])) - {
+        v for e in shared for v in e.variables
+    }
+    common = _any([gap for name, gap in gaps.items() if name not in only], total)
+    lost = int(_any(gaps.values(), total).sum())
+    for outcome in outcomes:
+        own = table.expressions[outcome].variables
+        alone = _any([common, *(gaps[name] for name in own if name in gaps)], total)
+        if cost := lost - int(alone.sum()):
+            culprits = [name for name in gaps if name in only and name not in own]
+            return Advice(
+                "shared rows",
+                f"Missing values in {listed(culprits)} cost the outcome {outcome!r} "
+                f"{counted(cost, 'row')}, since outcomes share their rows. Test the "
+                "outcomes separately to keep them.",
+                category=DataWarning,
+            )
+    return None
+
+
+def _any(masks: Collection[np.ndarray], rows: int) -> np.ndarray:
+    return functools.reduce(np.logical_or, masks, np.zeros(rows, bool))

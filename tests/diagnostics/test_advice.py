@@ -1,0 +1,231 @@
+"""Every message that suggests a call: the call runs, and is the right analysis."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression
+
+import frtformula as ff
+from frtformula.diagnostics.call import Call
+from tests.helpers import run_call
+
+
+def trial():
+    """Simulate an experiment with a covariate, sites, and three arms."""
+    rng, site = np.random.default_rng(0), np.arange(240) % 12
+    x, e = rng.normal(size=(2, 240))
+    arm = rng.permutation(np.arange(240) % 3)
+    data = pd.DataFrame(
+        {"x": x, "site": site, "t1": (arm == 1) * 1, "t2": (arm == 2) * 1}
+    )
+    data["dose"] = rng.normal(size=12)[site] + rng.normal(size=240)
+    data["age"] = rng.integers(20, 60, 240).astype(float)
+    return data.assign(y=x + e + rng.normal(size=12)[site], w=rng.permutation(240) % 2)
+
+
+def coded():
+    data = trial()
+    return data.assign(age=data.age.mask(data.index % 30 == 0, -99))
+
+
+def classes():
+    """Simulate classes numbered 0 to 3 in each of 6 schools."""
+    rng, unit = np.random.default_rng(0), np.arange(120) // 5
+    w = np.concatenate([rng.permutation(4) % 2 for _ in range(6)])[unit]
+    y = rng.normal(size=24)[unit] + rng.normal(size=120)
+    return pd.DataFrame(
+        {"y": y, "w": w, "school": unit // 4, "room": unit % 4, "unit": unit}
+    )
+
+
+def chains(seed=14):
+    """Simulate clusters of very unequal sizes, whose treatment is their size."""
+    rng = np.random.default_rng(seed)
+    sizes = np.ceil(rng.lognormal(1, 1.3, 80)).astype(int)
+    unit = np.repeat(np.arange(80), sizes)
+    y = rng.normal(size=80)[unit] + rng.normal(size=len(unit))
+    return pd.DataFrame({"y": y, "w": sizes[unit], "c": unit})
+
+
+def misfit(kind):
+    def simulate():
+        rng = np.random.default_rng(1)
+        x, a, b = rng.normal(size=(3, 600))
+        w, y = {
+            "curve": (0.4 * x**2 + a, 0.4 * x**2 + b),
+            "spread": (np.exp(x / 2) * a, np.exp(x / 2) * b),
+            "counts": (rng.poisson(5 * rng.gamma(1, 1, 600)), x + b),
+        }[kind]
+        return pd.DataFrame({"x": x, "w": w, "y": y, "c": np.arange(600)})
+
+    return simulate
+
+
+def spread_of(y, w, x):
+    return abs(np.corrcoef(y, w)[0, 1])
+
+
+# The kind of advice, the data, the call that draws it, and the right analysis.
+CASES = [
+    (
+        "fixed term",
+        trial,
+        "frt('y ~ w + I(x**2) | x', data, assignment=Complete('site'))",
+        "frt('y ~ w | x + I(x**2)', data, assignment=Complete('site'))",
+    ),
+    (
+        "covariate as treatment",
+        trial,
+        "frt('y ~ w + x', data, assignment=Complete())",
+        "frt('y ~ w | x', data, assignment=Complete())",
+    ),
+    (
+        "covariate as treatment",
+        trial,
+        "frt('y ~ x * w + age | C(site)', data, assignment=Complete())",
+        "frt('y ~ w + x:w | x + age + C(site)', data, assignment=Complete())",
+    ),
+    (
+        "identifier as number",
+        trial,
+        "frt('y ~ dose | x + site', data, alternative='less', null=0.1)",
+        "frt('y ~ dose | x + C(site)', data, alternative='less', null=0.1)",
+    ),
+    (
+        "identifier as number",
+        trial,
+        "frt('y ~ dose', data, assignment='dose ~ site', statistic=spread_of)",
+        "frt('y ~ dose | C(site)', data, statistic=spread_of)",
+    ),
+    (
+        "arms as covariates",
+        trial,
+        "frt('y ~ t1 | t2', data, assignment=Complete())",
+        "frt('y ~ t1', data, assignment=Complete('t2'))",
+    ),
+    (
+        "arms as covariates",
+        trial,
+        "frt('y ~ t1 | x + t2', data, assignment=Complete('site'))",
+        "frt('y ~ t1 | x', data, assignment=Complete(['site', 't2']))",
+    ),
+    (
+        "missing codes",
+        coded,
+        "frt('y ~ w | age', data, assignment=Complete())",
+        "frt('y ~ w | age', data[data.age > 0], assignment=Complete())",
+    ),
+    (
+        "clusters across blocks",
+        lambda: classes().assign(w=lambda d: d.room % 2),
+        "frt('y ~ w', data, assignment=Complete('school', 'room'))",
+        "frt('y ~ w', data, assignment=Complete('school', 'unit'))",
+    ),
+    (
+        "restarting labels",
+        lambda: classes().drop(columns="unit"),
+        "frt('y ~ w', data, assignment=Complete('school'), clusters='room')",
+        "frt('y ~ w', classes(), assignment=Complete('school', 'unit'))",
+    ),
+    (
+        "restarting labels",
+        lambda: classes().drop(columns="unit"),
+        "frt('y ~ w', data, assignment=Bernoulli(0.5, 'room'))",
+        "frt('y ~ w', classes(), assignment=Bernoulli(0.5, 'unit'))",
+    ),
+    (
+        "unequal clusters",
+        chains,
+        "frt('y ~ w', data, clusters='c')",
+        "frt('y ~ w', data, assignment=Complete(clusters='c'), statistic='robust')",
+    ),
+    (
+        "misfit",
+        misfit("curve"),
+        "frt('y ~ w', data, assignment=Gaussian('w ~ x', clusters='c'))",
+        "frt('y ~ w | bs(x, df=5)', data, assignment=Gaussian(clusters='c'), "
+        "statistic='robust')",
+    ),
+    (
+        "misfit",
+        misfit("spread"),
+        "frt('y ~ w | x', data, assignment=Gaussian(learner=LinearRegression()))",
+        "frt('y ~ w | x', data, assignment=Gaussian(learner=LinearRegression()), "
+        "statistic='robust')",
+    ),
+    (
+        "misfit",
+        misfit("counts"),
+        "frt('y ~ w | x', data, assignment=Poisson(posterior=True))",
+        "frt('y ~ w | x', data, assignment=NegativeBinomial(posterior=True))",
+    ),
+]
+NAMES = {
+    "spread_of": spread_of,
+    "classes": classes,
+    "LinearRegression": LinearRegression,
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "simulate", "call", "right"), CASES, ids=[c[0] for c in CASES]
+)
+def test_the_suggested_call_is_the_right_analysis(
+    kind, simulate, call, right, monkeypatch
+):
+    kinds, write = [], Call.message
+    monkeypatch.setattr(
+        Call, "message", lambda self, a: kinds.append(a.kind) or write(self, a)
+    )
+    data = simulate()
+    (message,) = run_call(call, data, **NAMES)[1]
+    assert set(kinds) == {kind}
+    got, further = run_call(message.splitlines()[-1], data, **NAMES)
+    want = run_call(right, data, **NAMES)[0]
+    assert not further
+    assert got.nobs == want.nobs
+    columns = ["estimate", "std_error", "statistic", "pvalue"]
+    np.testing.assert_allclose(got.tidy()[columns], want.tidy()[columns], rtol=1e-6)
+    pd.testing.assert_frame_equal(data, simulate())
+
+
+def test_the_table_has_every_message_that_suggests_a_call():
+    kinds = set()
+    for path in Path(ff.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_advice = (
+                isinstance(node, ast.Call) and ast.unparse(node.func) == "Advice"
+            )
+            if is_advice and len(node.args) > 2:
+                kinds.add(node.args[0].value)
+    assert kinds == {case[0] for case in CASES}
+
+
+def test_a_name_that_the_caller_lacks_is_mentioned():
+    design = ff.Complete()
+    with pytest.warns(ff.AssignmentWarning, match="Import Complete from frtformula"):
+        ff.frt("y ~ t1 | t2", trial(), assignment=design)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "frt('y ~ w * t1', data)",
+        "frt('y ~ t1 + t2', data)",
+        "frt('y ~ w + x | 1', data)",
+        "frt('y ~ w | t2', data, assignment=Complete())",
+        "frt('y ~ w | age', data, assignment=Complete())",
+        "frt('y ~ w | site + C(site)', data, assignment=Complete())",
+    ],
+)
+def test_sound_calls_are_quiet(call):
+    assert not run_call(call, trial())[1]
+
+
+def test_split_clusters_are_never_told_to_drop_the_clusters():
+    (message,) = run_call("frt('y ~ w', data, clusters='site')", trial())[1]
+    assert "varies within cluster" in message
+    assert "drop" not in message
