@@ -26,8 +26,9 @@ vignettes: $(VENV)/.with-test
 benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.panel
 
-calibration: $(VENV)/.with-forest
+calibration: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.calibration
 
 $(VENV)/.base: pyproject.toml

@@ -41,7 +41,8 @@ def race(*contestants, rounds=5):
 
 
 def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    escaped = (str(cell).replace("|", r"\|") for cell in cells)
+    print(f"| {' | '.join(escaped)} |", flush=True)
 
 
 def header(*cells):

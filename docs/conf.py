@@ -11,6 +11,3 @@ default_role = "code"
 myst_heading_anchors = 2
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-
-
-myst_heading_anchors = 2

@@ -9,6 +9,7 @@ from .api import frt
 from .assignment.designs.bernoulli import Bernoulli
 from .assignment.designs.complete import Complete
 from .assignment.designs.custom import Custom
+from .assignment.designs.panel import Panel
 from .assignment.designs.rerandomized import Rerandomized
 from .assignment.models.binary import Logit, Probit
 from .assignment.models.continuous import Gaussian, LogNormal, TwoPart
@@ -20,6 +21,7 @@ from .results.result import FRTResult
 from .results.sensitivity import SensitivityResult
 from .statistics.bayes_factor import BayesFactor
 from .statistics.posterior import Posterior
+from .statistics.rank import Rank
 from .statistics.residual import Residual
 
 __version__ = "0.1.0"
@@ -40,9 +42,11 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Ordinal",
+    "Panel",
     "Poisson",
     "Posterior",
     "Probit",
+    "Rank",
     "Rerandomized",
     "Residual",
     "SensitivityResult",

@@ -10,21 +10,22 @@ from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.base import SplitClusterError
 from .assignment.choose import AssignmentLike, Request
 from .diagnostics.call import Call
-from .diagnostics.checks import diagnose
-from .diagnostics.clusters import explain_split
 from .diagnostics.review import review
 from .diagnostics.spare import Spare
+from .diagnostics.structure import Study, explain_determined, explain_split
 from .engine.blas import one_blas_thread
 from .engine.counting import KEPT, count
+from .engine.fitting import DeterminedError
 from .engine.problem import SIGNS, Plan, Problem
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
 from .errors import FRTError, warn
 from .formula.build import build_frame
+from .formula.frame import Needs
 from .formula.source import Data, Source
 from .formula.table import Table
 from .results.result import FRTResult
-from .statistics.choose import StatisticLike, choose_statistic
+from .statistics.choose import UNNAMED, StatisticLike, choose_statistic
 
 
 def frt(
@@ -32,7 +33,7 @@ def frt(
     data: Data,
     *,
     assignment: AssignmentLike = None,
-    statistic: StatisticLike = "posterior",
+    statistic: StatisticLike = UNNAMED,
     alternative: Literal["two-sided", "greater", "less"] = "two-sided",
     null: float = 0.0,
     n_resamples: int = 9_999,
@@ -41,6 +42,8 @@ def frt(
     workers: Workers = None,
     progress: bool | None = None,
     clusters: str | Sequence[str] | None = None,
+    weights: str | None = None,
+    received: str | None = None,
 ) -> FRTResult:
     """Run Fisher's randomization test of a treatment of any type.
 
@@ -62,10 +65,13 @@ def frt(
         for several treatments. For None or a formula, the type of the treatment
         chooses the model; with no covariates at all, the treatment is permuted.
     statistic : str, object or callable, default "posterior"
-        "posterior" (T_pos), "robust", "coefficient", "rank", `Posterior`,
+        "posterior" (T_pos), "robust", "coefficient", "rank", "ipw", `Rank`, `Posterior`,
         `BayesFactor`, `Residual`, or a function ``(y, w, x) -> float`` that is larger
         when more extreme. It gets whole vectors in the order of the rows: `w` has a
-        column per term if there are several, and `x` starts with the intercept.
+        column per term if there are several, and `x` starts with the intercept. Further
+        parameters named `rows` and `weights`, with no default, get the positions in
+        `data` of the rows in use, and their weights scaled to a mean of 1. If no
+        statistic is named and there are nuisance terms, "robust" is used.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         The direction of the effect, for a treatment of one column.
     null : float, default 0.0
@@ -86,6 +92,13 @@ def frt(
     clusters : str or list of str, optional
         The columns whose levels were assigned whole, such as schools. It applies to any
         `assignment`, chosen or named, and must agree with that one's own clusters.
+    weights : str, optional
+        A column of non-negative weights, the same in every replicate. The statistic is
+        that of weighted least squares. Rows of weight zero are dropped.
+    received : str, optional
+        The column of the dose that was taken, where the treatment is an offer or an
+        instrument. `null` and ``conf_int()`` are then for ``y - tau * received``, and the
+        estimate is two-stage least squares.
 
     Returns
     -------
@@ -131,7 +144,14 @@ def frt(
         number("null", null),
         whole_number("n_resamples", n_resamples),
         seed_from(rng),
+        named=statistic is not UNNAMED,
     )
+    for name, column in (("weights", weights), ("received", received)):
+        if not isinstance(column, str | None):
+            raise FRTError(
+                f"{name}= must be the name of a column, not a {type(column).__name__}. Put "
+                "the values in the data and name the column."
+            )
     one_of("missing", missing, ("drop", "raise"))
     if not isinstance(progress, bool | None):
         raise FRTError(f"progress= must be True, False or None, not {progress!r}.")
@@ -142,6 +162,8 @@ def frt(
         "formula": formula,
         "assignment": assignment,
         "clusters": clusters,
+        "weights": weights,
+        "received": received,
         "statistic": statistic,
         "alternative": alternative,
         "null": null,
@@ -168,20 +190,31 @@ def _analyse(
     alarms: list[Advice],
 ) -> FRTResult:
     """Read, draw, count and check. Doubts are added to `alarms` as they arise."""
-    formula, missing = call.arguments["formula"], call.arguments["missing"]
-    frame = build_frame(formula, Table(source, alarms), request.needs(), missing)
-    spare, recipe = Spare(source, frame.kept), request.choose(frame)
+    given = call.arguments
+    needs = request.needs() + Needs(
+        weights=given["weights"], received=given["received"]
+    )
+    table = Table(source, alarms)
+    frame = build_frame(given["formula"], table, needs, given["missing"])
+    recipe = request.choose(frame)
+    own = [*table.variables([frame.outcomes.named]), *(v.name for v in frame.variables)]
+    spare = Spare(
+        source, frame.kept, [*own, *filter(None, [needs.weights, needs.received])]
+    )
+    study = Study(frame, recipe, plan.statistic, spare)
     try:
         bound = recipe._bind(frame, plan.seed)
+        problem = Problem(frame, bound._mechanism, plan)
     except SplitClusterError as error:
-        raise Refusal(explain_split(error, recipe._cluster_names(), spare)) from None
-    problem = Problem(frame, bound._mechanism, plan)
+        raise Refusal(explain_split(error, study)) from None
+    except DeterminedError as error:
+        raise Refusal(explain_determined(str(error), study)) from None
     with problem.engine(options) as engine:
         run = count(problem, problem.evaluator, engine, KEPT)
-    findings = diagnose(problem)
-    alarms += review(
-        problem, findings, run.tally, request=request, design=recipe, options=options
+    findings, doubts = review(
+        problem, study, run.tally, request=request, options=options
     )
+    alarms += doubts
     messages = tuple(map(call.message, alarms))
     return FRTResult(
         problem, options, run, bound, findings, messages, request.is_automatic

@@ -33,6 +33,11 @@ def quiet(*args, **kwargs):
         return frt(*args, **kwargs)
 
 
+def words_of(report):
+    """Give a summary as one line."""
+    return " ".join(str(report.summary()).split())
+
+
 def run_call(call, data, seed=0, n_resamples=199, **names):
     """Run a call as a user would paste it; give the result, and its warnings or error."""
     seeded = partial(frt, n_resamples=n_resamples, rng=seed, workers=1)

@@ -16,7 +16,7 @@ LAYERS = """errors advice arguments machine streams kernels linear report learne
     formula sampling assignment statistics engine inference diagnostics sensitivity
     results datasets api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
-ADDED = ""
+ADDED = "Panel Rank"
 
 
 def test_nothing_becomes_public_by_accident():

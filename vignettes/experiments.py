@@ -74,3 +74,32 @@ result.plot()
 # %%
 robust = frt(formula, nsw, assignment=Complete(), statistic="robust", rng=1)
 print(robust.conf_int().assign(pvalue=robust.pvalues).round(3))
+
+
+# %% [markdown]
+# ## Not everyone complies
+#
+# Cai, de Janvry and Sadoulet (2015) offered weather insurance to Chinese rice farmers. A
+# default option, set at random, moved how many of a farmer's neighbours bought it first. Does
+# their take-up change the farmer's own? The default is what was randomized, so it stays the
+# treatment, and `received=` names the dose that it moved.
+
+# %%
+from causaldata import social_insure
+
+farmers = social_insure.load_pandas().data
+peers = frt(
+    "takeup_survey ~ default | male + age + agpop + literacy",
+    farmers,
+    assignment=Complete(),
+    clusters="address",
+    received="pre_takeup_rate",
+    rng=1,
+)
+print(peers.summary())
+print(peers.conf_int().round(2))
+
+# %% [markdown]
+# The interval holds the effects tau for which the offer has no effect on
+# `takeup_survey - tau * pre_takeup_rate`. It stays valid however weak the first stage is. It
+# does need the default to matter only through the neighbours.

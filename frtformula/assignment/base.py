@@ -41,6 +41,9 @@ class Mechanism:
     notes: tuple[str, ...] = ()
     alarms: tuple[Advice, ...] = ()
     modelled: tuple[Covariates, ...] = ()
+    assumes: str = (
+        ""  # What the test assumes, if not that units are assigned one by one.
+    )
 
     def details(self) -> tuple[list[Table], list[str]]:
         """Give the tables and remarks that only the assignment's own summary shows."""
@@ -150,10 +153,12 @@ class Assignment(ABC):
         size, sampler = whole_number("size", size), self._mechanism.sampler
         tiles = draw_whole(sampler, key_from(seed_from(rng)), 0, size)
         values = np.stack([from_tile(tile)[:size] for tile in tiles], axis=-1)
-        if sampler.support is not None:
-            values = sampler.support[values[..., 0].astype(np.intp)]
         if sampler.unit_of_row is not None:
             values = values[:, sampler.unit_of_row]
+        if sampler.support is not None:
+            values = sampler.decode(
+                values[..., 0].astype(np.intp), np.arange(values.shape[1])
+            )
         for j, variable in enumerate(self._mechanism.variables):
             if variable.labels is not None:
                 labels = np.fromiter(variable.labels, object)

@@ -72,9 +72,11 @@ class Request:
 
     def needs(self) -> Needs:
         """Say what to read from the data."""
-        return self._needs() + Needs(
-            groupings=(column_names("clusters", self.clusters),)
-        )
+        clusters = column_names("clusters", self.clusters)
+        for part in self.given if isinstance(self.given, tuple) else (self.given,):
+            if isinstance(part, Assignment):
+                clusters = part._cluster_names() or clusters
+        return self._needs() + Needs(groupings=(clusters,), clusters=clusters)
 
     def _needs(self) -> Needs:
         if self.given is None:

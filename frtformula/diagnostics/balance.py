@@ -15,8 +15,7 @@ from ..linear.groups import Groups, by_unit
 from ..sampling.categories import Categories
 from ..sampling.sampler import WithZeros, draw_whole, from_tile
 from ..statistics.base import Draws
-from ..statistics.linear import correlation
-from ..statistics.projection import Projection
+from ..statistics.projection import Projection, correlation
 from ..statistics.regression import Regression
 from ..streams import Purpose, key_from
 
@@ -30,7 +29,7 @@ class _Correlations:
     key: int
 
     def __call__(self, first: int, size: int, work: Workspace) -> np.ndarray:
-        return correlation(self.projection.fits(Draws(self.key, first, size, work))[0])
+        return correlation(self.projection.fits(Draws(self.key, first, size, work)).z)
 
 
 def balance(problem: Problem, engine: Engine) -> pd.DataFrame:
@@ -74,7 +73,11 @@ def distribution(problem: Problem) -> pd.DataFrame:
         )[0]
     )
     observed = by_unit(variable.values, mechanism.clusters)
-    if sampler.support is not None:
+    if sampler.period is not None and sampler.unit_of_row is not None:
+        rows = np.arange(problem.frame.nobs)[:: problem.frame.nobs // 2**14 + 1]
+        codes = draws[:, sampler.unit_of_row[rows]].astype(np.intp)
+        draws, observed = sampler.decode(codes, rows)[..., 0], variable.values[rows]
+    elif sampler.support is not None:
         draws = sampler.support[draws.astype(np.intp), 0]
     values = np.unique(observed)
     if sampler.support is not None and len(values) <= 12:
@@ -86,7 +89,13 @@ def distribution(problem: Problem) -> pd.DataFrame:
             (np.arange(min(len(observed), 200)) + 0.5) / min(len(observed), 200),
             name="quantile",
         )
-        draws = np.clip(draws, -1e300, 1e300)  # A posterior on few rows can overflow.
+        # A posterior on few rows can overflow, and a date that never comes is infinite.
+        finite = observed[np.isfinite(observed)]
+        if len(finite) < len(observed):
+            draws, observed = (
+                v.clip(finite.min() - 1, finite.max() + 1) for v in (draws, observed)
+            )
+        draws = np.clip(draws, -1e300, 1e300)
         own, spread = np.quantile(observed, index), np.quantile(draws, index, axis=1)
     table = np.column_stack([own, *np.quantile(spread, [0.025, 0.5, 0.975], axis=1)])
     return pd.DataFrame(table, index, ["observed", "lower", "median", "upper"])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..advice import Advice, Code
 from ..assignment.base import Assignment
+from ..assignment.designs.panel import Panel
 from ..statistics.base import Statistic
 
 _MODELS_AND_DESIGNS = re.compile(r"(?<![\w.'\"])([A-Z][A-Za-z]+)\(")
@@ -25,6 +26,8 @@ class Call:
     def text(self, changes: Mapping[str, Any]) -> str:
         """Write the call with some arguments changed."""
         arguments = {**self.arguments, "data": Code("data"), **changes}
+        if isinstance(changes.get("assignment"), Panel):  # Its units are the clusters.
+            arguments["clusters"] = None
         if "clusters" in changes:  # The new ones replace the assignment's own.
             own = _clustered(arguments["assignment"], changes["clusters"])
             if own is not None:

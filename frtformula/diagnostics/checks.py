@@ -13,7 +13,7 @@ from scipy.special import chdtrc, ndtr
 from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitting.equation import Equation
 from ..assignment.models.fitting.task import Fit, fits_of
-from ..engine.problem import Problem
+from ..engine.problem import Problem, varies_in_clusters
 from ..kernels.workspace import Workspace
 from ..linear.span import Weighted, norms
 from ..statistics.base import Draws
@@ -50,6 +50,10 @@ def diagnose(problem: Problem) -> list[Finding]:
         for f in fits_of(problem.mechanism)
         if f.certain is None or not f.certain.all()
     ]
+    if fits and problem.mechanism.clusters and varies_in_clusters(problem):
+        return [
+            _atypical(problem, fits)
+        ]  # The clusters' means say nothing of such terms.
     return (
         [*_Misfit(problem, fits).findings(), _atypical(problem, fits)] if fits else []
     )
@@ -65,8 +69,12 @@ class _Misfit:
     def __init__(self, problem: Problem, fits: list[Fit]) -> None:
         setting, clusters = problem.setting, problem.mechanism.clusters
         self._fits, self._studentised = fits, problem.evaluator.studentised
-        fit, r = setting.fit, problem.evaluator.residuals
-        gaps = (fit.w - expected_columns(problem.replicates, _PILOT)) @ fit.inverse
+        fit = problem.unweighted
+        r = problem.evaluator.residuals if fit is setting.fit else fit.r
+        expected = expected_columns(problem.replicates, _PILOT)[
+            :, setting.fit.nuisance :
+        ]
+        gaps = (fit.w - expected) @ fit.inverse
         x = setting.background.by_cluster(clusters)
         self._span = span = (
             fit.x.span if clusters is None else fit.x.by_cluster(clusters).span
@@ -192,7 +200,7 @@ def _atypical(problem: Problem, fits: list[Fit]) -> Finding:
         key_from(problem.plan.seed, Purpose.TYPICAL_CHECK), 0, _PILOT, Workspace()
     )
     observed = 2 * np.log(np.diag(fit.triangle @ projection.standard)).sum()
-    gaps = log_determinant(projection.fits(draws)[1]) - observed
+    gaps = log_determinant(projection.fits(draws).factor) - observed
     gaps = gaps[np.isfinite(gaps)]
     if len(gaps) < 8:
         return Finding("typical", np.nan, np.nan, False)

@@ -1,4 +1,4 @@
-"""Declared clusters that do not fit the data, or the statistic."""
+"""Clusters so unequal that the statistic decides the verdict."""
 
 import copy
 from dataclasses import replace
@@ -7,43 +7,15 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..advice import Advice
-from ..assignment.base import SplitClusterError
 from ..engine.counting import count
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..sampling.sampler import Listing
 from ..statistics.linear import Linear
 from ..statistics.robust import Robust
-from .spare import Spare
 
 # Enough replicates to tell 0.05 from 0.1.
 _REPLICATES = 499
-
-
-def explain_split(
-    error: SplitClusterError, names: tuple[str, ...], spare: Spare
-) -> Advice:
-    """Find why the treatment varies within clusters: the labels may restart."""
-    clusters, values = error.clusters, error.variable.values
-    nests = []
-    for outer in spare.groupings(skip=names):
-        cells = clusters.crossed(outer)
-        # A copy of the treatment, or a column that splits every row off, explains nothing.
-        is_whole = not cells.varies(values).any() and outer.varies(values).any()
-        if is_whole and 2 * cells.count <= len(values):
-            nests.append((cells.count, outer.name))
-    if nests:
-        outer_name = min(nests)[1]
-        return Advice(
-            "restarting labels",
-            f"{error} It is constant once {outer_name!r} is known too, so the labels seem "
-            f"to restart in each {outer_name}.",
-            {"clusters": [outer_name, *names]},
-        )
-    return Advice(
-        "split clusters",
-        f"{error} Check both columns, and name the units that were assigned as a whole.",
-    )
 
 
 def unequal_clusters(
@@ -62,7 +34,7 @@ def unequal_clusters(
         or not evaluator.own_estimates
     ):
         return None
-    sizes = clusters.sizes()
+    sizes = clusters.sizes() if fit.x.weights is None else clusters.sums(fit.x.weights)
     if sizes.std() < 0.25 * sizes.mean() or clusters.count <= 2 * fit.terms + 2:
         return None
     robust = Robust()._prepare(problem.setting)
@@ -86,8 +58,9 @@ def unequal_clusters(
     k = int(differ.argmax())
     return Advice(
         "unequal clusters",
-        f"The clusters have from {sizes.min():,} to {sizes.max():,} rows, and the verdict on "
-        f"{problem.frame.outcomes[k]!r} depends on the statistic: p = {pvalues[k]:.2g} here, "
-        f"and about {others[k]:.2g} with 'robust', which allows for their sizes.",
+        f"The largest cluster weighs {sizes.max() / sizes.mean():.1f} times the "
+        f"average, and the verdict on {problem.frame.outcomes.names[k]!r} depends on "
+        f"the statistic: p = {pvalues[k]:.2g} here, and about {others[k]:.2g} with "
+        "'robust', which allows for their sizes.",
         {"statistic": "robust"},
     )

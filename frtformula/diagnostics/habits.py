@@ -15,24 +15,15 @@ from ..errors import DataWarning
 from ..formula.variable import Variable
 from ..formula.written import spell_name
 from ..linear.groups import Groups, by_unit
-from .cures import adding
+from ..statistics.linear import Linear
+from .cures import adding, models_of
+from .spare import is_named_as_id
 
 _BACKGROUND = re.compile(
     r"(.*_)?(age|sex|gender|female|male|race|black|white|hisp(anic)?|ethnicity|married|"
     r"educ(ation)?|income|region|baseline|pre)(_.*)?",
     re.IGNORECASE,
 )
-_IDENTIFIER = re.compile(
-    r"(.*[_.])?((site|school|village|state|county|district|region|firm|store|clinic|"
-    r"hospital|cent(er|re)|class|household|block|pair|strat(um|a)|cluster|country|city|"
-    r"unit|person|user)[_.]?(id|code|num|no)?|[sp]?id|fips?|zip(code)?)",
-    re.IGNORECASE,
-)
-
-
-def is_named_as_id(name: str) -> bool:
-    """Tell whether a column's name is that of an identifier."""
-    return bool(_IDENTIFIER.fullmatch(name.strip("`")))
 
 
 def _is_factor_of_design(variable: Variable) -> bool:
@@ -58,7 +49,14 @@ def covariate_as_treatment(problem: Problem, modelled_each: bool) -> Advice | No
     frame, written = problem.frame, problem.frame.written
     has_numbers = any(not is_named_as_id(name) for name in frame.x.sources)
     says_none = written.has_bar and not written.covariates
-    if len(frame.variables) < 2 or modelled_each or has_numbers or says_none:
+    if (
+        len(frame.variables) < 2
+        or modelled_each
+        or frame.nuisance
+        or frame.received
+        or has_numbers
+        or says_none
+    ):
         return None
     factors = [v for v in frame.variables if _is_factor_of_design(v)]
     first = frame.variables[0]
@@ -111,8 +109,7 @@ def identifier_as_number(problem: Problem, chosen: bool) -> Advice | None:
 def arms_as_covariates(problem: Problem, design: Assignment) -> Advice | None:
     """Query ``y ~ t1 | t2``, where replicates put units in both arms of one factor."""
     frame, mechanism = problem.frame, problem.mechanism
-    sampler = mechanism.sampler
-    if not isinstance(design, Complete | Bernoulli) or sampler.support is None:
+    if not isinstance(design, Complete | Bernoulli) or not problem.replicates.by_unit:
         return None
     treated = np.any([variable.values != 0 for variable in frame.variables], axis=0)
     dummies = {
@@ -150,4 +147,46 @@ def arms_as_covariates(problem: Problem, design: Assignment) -> Advice | None:
             if len(cure.blocks or ()) == 1
             else cure
         },
+    )
+
+
+def product_as_treatment(problem: Problem) -> Advice | None:
+    """Query a treatment that is the product of two covariates, and is redrawn as a whole."""
+    frame, x = problem.frame, problem.frame.x
+    if len(frame.variables) > 1 or frame.nuisance or frame.variables[0].labels:
+        return None
+    w, uses = frame.variables[0].values, frame.written.uses
+    plain = [j for j, name in enumerate(x.names) if uses.get(x.terms[j]) == [name]][:60]
+    glance = np.append(np.flatnonzero(w[:4096])[:16], range(min(len(w), 16)))
+    few = x.matrix[glance][:, plain]
+    matches = np.isclose(few[:, :, None] * few[:, None], w[glance, None, None]).all(
+        axis=0
+    )
+    for pair in np.argwhere(np.triu(matches, 1)):
+        a, b = (Variable(x.terms[plain[j]], x.matrix[:, plain[j]]) for j in pair)
+        if not np.allclose(a.values * b.values, w, 1e-6, 0):
+            continue
+        if _is_factor_of_design(b) and not _is_factor_of_design(a):
+            a, b = b, a
+        words = (
+            f"The treatment {frame.treatment!r} is the product of the covariates {a.name} and "
+            f"{b.name}, but it is redrawn on its own, as no assignment would. Write the "
+            "interaction as a term, with the variable that was assigned first."
+        )
+        if any(model.formula for model in models_of(problem)):
+            return Advice("product as treatment", f"{words} Model that variable.")
+        cure = replace(frame.written, treatment=(f"{a.name}:{b.name}",))
+        return Advice("product as treatment", words, {"formula": str(cure)})
+    return None
+
+
+def unstudentised_nuisance(problem: Problem) -> Advice | None:
+    """Query a statistic whose level does not hold beside a nuisance effect that varies."""
+    if not problem.frame.nuisance or not isinstance(problem.evaluator, Linear):
+        return None
+    return Advice(
+        "unstudentised nuisance",
+        f"With nuisance terms, {problem.evaluator.name} can reject too often where the "
+        "spread differs between arms or subgroups. A studentised statistic holds its level.",
+        {"statistic": "robust"},
     )

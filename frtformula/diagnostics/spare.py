@@ -1,7 +1,12 @@
 """The columns of the user's data that could label groups, in the formula or not."""
 
+from __future__ import annotations
+
 import itertools
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,35 +14,89 @@ import pandas as pd
 from ..errors import FRTError
 from ..formula.source import Source
 from ..linear.groups import Groups
-from .habits import is_named_as_id
 
-# On wide data, only this many columns are read, those named as identifiers first.
-_MOST_READ, _MOST_FOUND, _GLANCE = 200, 24, 256
+# On wide data, so many columns are read, and so many kept; the likely names come first.
+_MOST_READ, _MOST_KEPT = 200, 24
+# On long data, a few stretches of consecutive rows stand for all.
+_STRETCHES, _STRETCH = 8, 8192
+
+_IDENTIFIER = re.compile(
+    r"(.*[_.])?((site|school|village|vill|state|county|district|region|firm|store|clinic|"
+    r"hospital|cent(er|re)|class|household|block|pair|strat(um|a)|cluster|country|city|"
+    r"unit|person|user)[_.]?(id|code|num|no)?|[sp]?id|fips?|zip(code)?)",
+    re.IGNORECASE,
+)
+_TIME = re.compile(
+    r"(.*[_.])?(year|yr|quarter|qtr|month|week|day|date|time|period|wave|round|t)([_.]?(num|no|id))?",
+    re.IGNORECASE,
+)
+
+
+def is_named_as_id(name: str) -> bool:
+    """Tell whether a column's name is that of an identifier."""
+    return bool(_IDENTIFIER.fullmatch(name.strip("`")))
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling(Groups):
+    """Groups from one column. Numbers and dates are in order, and text as it first occurs."""
+
+    is_number: bool = False
+    is_time: bool = False
+
+    @property
+    def is_id(self) -> bool:
+        """Whether its values are surely labels, and not amounts or times."""
+        return not self.is_time and (not self.is_number or is_named_as_id(self.name))
 
 
 class Spare:
-    """Reads columns on the rows `kept`. It is not stored, for it holds the user's data."""
+    """Reads columns on the rows `kept`. It is not stored, for it holds the user's data.
 
-    def __init__(self, source: Source, kept: np.ndarray) -> None:
-        self._source, self._rows = source, np.flatnonzero(kept)
+    Attributes
+    ----------
+    sample : ndarray
+        The rows, among those kept, on which `labellings` are given.
+    """
 
-    def groupings(self, skip: Collection[str] = ()) -> Iterator[Groups]:
-        """Yield the columns of labels or whole numbers in which values repeat."""
-        names = [name for name in self._source.names if name not in skip]
-        names.sort(key=lambda name: not is_named_as_id(name))
-        found = (self._grouping(name) for name in names[:_MOST_READ])
-        return itertools.islice(filter(None, found), _MOST_FOUND)
+    def __init__(self, source: Source, kept: np.ndarray, skip: Collection[str]) -> None:
+        self._source, self._rows, self._skip = source, np.flatnonzero(kept), set(skip)
+        self.sample = np.arange(len(self._rows))
+        if len(self._rows) > _STRETCHES * _STRETCH:
+            starts = np.linspace(0, len(self._rows) - _STRETCH, _STRETCHES).astype(int)
+            self.sample = np.add.outer(starts, np.arange(_STRETCH)).ravel()
 
-    def _grouping(self, name: str) -> Groups | None:
+    @cached_property
+    def labellings(self) -> list[Labelling]:
+        """The columns of labels, dates or whole numbers in which values repeat."""
+        names = [name for name in self._source.names if name not in self._skip]
+        names.sort(key=lambda name: not (is_named_as_id(name) or _TIME.fullmatch(name)))
+        found = (
+            self._read(name, self._rows[self.sample]) for name in names[:_MOST_READ]
+        )
+        # Dummies come in hundreds, and can stand only for the time of a two-period panel.
+        useful = (g for g in found if g is not None and (g.count > 2 or g.is_time))
+        return list(itertools.islice(useful, _MOST_KEPT))
+
+    def on_all_rows(self, labelling: Labelling) -> Labelling | None:
+        """Read a column again, on every row that is kept."""
+        is_whole = len(self.sample) == len(self._rows)
+        return labelling if is_whole else self._read(labelling.name, self._rows)
+
+    def _read(self, name: str, rows: np.ndarray) -> Labelling | None:
+        if self._source.holds_fractions(name):
+            return None
         try:
-            column = self._source.column(name)
+            column = self._source.some_rows(name, rows)
         except FRTError:
             return None
-        if column.dtype.kind == "f":
-            glance = column.to_numpy()[self._rows[:: len(self._rows) // _GLANCE + 1]]
-            if not (glance == np.round(glance)).all():
-                return None
-        codes, labels = pd.factorize(column.array[self._rows], sort=False)
-        if codes.min() < 0 or not 1 < len(labels) <= 0.75 * len(codes):
+        kind = column.dtype.kind
+        if kind == "f" and (column.to_numpy() != column.to_numpy().round()).any():
             return None
-        return Groups(name, codes, pd.Index(labels))
+        codes, labels = pd.factorize(column, sort=kind != "O")
+        if codes.min() < 0 or not 1 < len(labels) < len(codes) - 8:
+            return None
+        is_years = kind in "iuf" and labels[0] >= 1900 and labels[-1] <= 2100
+        is_time = kind == "M" or is_years or bool(_TIME.fullmatch(name))
+        is_time = is_time and not is_named_as_id(name)
+        return Labelling(name, codes, pd.Index(labels), kind in "biuf", bool(is_time))

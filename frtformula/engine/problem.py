@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..advice import Advice
-from ..arguments import counted, listed
+from ..arguments import listed
 from ..assignment.base import Mechanism
 from ..errors import FRTError
 from ..formula.frame import Frame
+from ..formula.outcomes import Outcome
 from ..linear.covariates import Covariates
-from ..linear.span import independent_columns, norms
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listable, Sampler
 from ..statistics.base import Evaluator, Setting, Statistic
+from ..statistics.nominal import ChiSquared, Stacked
+from ..statistics.posterior import Posterior
 from ..statistics.regression import Regression
+from ..statistics.robust import Robust
 from ..streams import key_from
+from .fitting import Observed, fit_observed, reversed_instrument
 from .ranges import Engine, Options, start
 
 SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
@@ -27,13 +33,14 @@ SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 
 @dataclass(frozen=True)
 class Plan:
-    """What the user asked of the test."""
+    """What the user asked of the test. `named` says whether they chose the statistic."""
 
     statistic: Statistic
     alternative: str
     null: float
     n_resamples: int
     seed: int
+    named: bool = True
 
 
 class Problem:
@@ -58,37 +65,58 @@ class Problem:
         sampler: Sampler | None = None,
         subset: np.ndarray | None = None,
     ) -> None:
+        if frame.nuisance and not plan.named:
+            # The nuisance effect is taken off only on average. What is left of it makes
+            # the spread unequal, which a studentised statistic allows for.
+            plan = replace(plan, statistic=Robust())
         self.mechanism, self.plan, self.key = mechanism, plan, key_from(plan.seed)
-        own_x, clusters = mechanism.x, mechanism.clusters
+        own_x, given, rows = mechanism.x, frame.x, np.flatnonzero(frame.kept)
+        clusters, blocks = mechanism.clusters, mechanism.blocks
         background = functools.reduce(Covariates.join, mechanism.modelled, own_x)
+        given = background if mechanism.modelled else given
         if subset is not None:
-            is_same, own_x = background is own_x, own_x.take(subset)
-            background = own_x if is_same else background.take(subset)
-            clusters = clusters and clusters.take(subset)
-        self.notes: list[str] = []
+            own_x, given, background = (
+                x.take(subset) for x in (own_x, given, background)
+            )
+            clusters, blocks = (g and g.take(subset) for g in (clusters, blocks))
+            rows = rows[subset]
         self.alarms: list[Advice] = []
-        fit = self._centred_fit(frame, own_x, background, subset is None)
+        observed = self._centred_fit(frame, own_x, background, subset is not None)
+        self.frame, self.notes = observed.frame, observed.notes
         frame = self.frame
+        if plan.null:
+            self.require_shifts("null=")
         if plan.alternative != "two-sided":
             self.require_one_term(f"alternative={plan.alternative!r}")
+        self.alarms += filter(
+            None, [reversed_instrument(observed, SIGNS[plan.alternative])]
+        )
         sampler = sampler or mechanism.sampler
         self.exact, self.size = False, plan.n_resamples
         if isinstance(sampler, Listable) and (listing := sampler.enumerated(self.size)):
             sampler, self.exact, self.size = listing, listing.exact, listing.size
+        tested = frame.outcomes.tested
         self.setting = Setting(
-            fit=fit,
-            outcomes=frame.outcomes,
+            fit=observed.fit,
+            outcomes=tuple(outcome.name for outcome in tested for _ in outcome.columns),
             variables=frame.variables,
             replicates=Replicates(sampler, frame.w, frame.derived, subset),
             clusters=clusters,
+            blocks=blocks,
             background=background,
             own_x=own_x,
+            given=given,
+            rows=rows,
+            ratios={o.name: o.denominator for o in tested if o.denominator is not None},
             sign=SIGNS[plan.alternative],
             seed=plan.seed,
         )
-        self.evaluator = self.prepare(self.setting)
+        nominal = frame.outcomes.first("nominal")
+        self.evaluator = (
+            self._with_nominal(nominal) if nominal else self.prepare(self.setting)
+        )
         if np.isnan(self.evaluator.observed).any():
-            outcome = frame.outcomes[np.isnan(self.evaluator.observed).argmax()]
+            outcome = frame.outcomes.names[np.isnan(self.evaluator.observed).argmax()]
             raise FRTError(
                 f"The statistic ({self.evaluator.name}) is undefined on the observed data, "
                 f"for {outcome!r}. A callable must not return NaN there, and a robust one "
@@ -96,68 +124,63 @@ class Problem:
             )
 
     def _centred_fit(
-        self, frame: Frame, own_x: Covariates, background: Covariates, whole: bool
-    ) -> Regression:
+        self, frame: Frame, own_x: Covariates, background: Covariates, is_part: bool
+    ) -> Observed:
         """Adjust for the model's covariates too, or the statistic would not be centred."""
         added = ", ".join(t for t in background.labels if t not in own_x.labels)
         if not added:
-            return self._fit(frame, own_x, whole)
+            return fit_observed(frame, own_x, self.plan.null, is_part)
         try:
-            fit = self._fit(frame, background, whole)
+            observed = fit_observed(frame, background, self.plan.null, is_part)
         except FRTError:
-            self.notes.clear()
             words = (
                 f"The model's covariates ({added}) cannot join the test's: they would "
                 "leave nothing to test. So the estimate is not adjusted for them, and "
                 "the test may have little power. Name the few that matter after the bar."
             )
             self.alarms.append(Advice("uncentred", words))
-            return self._fit(frame, own_x, whole)
-        self.notes.insert(0, f"The model's covariates ({added}) join the test's.")
-        return fit
+            return fit_observed(frame, own_x, self.plan.null, is_part)
+        observed.notes.insert(0, f"The model's covariates ({added}) join the test's.")
+        return observed
 
-    def _fit(self, frame: Frame, x: Covariates, whole: bool) -> Regression:
-        self.frame = frame = self._identified(frame, x)
-        if self.plan.null:
-            self.require_shifts("null=")
-        fit = Regression(frame.y, frame.w, x, frame.precision, self.plan.null)
-        if not self.plan.null and fit.flat.any() and whole:
+    def _with_nominal(self, first: Outcome) -> Evaluator:
+        """Test each nominal outcome jointly, and the others as usual."""
+        if (
+            self.plan.statistic != Posterior()
+            or self.setting.sign
+            or self.frame.nuisance
+        ):
             raise FRTError(
-                f"The covariates determine the outcome {frame.outcomes[fit.flat.argmax()]!r} "
-                "exactly, so there is nothing to test. Leave out the one that copies it."
+                f"The outcome {first.name!r} has unordered values, so its only test is the "
+                "two-sided chi-squared, with the default statistic and no nuisance terms. "
+                f"Otherwise test one value, as in I({first.name} == {first.levels[0]!r})."
             )
-        return fit
+        tested = self.frame.outcomes.tested
+        places = [[k] for k, outcome in enumerate(tested) if outcome.kind == "nominal"]
+        parts: list[Evaluator] = [
+            ChiSquared(self.shifted(tested[k].columns, 0.0)) for (k,) in places
+        ]
+        if others := [
+            k for k, outcome in enumerate(tested) if outcome.kind != "nominal"
+        ]:
+            parts.append(
+                self.prepare(self.shifted([tested[k].columns[0] for k in others], 0.0))
+            )
+            places.append(others)
+        return Stacked(self.setting, parts, places)
 
-    def _identified(self, frame: Frame, x: Covariates) -> Frame:
-        """Drop the treatment's columns that add nothing; refuse if none is left."""
-        span, terms = x.span, len(frame.terms)
-        if frame.nobs <= span.rank + 1:
-            raise _too_few_rows(frame.nobs, span.rank, terms)
-        kept = set(span.kept)
-        if dropped := [name for j, name in enumerate(x.names) if j not in kept]:
-            self.notes.append(
-                f"Dropped as constant or collinear: {listed(dropped, 12)}."
-            )
-        spread = np.maximum(norms(frame.w - frame.w.mean(axis=0)), 1e-300)
-        floors = np.clip(
-            4 * max(frame.precision, x.precision) * norms(frame.w) / spread, 1e-9, 1e-3
-        )
-        keep = independent_columns(span.residual(frame.w) / spread, floors)
-        if not keep:
-            raise FRTError(
-                f"The covariates determine the treatment {frame.treatment!r} for every unit "
-                "(it is collinear with them, or constant within blocks), so there is "
-                "nothing to test. Leave out the covariate or the blocks that fix it."
-            )
-        if frame.nobs <= span.rank + len(keep):
-            raise _too_few_rows(frame.nobs, span.rank, terms)
-        if len(keep) == terms:
-            return frame
-        lost = [name for j, name in enumerate(frame.terms) if j not in keep]
-        self.notes.append(
-            f"Not tested, being collinear with other terms: {listed(lost, 12)}."
-        )
-        return frame.with_terms(keep)
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The names of what is estimated: the dose received, or the treatment's terms."""
+        return (self.frame.received.name,) if self.frame.received else self.frame.terms
+
+    @cached_property
+    def unweighted(self) -> Regression:
+        """The fit without weights, on which the assignment is checked and tilted."""
+        fit = self.setting.fit
+        if fit.x.weights is None:
+            return fit
+        return Regression(fit.y, fit.w, fit.x.weighted(None), fit.precision)
 
     def require_one_term(self, purpose: str) -> None:
         """Refuse what needs a single coefficient."""
@@ -170,7 +193,14 @@ class Problem:
 
     def require_shifts(self, purpose: str) -> None:
         """Refuse what needs a constant effect."""
-        self.require_one_term(purpose)
+        if outcome := self.frame.outcomes.first("survival", "nominal"):
+            raise FRTError(
+                f"{purpose} needs an effect that adds a constant, and {outcome.name} is "
+                "tested by scores, which have none. Use an outcome that is a number, such "
+                "as survival to a fixed time, or the indicator of one value."
+            )
+        if self.frame.received is None:
+            self.require_one_term(purpose)
         self.plan.statistic._require_shifts(purpose)
 
     @property
@@ -184,11 +214,12 @@ class Problem:
             return self.replicates
         return Replicates(self.mechanism.sampler, self.frame.w, self.frame.derived)
 
-    def shifted(self, outcomes: list[int], nulls: np.ndarray | float) -> Setting:
-        """Give the setting of some outcomes under other constant effects."""
-        fit = self.setting.fit.on(self.frame.y[:, outcomes], nulls)
-        names = tuple(self.frame.outcomes[k] for k in outcomes)
-        return replace(self.setting, fit=fit, outcomes=names)
+    def shifted(self, columns: Sequence[int], nulls: np.ndarray | float) -> Setting:
+        """Give the setting of some columns of Y under other constant effects."""
+        names = tuple(self.setting.outcomes[k] for k in columns)
+        return replace(
+            self.setting, fit=self.setting.fit.select(columns, nulls), outcomes=names
+        )
 
     def prepare(self, setting: Setting) -> Evaluator:
         """Prepare the test's statistic on another setting."""
@@ -198,15 +229,20 @@ class Problem:
         """Start the engine."""
         fit, replicates, evaluator = self.setting.fit, self.replicates, self.evaluator
         rows = replicates.sampler.units if replicates.by_unit else fit.nobs
-        cost = 20 + rows * fit.terms * (0.7 + 0.06 * (len(fit.x.names) + len(fit.flat)))
-        cost *= 20 if evaluator.slow or replicates.derived else 1
+        cost = 20 + rows * replicates.terms * (
+            0.7 + 0.06 * (len(fit.x.names) + len(fit.flat))
+        )
+        cost *= (
+            20 if evaluator.slow or (replicates.derived and not replicates.cells) else 1
+        )
         return start(
             options, cost, evaluator.calls_user or replicates.sampler.calls_user
         )
 
 
-def _too_few_rows(rows: int, rank: int, terms: int) -> FRTError:
-    return FRTError(
-        f"There are too few rows: {rows:,}, for {counted(rank, 'coefficient')} of the "
-        f"covariates and {terms} of the treatment. Use more rows or fewer terms."
-    )
+def varies_in_clusters(problem: Problem) -> bool:
+    """Tell whether every tested column varies within clusters, as a panel's does."""
+    clusters = problem.mechanism.clusters
+    if clusters is None or problem.replicates.by_unit:
+        return False
+    return all(clusters.varies(column).any() for column in problem.setting.fit.w.T)

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from formulaic.parser.types import Factor
 
-from ..arguments import listed
 from ..errors import FRTError
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from .codes import check_codes
 from .derived import Derived
 from .frame import Frame, ModelFormula, Needs
-from .labels import check_arms, numbers_as_text
+from .labels import check_arms
+from .outcomes import Outcomes, read_outcomes
 from .roles import Roles
 from .rows import choose_rows
 from .table import Table
@@ -33,7 +33,8 @@ def build_frame(formula: str, table: Table, needs: Needs, missing: str) -> Frame
         )
     table.use_rows(kept, roles.design_columns)
     _query_codes(table, roles)
-    y = np.array([_outcome(table, text, table.notes) for text in roles.outcomes]).T
+    roles.settle()
+    outcomes = read_outcomes(table, roles.outcomes)
     frame = _frame(formula, table, roles, needs, kept)
     x = table.covariates(roles.covariates)[0]
     models = (
@@ -41,8 +42,9 @@ def build_frame(formula: str, table: Table, needs: Needs, missing: str) -> Frame
     )
     return replace(
         frame,
-        outcomes=tuple(roles.outcomes),
-        y=y,
+        outcomes=outcomes,
+        weights=_column(table, needs.weights),
+        received=_column(table, needs.received),
         x=x,
         precision=table.precision([tuple(roles.outcomes), *roles.treatment]),
         models=tuple(models),
@@ -61,13 +63,13 @@ def _frame(
     names = [lone] if lone else roles.assigned
     variables = tuple(_variable(table, roles, name) for name in names)
     roles.match_models(names, needs.every_treatment)
-    terms, w, derived = _treatment(table, roles, None if lone else variables)
+    nuisance, terms, w, derived = _treatment(table, roles, None if lone else variables)
     return Frame(
         formula=" ".join(formula.split()),
         written=roles.written,
-        outcomes=(),
-        y=np.empty((table.rows, 0)),
+        outcomes=Outcomes(np.empty((table.rows, 0))),
         variables=variables,
+        nuisance=nuisance,
         terms=terms,
         w=w,
         derived=derived,
@@ -82,8 +84,16 @@ def _frame(
 
 def _assigned(frame: Frame, table: Table, roles: Roles, needs: Needs) -> Frame | None:
     """Read them again on every row that has them, unless that gives other values."""
-    terms = [*roles.treatment, *(t for own in roles.formulas.values() for t in own)]
-    names = [*table.variables(terms), *roles.design_columns]
+    terms = [
+        *roles.treatment,
+        *roles.nuisance,
+        *(t for own in roles.formulas.values() for t in own),
+    ]
+    names = [
+        *table.variables(terms),
+        *(n for g in needs.groupings for n in g),
+        *needs.numbers,
+    ]
     kept = frame.kept | np.all([table.whole(name).notna() for name in names], axis=0)
     if kept.sum() == frame.nobs:
         return None
@@ -117,36 +127,6 @@ def _lookup(table: Table, name: str) -> str:
     )
 
 
-def _outcome(table: Table, text: str, notes: list[str]) -> np.ndarray:
-    value = table.value(text)
-    values = value.vector
-    if value.levels is not None:
-        levels = value.levels.categories
-        values = value.levels.codes.astype(float)
-        if levels.dtype.kind in "biuf":
-            values = np.asarray(value.levels, dtype=float)
-        elif len(levels) == 2:
-            notes.append(
-                f"The outcome {text} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
-            )
-        elif len(levels) > 2:
-            raise FRTError(
-                f"The outcome {hint}"
-                if (hint := numbers_as_text(text, levels))
-                else f"The outcome {text!r} is text with {len(levels)} values "
-                f"({listed(levels, 3)}). Code it as numbers, or test one value, as in "
-                f"I({text} == {levels[0]!r})."
-            )
-    if values is None:
-        raise FRTError(f"The outcome {text!r} has several columns. List them with +.")
-    if values.min() == values.max():
-        raise FRTError(
-            f"The outcome {text!r} is constant in the rows in use, so there is nothing "
-            "to test. Check the column, and the filter that made the data."
-        )
-    return values
-
-
 def _variable(table: Table, roles: Roles, name: str) -> Variable:
     # A variable that the treatment's terms take as a factor has arms, not doses.
     uses = ((f, table.expressions[f]) for term in roles.treatment for f in term)
@@ -170,18 +150,28 @@ def _variable(table: Table, roles: Roles, name: str) -> Variable:
 
 def _treatment(
     table: Table, roles: Roles, variables: tuple[Variable, ...] | None
-) -> tuple[tuple[str, ...], np.ndarray, Derived | None]:
+) -> tuple[tuple[str, ...], tuple[str, ...], np.ndarray, Derived | None]:
+    """Give the names of the nuisance and the tested columns, their values and recipe."""
     # The covariates' own terms decide how an interaction with them is coded.
-    factors = {text for term in roles.treatment for text in term}
-    terms = [
-        term for term in roles.covariates if set(term) <= factors
-    ] + roles.treatment
+    factors = {text for term in roles.nuisance + roles.treatment for text in term}
+    terms = [term for term in roles.covariates if set(term) <= factors]
+    terms += sorted(roles.nuisance + roles.treatment, key=len)
     matrix = table.matrix(terms)
-    keep = [j for j, term in enumerate(matrix.terms) if term in roles.treatment]
+    nuisance, tested = (
+        [j for j, term in enumerate(matrix.terms) if term in own]
+        for own in (roles.nuisance, roles.treatment)
+    )
+    keep = nuisance + tested
     derived = (
         None if variables is None else table.derived(matrix, terms, keep, variables)
     )
-    return tuple(matrix.names[j] for j in keep), matrix.values[:, keep], derived
+    names = tuple(matrix.names[j] for j in keep)
+    return (
+        names[: len(nuisance)],
+        names[len(nuisance) :],
+        matrix.values[:, keep],
+        derived,
+    )
 
 
 def _model(
@@ -223,3 +213,14 @@ def _number(table: Table, name: str) -> np.ndarray:
     if values is None:
         raise FRTError(f"The column {name!r} must hold numbers. Use pandas.to_numeric.")
     return values.copy()
+
+
+def _column(table: Table, name: str | None) -> Variable | None:
+    """Read a column of numbers, or of two labels, that an argument names."""
+    if name is None:
+        return None
+    levels = table.value(_lookup(table, name)).levels
+    if levels is not None and len(levels.categories) == 2:
+        table.notes.append(f"{name} is 1 for {levels.categories[1]!r}, and else 0.")
+        return Variable(name, levels.codes.astype(float))
+    return Variable(name, _number(table, name))

@@ -69,7 +69,7 @@ def check_identifier(name: str, column: pd.Series) -> Advice | None:
     """Query labels that were stored as floating point, past the whole numbers it holds."""
     if column.dtype.kind != "f" or not isinstance(column.dtype, np.dtype):
         return None
-    if not column.abs().max() > 2 ** (np.finfo(column.dtype).nmant + 1):
+    if not np.inf > column.abs().max() > 2 ** (np.finfo(column.dtype).nmant + 1):
         return None
     return Advice(
         "rounded identifier",

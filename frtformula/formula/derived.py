@@ -42,6 +42,11 @@ class Derived:
         """Whether the columns depend on more than the treatment."""
         return not set(self.columns) <= {variable.name for variable in self.variables}
 
+    def fixed_columns(self) -> list[pd.Series]:
+        """List the columns that are read but not redrawn."""
+        assigned = {variable.name for variable in self.variables}
+        return [column for name, column in self.columns.items() if name not in assigned]
+
     def with_columns(self, keep: Sequence[int]) -> Derived:
         """Keep some of the columns."""
         return replace(self, keep=[self.keep[j] for j in keep])

@@ -70,6 +70,23 @@ class Expression:
         match = _AS_FACTOR.match(self.code or "")
         return bool(match) and match[0].partition("(")[0] not in self._objects  # type: ignore[index]
 
+    @property
+    def pair_function(self) -> str | None:
+        """Give "Surv" or "ratio", if this calls ours and not one of the user's."""
+        name = (self.code or "").partition("(")[0]
+        if name not in ("Surv", "ratio") or name in self._objects:
+            return None
+        return (
+            name
+            if isinstance(ast.parse(self.code or "", mode="eval").body, ast.Call)
+            else None
+        )
+
+    @property
+    def marks_events(self) -> bool:
+        """Whether it compares, or makes indicators, so that an infinite date does no harm."""
+        return bool(re.search(r"[<>=]=|[<>]|^(i|C|factor)\(", self.code or ""))
+
     def outside_levels(self, columns: Mapping[str, pd.Series]) -> np.ndarray | None:
         """Mark the rows that ``C(x, levels=...)`` has no level for, if this is such."""
         call = ast.parse(self.code or "0", mode="eval").body
@@ -132,7 +149,7 @@ class Expression:
                 self._objects[node.id] = value.copy() if is_array else value  # type: ignore[union-attr]
             elif (
                 node.id not in FUNCTIONS
-                or (node.id in ("i", "c") and node not in called)
+                or (node.id in ("i", "c", "ratio") and node not in called)
             ) and not hasattr(builtins, node.id):
                 raise FRTError(
                     f"The function {node.id!r} in {self.text!r} is not defined. Import "

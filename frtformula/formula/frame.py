@@ -9,18 +9,30 @@ import numpy as np
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from .derived import Derived
+from .outcomes import Outcomes
 from .variable import Variable
 from .written import Written
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What an assignment reads from the data.
+    """What an assignment, or the call, reads from the data.
 
-    `models` has a formula, or None for the default, per modelled treatment; with
-    `every_treatment`, each gets the default. `formulas` are other right-hand sides,
-    `groupings` are tuples of column names, and `numbers` are numeric columns. With
-    `before_dropping`, the rows that lack only an outcome or a covariate are wanted too.
+    Attributes
+    ----------
+    models : tuple
+        A formula, or None for the default, per modelled treatment. With
+        `every_treatment`, each gets the default.
+    formulas, groupings, numbers : tuple
+        Other right-hand sides, tuples of column names, and numeric columns.
+    clusters, time : tuple of str
+        The groupings that are the units of assignment, and a panel's periods.
+    before_dropping : bool
+        Whether the rows that lack only an outcome or a covariate are wanted too.
+    two_values : bool
+        Whether the treatment must be binary.
+    weights, received : str or None
+        The arguments of `frt`.
     """
 
     models: tuple[str | None, ...] = ()
@@ -29,16 +41,17 @@ class Needs:
     numbers: tuple[str, ...] = ()
     every_treatment: bool = False
     before_dropping: bool = False
+    two_values: bool = False
+    clusters: tuple[str, ...] = ()
+    time: tuple[str, ...] = ()
+    weights: str | None = None
+    received: str | None = None
 
     def __add__(self, other: Needs) -> Needs:
-        return Needs(
-            self.models + other.models,
-            self.formulas + other.formulas,
-            self.groupings + other.groupings,
-            self.numbers + other.numbers,
-            self.every_treatment or other.every_treatment,
-            self.before_dropping or other.before_dropping,
-        )
+        merged = {name: own or getattr(other, name) for name, own in vars(self).items()}
+        for name in ("models", "formulas", "groupings", "numbers"):
+            merged[name] = getattr(self, name) + getattr(other, name)
+        return Needs(**merged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +78,11 @@ class Frame:
 
     Attributes
     ----------
+    outcomes : Outcomes
+        Their names, and the columns Y that stand for them.
+    nuisance : tuple of str
+        The names of the columns of W that are rebuilt but not tested. They come first,
+        before those named in `terms`.
     derived : Derived or None
         Rebuilds W from the variables; None if the lone term is itself the treatment.
     kept : ndarray
@@ -78,8 +96,7 @@ class Frame:
 
     formula: str
     written: Written
-    outcomes: tuple[str, ...]
-    y: np.ndarray
+    outcomes: Outcomes
     variables: tuple[Variable, ...]
     terms: tuple[str, ...]
     w: np.ndarray
@@ -93,6 +110,9 @@ class Frame:
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     assigned: Frame | None = None
+    nuisance: tuple[str, ...] = ()
+    weights: Variable | None = None
+    received: Variable | None = None
 
     @property
     def nobs(self) -> int:
@@ -104,11 +124,13 @@ class Frame:
         """The assigned variables, for a sentence."""
         return ", ".join(variable.name for variable in self.variables)
 
-    def with_terms(self, keep: list[int]) -> Frame:
+    def with_columns(self, keep: list[int]) -> Frame:
         """Keep some of the treatment's columns."""
+        names, first = (*self.nuisance, *self.terms), len(self.nuisance)
         return replace(
             self,
-            terms=tuple(self.terms[j] for j in keep),
+            nuisance=tuple(names[j] for j in keep if j < first),
+            terms=tuple(names[j] for j in keep if j >= first),
             w=self.w[:, keep],
             derived=self.derived and self.derived.with_columns(keep),
         )

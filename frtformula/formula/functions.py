@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
 
+from ..linear.memory import require_room
 from .source import as_categorical
 
 
@@ -23,9 +25,40 @@ def _relevel(values: Any, ref: Any) -> Any:
     return TRANSFORMS["C"](pd.Series(factor), TRANSFORMS["contr"].treatment(base=ref))
 
 
-def _indicators(values: Any, ref: Any = None) -> Any:
-    """Make a factor, as fixest's ``i`` does."""
-    return TRANSFORMS["C"](values) if ref is None else _relevel(values, ref)
+@stateful_transform
+def _indicators(
+    values: Any, times: Any = None, ref: Any = None, _state: Any = None
+) -> Any:
+    """Make a column for each value but `ref`, as fixest's ``i`` does.
+
+    Each is multiplied by `times`. An infinite value, as of a unit that is never
+    treated, has no column, nor has one that the observed data lack.
+    """
+    values = pd.Series(values)
+    if times is None and values.dtype.kind not in "iuf":
+        return TRANSFORMS["C"](values) if ref is None else _relevel(values, ref)
+    if "levels" not in _state:
+        levels = [
+            v for v in as_categorical(values).categories if v not in (np.inf, -np.inf)
+        ]
+        if ref is not None and not set(np.ravel(ref).tolist()) <= set(levels):
+            raise ValueError(f"ref={ref!r} is not among its values")
+        left_out = levels[:1] if ref is None else np.ravel(ref).tolist()
+        _state["levels"] = [level for level in levels if level not in left_out]
+        require_room(len(values), len(levels), "i()")
+    factor = 1.0 if times is None else np.asarray(times, float)
+    return {
+        f"{level:g}" if isinstance(level, float) else str(level): (
+            values == level
+        ).to_numpy()
+        * factor
+        for level in _state["levels"]
+    }
+
+
+def _pair(first: Any, second: Any) -> np.ndarray:
+    """Keep the two parts of ``Surv`` or ``ratio`` together, until they are scored."""
+    return np.column_stack(np.broadcast_arrays(first, second)).astype(float)
 
 
 def _combine(*items: Any) -> list[Any]:
@@ -46,6 +79,8 @@ FUNCTIONS = {
     "relevel": _relevel,
     "i": _indicators,
     "c": _combine,
+    "Surv": _pair,
+    "ratio": _pair,
     "TRUE": True,
     "FALSE": False,
 }

@@ -63,6 +63,16 @@ class Part:
         if len(tokens) == 1 and tokens[0].token.startswith("cbind("):
             inner = _tokenize(_commas_to_sums(tokens[0].token[6:-1]), self.formula)
             return Part(tuple(inner), self.formula).outcomes()
+        kinds = (Token.Kind.NAME, Token.Kind.PYTHON)
+        if (
+            len(tokens) % 2
+            and all(token.kind in kinds or token.token == "." for token in tokens[::2])
+            and all(token.token == "+" for token in tokens[1::2])
+        ):  # formulaic's parser would recurse once for each of thousands.
+            return [
+                Factor(".", eval_method="lookup") if t.token == "." else t.to_factor()
+                for t in tokens[::2]
+            ]
         if any(_is_operator(token) and token.token != "+" for token in tokens):
             raise FRTError(
                 f"The left of ~ in {self.formula!r} can only list names with +. Put "

@@ -11,8 +11,10 @@ from ..advice import Advice, Refusal
 from ..arguments import listed
 from ..errors import FRTError
 from .frame import Needs
+from .instruments import refuse_instruments
 from .matrix import Product
 from .parse import parse_model, parse_test
+from .selection import select
 from .table import Table
 from .written import Written
 
@@ -34,24 +36,45 @@ class Roles:
     """The terms of the test's formula and of the assignment's, before any data."""
 
     def __init__(self, formula: str, needs: Needs, table: Table) -> None:
-        self._table = table
+        self._table, self.needs = table, needs
+        refuse_instruments(formula)
         left, middle, right = parse_test(formula)
-        self.outcomes = list(dict.fromkeys(map(table.add, left.outcomes())))
         self.treatment = table.add_terms(middle)
+        self.design_columns = [*(n for g in needs.groupings for n in g), *needs.numbers]
+        self.design_columns += filter(None, [needs.weights, needs.received])
+        mains = [term for term in self.treatment if len(term) == 1] or self.treatment
+        taken = {*table.variables(mains), *self.design_columns}
+        others = [
+            parse_model(text)[1] for text in (*needs.models, *needs.formulas) if text
+        ]
+        named = {
+            v
+            for part in (right, *others)
+            for v in table.variables(table.add_terms(part, []))
+        }
+        factors = (
+            f
+            for own in left.outcomes()
+            for f in select(own, table.source, taken | named)
+        )
+        self.outcomes = list(dict.fromkeys(map(table.add, factors)))
         if not self.outcomes or not self.treatment:
             raise FRTError(
                 f"The formula {formula!r} names no treatment. Write "
                 "'outcome ~ treatment | covariates'."
             )
-        self.design_columns = [*(n for g in needs.groupings for n in g), *needs.numbers]
-        mains = [term for term in self.treatment if len(term) == 1] or self.treatment
-        taken = {*table.variables([(*self.outcomes,), *mains]), *self.design_columns}
+        taken |= set(table.variables([(*self.outcomes,)]))
         dot = [name for name in table.source.names if name not in taken]
         self.covariates = table.add_terms(right, dot)
         # In y ~ w * x | x, the main effect of x is a covariate.
-        self.treatment = [
-            t for t in self.treatment if t not in self.covariates
-        ] or self.treatment
+        if not (
+            own := [term for term in self.treatment if term not in self.covariates]
+        ):
+            raise FRTError(
+                f"The treatment {table.spell_term(self.treatment[0])!r} is also among the "
+                "covariates, so nothing is left to test. Name it before the bar only."
+            )
+        self.treatment = own
         self.written = Written(
             str(left),
             tuple(map(table.spell_term, self.treatment)),
@@ -72,18 +95,75 @@ class Roles:
         }
         fixed = table.variables(self.covariates)
         self.assigned = [v for v in table.variables(self.treatment) if v not in fixed]
-        self._check_treatment()
+        self.nuisance: list[Product] = []
         self._check_outcomes(self.covariates + self.treatment, "formula")
         # A design may have balanced a baseline measure that is tested as a placebo.
-        others = [*self.formulas.values()] if self.models else []
-        for terms in [*(model.terms or [] for model in self.models), *others]:
+        balanced = [*self.formulas.values()] if self.models else []
+        for terms in [*(model.terms or [] for model in self.models), *balanced]:
             self._check_outcomes(terms, "assignment")
+
+    def settle(self) -> None:
+        """Decide, from the rows in use, which variables are redrawn."""
+        table, used = self._table, self._table.variables(self.treatment)
+        redrawn = self._by_design(self.assigned or used)
+        if not self.assigned:
+            redrawn = self._under_nuisance(redrawn)
+            self.nuisance = [
+                t for t in self.covariates if {*redrawn} & {*table.variables([t])}
+            ]
+            self.covariates = [t for t in self.covariates if t not in self.nuisance]
+        is_narrowed, self.assigned = redrawn != self.assigned, redrawn
+        if is_narrowed and (held := [name for name in used if name not in redrawn]):
+            table.notes.append(
+                "The treatment's terms are rebuilt from each replicate of "
+                f"{', '.join(redrawn)}, with {', '.join(held)} held fixed."
+            )
+        self._check_treatment()
         for text, terms in self.formulas.items():
-            if used := set(table.variables(terms)) & set(self.assigned):
+            if shared := set(table.variables(terms)) & set(self.assigned):
                 raise FRTError(
-                    f"The formula {text!r} uses the treatment {listed(used)}. It can "
+                    f"The formula {text!r} uses the treatment {listed(shared)}. It can "
                     "only use covariates."
                 )
+        if (dose := self.needs.received) in (
+            *self.assigned,
+            *table.variables(self.covariates),
+        ):
+            raise FRTError(
+                f"received={dose!r} is also in the formula. Write the offer or the "
+                "instrument as the treatment, and name the dose in received= only."
+            )
+
+    def _by_design(self, names: list[str]) -> list[str]:
+        """Leave out what the design cannot have assigned, such as the year."""
+        table, needs = self._table, self.needs
+        if not needs.clusters or len(table.variables(self.treatment)) == 1:
+            return names
+        if needs.time:
+            times = table.groups(needs.time)
+            free = [n for n in names if times.varies(table.codes(n)).any()]
+        else:
+            clusters = table.groups(needs.clusters)
+            free = [n for n in names if not clusters.varies(table.codes(n)).any()]
+        return [name for name in free if name not in needs.clusters] or free or names
+
+    def _under_nuisance(self, names: list[str]) -> list[str]:
+        """Find the treatment when all of its variables stand after the bar too.
+
+        It is what a model names, or else the first in each term that the design allows.
+        """
+        table = self._table
+        modelled = table.variables([(m.left,) for m in self.models if m.left])
+        if named := [name for name in names if name in modelled]:
+            return named
+        names = [name for name in names if name not in self.design_columns] or names
+        if self.needs.two_values:
+            names = [n for n in names if table.columns[n].nunique() == 2] or names
+        found: list[str] = []
+        for own in (table.variables([term]) for term in self.treatment):
+            if not set(own) & set(found):
+                found += [name for name in own if name in names][:1]
+        return found
 
     def on(self, table: Table) -> Self:
         """Give the same roles, on a table of other rows."""
@@ -100,19 +180,21 @@ class Roles:
                 )
             if not set(names) & set(self.assigned):
                 idle.append(term)
-        if idle and not self.assigned:
-            raise FRTError(
-                f"The treatment {table.variables(idle)[0]!r} is also among the "
-                "covariates, which stay fixed while the treatment is redrawn. Name it "
-                "before the bar only."
-            )
+
         if idle:
             terms = [table.spell_term(term) for term in idle]
             words = (
                 f"The treatment part has {listed(terms)}, which stays fixed while "
                 f"{listed(self.assigned)} is redrawn. Such terms go after the bar."
             )
-            formula = str(self.written.after_bar(terms))
+            cure = self.written.after_bar(terms)
+            mains = [t for t in cure.treatment if ":" not in t]
+            if self.needs.clusters and len(cure.treatment) > len(mains) > 0:
+                words += (
+                    " To test only the interaction, as in a difference in differences, "
+                )
+                words += f"move {listed(mains)} there too."
+            formula = str(cure)
             raise Refusal(Advice("fixed term", words, {"formula": formula}))
 
     def _check_outcomes(self, terms: list[Product], place: str) -> None:
@@ -127,9 +209,23 @@ class Roles:
 
     def lone_term(self) -> str | None:
         """Name the treatment's only factor, if that is what is assigned."""
-        if len(self.treatment) > 1 or len(self.treatment[0]) > 1:
+        if len(self.treatment) > 1 or len(self.treatment[0]) > 1 or self.nuisance:
             return None
         text = self.treatment[0][0]
+        if self.needs.time and self._table.value(text).levels is not None:
+            return None  # A path holds labels, from which the dummies are rebuilt.
+        if (
+            self.needs.clusters
+            and self._table.expressions[text].variables != self.assigned
+        ):
+            # In I(year >= g) it is g that the clusters are given.
+            value, clusters = (
+                self._table.value(text),
+                self._table.groups(self.needs.clusters),
+            )
+            values = value.vector if value.levels is None else value.levels.codes
+            if values is None or clusters.varies(values).any():
+                return None
         if self._table.expressions[text].code is not None:
             if any(model.left not in (None, text) for model in self.models):
                 return None

@@ -8,6 +8,7 @@ import numpy as np
 from ..advice import Advice
 from ..arguments import counted, listed
 from ..errors import DataWarning, FRTError
+from .adoption import keep_never_treated
 from .labels import check_lost_arm
 from .roles import Roles
 from .table import Table
@@ -16,8 +17,10 @@ from .table import Table
 def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
     """Mark the rows with no gap in any column in use, and no level that is left out."""
     source, total = table.source, table.source.rows or 0
+    keep_never_treated(table, roles)
     expressions = table.expressions.values()
-    needed = [v for e in expressions if not e.fills_gaps for v in e.variables]
+    ordered = (*(table.expressions[text] for text in roles.outcomes), *expressions)
+    needed = [v for e in ordered if not e.fills_gaps for v in e.variables]
     gaps = {}
     for name in dict.fromkeys([*needed, *roles.design_columns]):
         if (gap := table.whole(name).isna()).any():
@@ -43,7 +46,25 @@ def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
     for name in set(roles.assigned) & set(gaps):
         others = _any([gap for other, gap in gaps.items() if other != name], total)
         table.query(check_lost_arm(name, source.column(name), ~others))
-    return _within_levels(table, roles, kept)
+    return _with_weight(table, roles.needs.weights, _within_levels(table, roles, kept))
+
+
+def _with_weight(table: Table, name: str | None, kept: np.ndarray) -> np.ndarray:
+    """Leave out the rows of weight zero."""
+    if name is None:
+        return kept
+    column = table.whole(name)
+    if column.dtype.kind not in "biuf":
+        raise FRTError(f"weights={name!r} must hold numbers. Use pandas.to_numeric.")
+    weights = column.to_numpy(float, na_value=np.nan)
+    if negative := int((weights[kept] < 0).sum()):
+        raise FRTError(
+            f"weights={name!r} is negative in {counted(negative, 'row')}. Give weights of "
+            "zero or more; zero leaves a row out."
+        )
+    if zeros := int((weights[kept] == 0).sum()):
+        table.notes.append(f"Dropped {counted(zeros, 'row')} of weight zero.")
+    return kept & (weights != 0)
 
 
 def _within_levels(table: Table, roles: Roles, kept: np.ndarray) -> np.ndarray:

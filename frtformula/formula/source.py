@@ -62,6 +62,25 @@ class Source:
             self._columns[name] = normalise(self._series(name, raw), name)
         return self._columns[name]
 
+    def holds_fractions(self, name: str) -> bool:
+        """Tell at a glance whether a column of a pandas table is surely no label."""
+        raw = self._data[self._keys[name]] if self.is_pandas else None
+        if not isinstance(raw, pd.Series) or raw.dtype not in (np.float64, np.float32):
+            return False
+        head = raw.to_numpy()[:64]
+        return bool((np.abs(head - head.round()) > 0).any())
+
+    def some_rows(self, name: str, rows: np.ndarray) -> pd.Series:
+        """Read a few rows of one of the data's columns, without converting the others."""
+        raw = self._data[self._keys[name]]
+        if name in self._columns or len(rows) == self.rows:
+            return pd.Series(self.column(name).array[rows])
+        if isinstance(raw, pd.Series):
+            return normalise(pd.Series(raw.array[rows]), name)
+        if type(raw).__module__.startswith("narwhals"):
+            return normalise(pd.Series(_from_narwhals(raw[rows])), name)
+        return pd.Series(self.column(name).array[rows])
+
     def unknown(self, name: str) -> str:
         """Say that a name was not found, and what may have been meant."""
         message = f"{name!r} is not a column of the data."

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from formulaic.parser.types import Factor
 from ..advice import Advice
 from ..arguments import counted
 from ..errors import FRTError
-from ..linear.covariates import Covariates
+from ..linear.covariates import Covariates, is_worth_absorbing
 from ..linear.groups import Groups
 from .codes import check_identifier
 from .derived import Derived
@@ -35,6 +37,8 @@ class Table:
         self.expressions: dict[str, Expression] = {}
         self.columns: dict[str, pd.Series] = {}
         self.rows = 0
+        self.never: dict[str, pd.Series] = {}  # Dates that are infinite where missing.
+        self._groups: dict[tuple[str, ...], Groups] = {}
         self.notes: list[str] = []
         self.alarms = alarms
         self._values: dict[str, Value] = {}
@@ -66,11 +70,16 @@ class Table:
         """Give a table of the same expressions, to be cut to other rows."""
         other = Table(self.source, [])
         other.expressions, other._spellings = self.expressions, self._spellings
+        other.never = self.never
         return other
 
     def whole(self, name: str) -> pd.Series:
         """Read a column on all of the user's rows."""
-        return self.source.column(name)
+        return self.never[name] if name in self.never else self.source.column(name)
+
+    def codes(self, name: str) -> np.ndarray:
+        """Code the distinct values of a column, on the rows in use."""
+        return pd.factorize(self.columns[name])[0]
 
     def use_rows(self, kept: np.ndarray, others: Sequence[str]) -> None:
         """Cut every expression's columns, and some `others`, to the rows in use."""
@@ -99,7 +108,7 @@ class Table:
         if text not in self._values:
             raw = self.expressions[text].evaluate(self.columns)
             value = self._values[text] = read_value(text, raw, self.rows)
-            if value.numbers is not None:
+            if value.numbers is not None and text not in self.never:
                 _require_finite(text, value.numbers)
             elif value.levels is not None and (value.levels.codes < 0).any():
                 _require_finite(text, np.where(value.levels.codes < 0, np.nan, 0))
@@ -134,30 +143,64 @@ class Table:
     def covariates(
         self, terms: Sequence[Product], assigned: Collection[str] = ()
     ) -> tuple[Covariates, Matrix]:
-        """Build covariates, absorbing the largest factor that stands alone."""
-        groups = Groups.single(self.rows)
-        uses = [text for term in terms for text in term]
-        for text in (term[0] for term in terms if len(term) == 1):
-            levels = self.factor(text).levels
-            if levels is None or len(levels.categories) <= max(_ABSORB, groups.count):
-                continue
-            if uses.count(text) == 1 and not {*self.variables([(text,)])} & {*assigned}:
-                groups = Groups(text, levels.codes.astype(np.intp), levels.categories)
-        matrix = self.matrix([term for term in terms if term != (groups.name,)])
-        labels = tuple(map(self.spell_term, matrix.terms))
-        if groups.count > 1:
-            groups = Groups(self.spell(groups.name), groups.codes, groups.labels)
-        sources = self._sources(matrix, assigned)
+        """Build covariates, absorbing the large factors that stand alone."""
+        absorbed = self._absorbed(terms, assigned)
+        spanned = {text for term in absorbed if len(term) > 1 for text in term}
+        left = [
+            t
+            for t in terms
+            if t not in absorbed and not (len(t) == 1 and t[0] in spanned)
+        ]
+        matrix = self.matrix(left)
+        groups, *further = absorbed.values() or [Groups.single(self.rows)]
         covariates = Covariates(
             matrix.values,
             matrix.names,
-            labels,
+            tuple(map(self.spell_term, matrix.terms)),
             groups,
             self.precision(terms),
-            sources,
-            self._factors(terms),
+            sources=self._sources(matrix, assigned),
+            factors=self._factors(terms),
+            further=tuple(further),
+            order=tuple(map(self.spell_term, terms)),
         )
         return covariates, matrix
+
+    def _absorbed(
+        self, terms: Sequence[Product], assigned: Collection[str]
+    ) -> dict[Product, Groups]:
+        """Choose the factors, and the crossings of factors, to absorb: largest first."""
+        pure = [
+            t for t in terms if all(self.factor(text).levels is not None for text in t)
+        ]
+        # The coding of a factor's product with a number depends on the other terms.
+        tied = {text for term in terms if term not in pure for text in term}
+        found = {}
+        for term in pure:
+            if not tied & {*term} and not {*self.variables([term])} & {*assigned}:
+                levels = [self.factor(text).levels for text in term]
+                parts = [
+                    Groups("", f.codes.astype(np.intp), f.categories)
+                    for f in levels
+                    if f is not None
+                ]
+                found[term] = replace(
+                    functools.reduce(Groups.crossed, parts), name=self.spell_term(term)
+                )
+        crossed = {text for term in pure if len(term) > 1 for text in term}
+        # A crossing is absorbed only with all that it shares factors with.
+        large = any(len(t) > 1 and is_worth_absorbing(g) for t, g in found.items())
+        if not large or any(len(term) > 1 and term not in found for term in pure):
+            found = {t: g for t, g in found.items() if not crossed & {*t}}
+        chosen: dict[Product, Groups] = {}
+        for term, groups in sorted(found.items(), key=lambda item: -item[1].count):
+            if len(term) == 1 and term[0] in crossed:
+                continue
+            if len(term) > 1 or (
+                groups.count > _ABSORB and (not chosen or is_worth_absorbing(groups))
+            ):
+                chosen[term] = groups
+        return chosen
 
     def _factors(self, terms: Sequence[Product]) -> dict[str, Groups]:
         """List the columns that some terms take as factors."""
@@ -218,13 +261,16 @@ class Table:
 
     def groups(self, names: tuple[str, ...]) -> Groups:
         """Partition the rows by the combinations of some columns."""
-        for name in names:
-            self.query(check_identifier(name, self.columns[name]))
-        parts = [as_categorical(self.columns[name]) for name in names]
-        if len(parts) == 1:
-            return Groups(names[0], parts[0].codes.astype(np.intp), parts[0].categories)
-        codes, labels = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
-        return Groups(":".join(names), codes, labels.to_flat_index())
+        if names not in self._groups:
+            parts = []
+            for name in names:
+                self.query(check_identifier(name, self.columns[name]))
+                factor = as_categorical(self.columns[name])
+                parts.append(
+                    Groups(name, factor.codes.astype(np.intp), factor.categories)
+                )
+            self._groups[names] = functools.reduce(Groups.crossed, parts)
+        return self._groups[names]
 
 
 def _require_finite(text: str, numbers: np.ndarray) -> None:

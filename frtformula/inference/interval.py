@@ -9,8 +9,9 @@ from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
+from ..linear.span import norms
 from ..statistics.base import Draws
-from ..statistics.linear import Linear
+from ..statistics.linear import Line, Linear
 from ..statistics.projection import Projection
 
 Pieces = list[tuple[float, float]]
@@ -18,10 +19,12 @@ Pieces = list[tuple[float, float]]
 
 def confidence_sets(problem: Problem, alpha: float, engine: Engine) -> list[Pieces]:
     """Find the effects with p > alpha, as ordered intervals, for each outcome."""
-    evaluator, one = problem.evaluator, np.ones(1)
+    evaluator, one, fit = problem.evaluator, np.ones(1), problem.setting.fit
+    is_simple = fit.whole.terms == 1 and np.isfinite(fit.estimates).all()
     if (
-        isinstance(evaluator, Linear)
-        and evaluator.boundary(one, one, one, one) is not None
+        is_simple
+        and isinstance(evaluator, Linear)
+        and evaluator.boundary(Line(one, one, one))
     ):
         return _solve(problem, evaluator, alpha, engine)
     return [
@@ -75,18 +78,24 @@ def _steps(
 
 @dataclass(frozen=True)
 class _Boundaries:
+    """The projection's columns are each outcome's e, then the doses' v.
+
+    `shapes` has each outcome's column of v, and its rss, rho and kappa.
+    """
+
     evaluator: Linear
     projection: Projection
-    rss: np.ndarray
+    shapes: list[tuple[int, float, float, float]]
     key: int
 
     def __call__(self, first: int, size: int, work: Workspace) -> list[_Steps]:
         projection = self.projection
-        z, factor = projection.fits(Draws(self.key, first, size, work))
-        weights = projection.replicates.weights(first, size)
+        fits = projection.fits(Draws(self.key, first, size, work))
+        weights, z = projection.replicates.weights(first, size), fits.z[0]
         tiny, out = 100 * self.evaluator.setting.fit.w_delta, []
-        for alpha, rss in zip(z[0], self.rss, strict=False):
-            quadratic = self.evaluator.boundary(alpha, z[0, -1], factor[0, 0] ** 2, rss)
+        for k, (column, *shape) in enumerate(self.shapes):
+            line = Line(z[k], z[column], fits.factor[0, 0] ** 2, *shape)
+            quadratic = self.evaluator.boundary(line)
             assert quadratic is not None
             a, b, c = quadratic
             out.append(_steps(a, b, c, weights, tiny))
@@ -96,19 +105,30 @@ class _Boundaries:
 def _solve(
     problem: Problem, evaluator: Linear, alpha: float, engine: Engine
 ) -> list[Pieces]:
-    """Get every tau from one pass: the treatment's residual is one more column of R."""
+    """Get every tau from one pass: the dose's residual is one more column of R."""
     fit = problem.setting.fit
-    fit = fit.on(fit.unshifted) if problem.plan.null else fit
-    length = np.where(fit.rest > 0, np.sqrt(fit.rest), np.inf)
-    columns = np.column_stack([(fit.r - fit.u @ fit.z) / length, fit.u])
+    count = len(fit.flat)
+    fit = fit.select(range(count), 0.0) if problem.plan.null else fit
+    errors, shapes, units = [], [], []
+    doses: dict[int, tuple[int, np.ndarray]] = {}
+    for k in range(count):
+        error, dose = fit.errors_of(k), fit.dose_residual(k)[:, 0]
+        length, size = norms(np.column_stack([error, dose]))
+        is_perfect = length < 1e-13 if k in fit.dose_residuals else fit.rest[k] == 0
+        errors.append(0 * error if is_perfect else error / length)
+        column, v = doses.setdefault(
+            id(fit.doses[k]), (count + len(doses), dose / size)
+        )
+        rho, kappa = (
+            (fit.u[:, 0] @ v, errors[k] @ v) if k in fit.dose_residuals else (1.0, 0.0)
+        )
+        shapes.append((column, float(not is_perfect), rho, kappa))
+        units.append((1.0 if is_perfect else length) * fit.y_norm[k] / size)
+    columns = np.array([*errors, *(v for _, v in doses.values())]).T
     task = _Boundaries(
-        evaluator,
-        Projection(fit, problem.replicates, columns),
-        fit.rest > 0,
-        problem.key,
+        evaluator, Projection(fit, problem.replicates, columns), shapes, problem.key
     )
     parts = list(engine.run(task, problem.size))
-    units = np.where(fit.rest > 0, length, 1.0) * fit.y_norm * fit.inverse[0, 0]
     sets = []
     for k, estimate in enumerate(fit.estimates[0]):
         pieces = _above([part[k] for part in parts], alpha, problem.exact)
@@ -154,8 +174,10 @@ def _above(parts: list[_Steps], alpha: float, exact: bool) -> Pieces:
 def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pieces:
     """Scan effects out to a million standard errors, then close in on each edge."""
     fit = problem.setting.fit
-    estimate = fit.estimates[0, outcome] + problem.plan.null
+    estimate = problem.evaluator.estimates[0, outcome] + problem.plan.null
     unit = fit.errors[0, outcome] or abs(estimate) or 1.0
+    if np.isnan(estimate):  # The instrument does not move the dose at all.
+        estimate, unit = 0.0, fit.y_norm[outcome] / norms(fit.dose_residual(outcome))[0]
 
     def accepted(steps: np.ndarray) -> np.ndarray:
         answers = []
@@ -199,7 +221,7 @@ def _around_median_slope(
     problem: Problem, outcome: int, reach: np.ndarray, estimate: float, unit: float
 ) -> np.ndarray:
     """Give a second grid, in the first one's units, about a slope that resists outliers."""
-    w, y = problem.frame.w[:, 0], problem.frame.y[:, outcome]
+    w, y = problem.setting.fit.w[:, 0], problem.setting.fit.unshifted[:, outcome]
     pairs = np.random.default_rng(0).integers(len(w), size=(2, 20_000))
     run = w[pairs[0]] - w[pairs[1]]
     slopes = (y[pairs[0]] - y[pairs[1]])[run != 0] / run[run != 0]

@@ -19,6 +19,12 @@ _MOST_ARMS = 30
 def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     """Test each pair of arms on its own rows, with all other units held fixed."""
     frame, sampler = problem.frame, problem.mechanism.sampler
+    if sampler.period is not None or frame.nuisance or frame.received:
+        raise FRTError(
+            "pairwise() redraws the units of two arms, and tests nothing else. It cannot "
+            "serve the paths of a Panel, nuisance terms or received=. Run frt() on the "
+            "units of those two arms."
+        )
     if sampler.support is None or len(sampler.support) > _MOST_ARMS:
         raise FRTError(
             f"pairwise() compares up to {_MOST_ARMS} arms of a design or of one model, and "
@@ -32,10 +38,18 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     for a, b in itertools.combinations(range(len(names)), 2):
         subset = np.flatnonzero(np.isin(sampler.codes, (a, b)))
         w = (sampler.codes[subset] == b)[:, None] * 1.0
-        part = replace(frame, y=frame.y[subset], w=w, terms=(names[b],), derived=None)
+        part = replace(
+            frame,
+            outcomes=frame.outcomes.take(subset),
+            weights=frame.weights
+            and replace(frame.weights, values=frame.weights.values[subset]),
+            w=w,
+            terms=(names[b],),
+            derived=None,
+        )
         conditional = sampler if len(names) == 2 else _between(sampler, a, b)
         table = pd.DataFrame(
-            {"outcome": frame.outcomes, "arm": names[b], "reference": names[a]}
+            {"outcome": frame.outcomes.names, "arm": names[b], "reference": names[a]}
         )
         try:
             plan = replace(problem.plan, null=problem.plan.null * _gap(problem, a, b))
@@ -49,12 +63,15 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
         note, serious = undefined_note(tally)
         if serious:
             trouble.append(f"{names[b]} against {names[a]}: {note}")
-        evaluator = pair.evaluator
+        evaluator, tested = pair.evaluator, frame.outcomes.tested
+        first = [outcome.columns[0] for outcome in tested]
+        # A nominal outcome has no single estimate.
+        blank = np.array([np.nan if outcome.levels else 0.0 for outcome in tested])
         rows.append(
             table.assign(
                 nobs=len(subset),
-                estimate=evaluator.estimates[0] + plan.null,
-                std_error=evaluator.errors[0],
+                estimate=evaluator.estimates[0, first] + plan.null + blank,
+                std_error=evaluator.errors[0, first] + blank,
                 statistic=evaluator.statistics(),
                 pvalue=tally.pvalues(pair.exact),
                 mc_error=tally.mc_errors(pair.exact),

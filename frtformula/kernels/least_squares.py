@@ -81,6 +81,21 @@ def accumulate(
 
 
 @kernel
+def add_by_level(
+    tile: np.ndarray, start: int, centre: np.ndarray, scale: np.ndarray, weight: Any,
+    level: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
+    """Add w to the sums of further factors; ``level[row]`` has its level in each."""
+    for j in range(tile.shape[0]):
+        for g in range(tile.shape[1]):
+            for i in range(tile.shape[2]):
+                w = (load(tile, j, g, i) - load(centre, j, start + i)) * scale[j]
+                weighted = w if weight is None else w * load(weight, start + i)
+                for cell in level[start + i]:
+                    store(load(sums, g, j, cell) + weighted, sums, g, j, cell)
+
+
+@kernel
 def partial_out(
     products: np.ndarray, gram: np.ndarray, sums: np.ndarray, share: np.ndarray,
     rank: int, first: int, cross: np.ndarray, raw: np.ndarray, inner: np.ndarray,
@@ -107,10 +122,14 @@ def partial_out(
 @kernel
 def residualise(
     tile: np.ndarray, start: int, centre: np.ndarray, scale: np.ndarray,
-    level: Any, panels: np.ndarray, rank: int, products: np.ndarray,
-    sums: np.ndarray, share: np.ndarray, out: np.ndarray,
+    weight: Any, level: Any, further: Any, panels: np.ndarray, rank: int,
+    products: np.ndarray, means: np.ndarray, effects: Any, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write w - QQ'w, from the totals that `accumulate` left."""
+    """Write w's residual times its weight.
+
+    `products` is Q'w. `means` and `effects` are w's fit on the first factor's levels,
+    and on those of the `further` ones.
+    """
     terms, groups, rows = tile.shape[:3]
     zero = spread(0.0)
     for g in range(groups):
@@ -118,7 +137,13 @@ def residualise(
             for i in range(rows):
                 cell = 0 if level is None else level[start + i]
                 w = (load(tile, j, g, i) - load(centre, j, start + i)) * scale[j]
-                store(w - load(sums, g, j, cell) * load(share, cell), out, j, g, i)
+                w -= load(means, g, j, cell)
+                if further is not None:
+                    for other in further[start + i]:
+                        w -= load(effects, g, j, other)
+                store(
+                    w if weight is None else w * load(weight, start + i), out, j, g, i
+                )
             for column in range(0, rank, PANEL):
                 p = column // PANEL
                 a = load(products, g, j, column)

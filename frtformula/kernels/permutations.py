@@ -112,3 +112,20 @@ def look_up(codes: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
             for i in range(codes.shape[1]):
                 for lane in range(LANES):
                     out[j, g, i, lane] = table[np.uint32(codes[g, i, lane]), j]
+
+
+@kernel
+def look_up_rows(
+    codes: np.ndarray,
+    unit: np.ndarray,
+    cell: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write ``table[cell[i], code, term]`` for each row i, whose code is its `unit`'s."""
+    for j in range(table.shape[2]):
+        for g in range(codes.shape[0]):
+            for i in range(cell.shape[0]):
+                own, drawn = table[cell[i]], codes[g, unit[i]]
+                for lane in range(LANES):
+                    out[j, g, i, lane] = own[np.uint32(drawn[lane]), j]

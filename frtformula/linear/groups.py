@@ -71,7 +71,9 @@ class Groups:
         cells = self.codes.astype(np.int64) * other.count + other.codes
         codes, found = pd.factorize(cells, sort=True)
         own, others = np.divmod(found, other.count)
-        labels = pd.MultiIndex.from_arrays([self.labels[own], other.labels[others]])
+        labels = pd.MultiIndex.from_arrays(
+            [self.labels[own], other.labels[others]]
+        ).to_flat_index()
         return Groups(f"{self.name}:{other.name}", codes, labels)
 
     def describe(self, code: int) -> str:

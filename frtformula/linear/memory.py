@@ -11,6 +11,6 @@ def require_room(rows: int, columns: int, what: str) -> None:
         raise FRTError(
             f"The model matrix for {what} would have {rows:,} rows and {columns:,} "
             f"columns ({size / 1e9:,.1f} GB), over the limit of {limit / 1e9:.1f} GB, "
-            "a fifth of the memory. One factor of many levels costs nothing; merge "
-            "the levels of the others, or drop their interactions."
+            "a fifth of the memory. The largest factor costs nothing; merge the "
+            "levels of the others, or drop their interactions with numbers."
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from .groups import Groups
+from .effects import FixedEffects
 
 # A column counts as collinear when less than this share of it is new.
 _NEW = 1e-10
@@ -34,7 +34,10 @@ def independent_columns(matrix: np.ndarray, floors: np.ndarray) -> list[int]:
 
 
 class Span:
-    """The space of the group dummies and the columns of a matrix.
+    """The space of some fixed effects and the columns of a matrix.
+
+    If the effects have weights, the basis and every residual are scaled by their square
+    root, so that plain sums of products are the weighted ones.
 
     Attributes
     ----------
@@ -46,14 +49,17 @@ class Span:
         R, such that QR is the kept columns less their group means.
     """
 
-    def __init__(self, matrix: np.ndarray, groups: Groups, precision: float) -> None:
-        self.groups = groups
+    def __init__(
+        self, matrix: np.ndarray, effects: FixedEffects, precision: float
+    ) -> None:
+        self.effects, self.groups = effects, effects.groups
+        self.scale = None if effects.weights is None else np.sqrt(effects.weights)
         rows, width = matrix.shape
         work = np.empty((rows, width), order="F")
         for block in [slice(None)] if rows < 2**14 else range(width):
             work[:, block] = self.demean(matrix[:, block])
-        raw, length = norms(matrix), norms(work)
-        varying = length > 2.0**-50 * raw
+        raw, length = norms(self.scaled(matrix)), norms(work)
+        varying = length > (1e-12 if effects.further else 2.0**-50) * raw
         length[~varying] = np.inf
         work /= length
         # What rounding put into one column can pass for new in any later one.
@@ -75,13 +81,15 @@ class Span:
     @property
     def rank(self) -> int:
         """The dimension, with the intercept or the dummies."""
-        return self.groups.count + len(self.kept)
+        return self.effects.rank + len(self.kept)
+
+    def scaled(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        """Multiply rows by the root of their weight, or with `power` -1 undo that."""
+        return values if self.scale is None else (values.T * self.scale**power).T
 
     def demean(self, values: np.ndarray) -> np.ndarray:
-        """Subtract group means, twice: a large offset leaves rounding behind."""
-        out = values - self.groups.expand(self.groups.means(values))
-        out -= self.groups.expand(self.groups.means(out))
-        return out
+        """Take the fixed effects out."""
+        return self.scaled(self.effects.demean(values))
 
     def residual(self, values: np.ndarray) -> np.ndarray:
         """Find the part of each column that is outside the span."""
@@ -111,8 +119,6 @@ class Weighted:
 
     Attributes
     ----------
-    totals : ndarray
-        The weight of each group.
     centres : ndarray
         The weighted mean of the basis in each group.
     root : ndarray
@@ -122,9 +128,12 @@ class Weighted:
     def __init__(self, span: Span, weights: np.ndarray) -> None:
         self.span, self.weights = span, weights
         groups, basis = span.groups, span.basis
-        self.totals = groups.sums(weights)
-        self.inverse = np.zeros(groups.count)
-        np.divide(1, self.totals, out=self.inverse, where=self.totals > 1e-300)
+        self.effects = FixedEffects(groups, span.effects.further, weights)
+        self.inverse = self.effects.share
+        # No group means can stand for several factors, so they leave the basis at once.
+        self._basis = basis = (
+            self.effects.demean(basis) if self.effects.further else basis
+        )
         if groups.count == 1:
             self.centres = (weights @ basis * self.inverse)[None]
         else:
@@ -144,15 +153,17 @@ class Weighted:
     @property
     def rank(self) -> int:
         """The number of parameters that the weighted rows identify."""
-        return int(np.count_nonzero(self.inverse)) + self.root.shape[1]
+        return self.effects.rank + self.root.shape[1]
 
     def solve(self, score: np.ndarray) -> np.ndarray:
         """Find Z (Z'DZ)^-1 Z' score: the fit to ``score / weights``, on every row."""
-        groups, basis = self.span.groups, self.span.basis
+        groups, basis = self.span.groups, self._basis
         sums = groups.sums(score)
         slopes = self.root @ ((score @ basis - sums @ self.centres) @ self.root)
+        if self.effects.further:
+            return basis @ slopes + self.effects.solve(score)
         effects = sums * self.inverse - self.centres @ slopes
         unseen = self.inverse == 0
         if unseen.any() and not unseen.all():
-            effects[unseen] = np.average(effects, weights=self.totals)
+            effects[unseen] = np.average(effects, weights=self.effects.totals)
         return basis @ slopes + groups.expand(effects)

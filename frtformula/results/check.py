@@ -24,6 +24,10 @@ _MEANINGS = {
     "shares. Its size is the statistic's shift, in standard errors.",
     "spread": "a treatment whose spread varies with the outcome's. Its size is the "
     "statistic's variance over that of its replicates.",
+    "dependence": "rows that are redrawn one by one, but whose treatments and outcomes are "
+    "both correlated. Its size is the factor on the statistic's variance.",
+    "overlap": "a model that leaves nothing to redraw. Its size is the share of units that "
+    "could have had another treatment.",
     "typical": "a treatment unlike its replicates. Its size is their residual variance "
     "over the observed one.",
 }

@@ -1,10 +1,11 @@
 """The summary of a test."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from ..assignment.models.fitting.task import fits_of
 from ..engine.counting import undefined_note
 from ..engine.problem import Problem
 from ..engine.pvalue import Tally
@@ -12,64 +13,76 @@ from ..report.summary import Summary
 from ..report.table import Table, figure, probability
 from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
+from .notes import hypothesis, on_estimates
+
+_MOST_OUTCOMES = 40
 
 
-def _bayes_pvalues(problem: Problem) -> np.ndarray | None:
+def _bayes_pvalues(problem: Problem) -> pd.Series | None:
     """Give the posterior probability of a density below the null's, or of its side."""
-    # It takes the rows to be independent, so under clusters it would mislead.
-    if problem.plan.statistic != Posterior() or problem.mechanism.clusters:
+    frame, fit = problem.frame, problem.setting.fit
+    # It takes the rows to be independent with one variance, and else would mislead.
+    is_plain = not (
+        problem.mechanism.clusters
+        or frame.weights
+        or frame.outcomes.first("nominal", "ratio")
+    )
+    if problem.plan.statistic != Posterior() or not is_plain:
         return None
-    fit = problem.setting.fit
     if problem.setting.sign:
-        return np.exp(log_t_tail(problem.evaluator.observed, fit.df))
-    return fdtrc(fit.terms, fit.df, fit.f_statistics())
+        values = np.exp(log_t_tail(problem.evaluator.observed, fit.df))
+    else:
+        values = fdtrc(fit.terms, fit.df, fit.f_statistics())
+    return pd.Series(values, frame.outcomes.names)
 
 
 def _tables(
-    problem: Problem, tidy: pd.DataFrame, bayes: np.ndarray | None
+    problem: Problem, tidy: pd.DataFrame, bayes: pd.Series | None
 ) -> tuple[Table, ...]:
-    columns = {
-        "coef": tidy["estimate"].map(figure),
-        "std err": tidy["std_error"].map(figure),
-        "statistic": tidy["statistic"].map(figure),
-        "p-value": tidy["pvalue"].map(probability),
-        "MC error": tidy["mc_error"].map(lambda e: probability(e) if e else "-"),
-    }
-    terms = len(problem.frame.terms)
-    if bayes is not None:
-        columns["p_Bayes"] = pd.Series(np.repeat(bayes, terms)).map(probability)
-    cells = pd.concat([tidy[["outcome", "term"]], pd.DataFrame(columns)], axis=1)
-    if not problem.evaluator.own_estimates:
-        cells = cells.rename(columns={"coef": "OLS coef"})
-    if problem.exact:
-        del cells["MC error"]
-
-    def table(part: pd.DataFrame, labels: int, caption: str = "") -> Table:
-        return Table(list(part.columns), part.to_numpy().tolist(), labels, caption)
-
-    if terms == 1:
-        return (table(cells, 2),)
-    joint = cells.drop(columns=cells.columns[1:4]).iloc[::terms]
-    return table(joint, 1, f"Joint test of {terms} terms"), table(
-        cells.iloc[:, :4], 2, "Estimates"
-    )
-
-
-def _hypothesis(problem: Problem) -> str:
-    frame, null = problem.frame, problem.plan.null
-    outcome = frame.outcomes[0] if len(frame.outcomes) == 1 else "the outcome"
-    verb = "has" if len(frame.variables) == 1 else "have"
-    claim = f"{frame.treatment} {verb} no effect on {outcome}"
-    if null:
-        claim = (
-            f"each unit of {frame.terms[0]} changes {outcome} by {null:g}, for everyone"
+    caption, tests = "", tidy.drop_duplicates("outcome")
+    if len(tests) > _MOST_OUTCOMES:
+        caption = (
+            f"The {_MOST_OUTCOMES} smallest p-values of {len(tests):,}, unadjusted; "
+            "tidy() has all"
         )
-    words = f"Null hypothesis: {claim}."
-    if sign := problem.setting.sign:
-        words += f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
-    if fits_of(problem.mechanism):
-        words += " The test assumes no hidden confounder, and the model below."
-    return words
+        tests = tests.sort_values("pvalue", kind="stable").head(_MOST_OUTCOMES)
+        tidy = tidy.set_index("outcome").loc[tests["outcome"]].reset_index()
+    coef = (
+        "coef" if problem.evaluator.own_estimates else f"{problem.setting.method} coef"
+    )
+    estimates = {
+        "outcome": tidy["outcome"],
+        "term": tidy["term"],
+        coef: tidy["estimate"].map(figure),
+        "std err": tidy["std_error"].map(figure),
+    }
+    if "joint_level" in tidy:
+        estimates["outcome"] = tidy["outcome"] + (" = " + tidy["joint_level"]).fillna(
+            ""
+        )
+    results = {
+        "statistic": tests["statistic"].map(figure),
+        "p-value": tests["pvalue"].map(probability),
+    }
+    if not problem.exact:
+        results["MC error"] = tests["mc_error"].map(
+            lambda e: probability(e) if e else "-"
+        )
+    if bayes is not None:
+        results["p_Bayes"] = tests["outcome"].map(bayes).map(probability)
+
+    def table(columns: dict[str, pd.Series], labels: int, caption: str) -> Table:
+        return Table(
+            list(columns), list(zip(*columns.values(), strict=True)), labels, caption
+        )
+
+    if len(tests) == len(tidy):
+        return (table(estimates | results, 2, caption),)
+    terms = len(problem.effects)
+    joint = caption or (f"Joint test of {terms} terms" if terms > 1 else "Joint test")
+    return table({"outcome": tests["outcome"]} | results, 1, joint), table(
+        estimates, 2, "Estimates"
+    )
 
 
 def summarise_test(
@@ -82,7 +95,7 @@ def summarise_test(
     """Say what was tested, how replicates were drawn, and what came out."""
     frame, plan, mechanism = problem.frame, problem.plan, problem.mechanism
     facts = (
-        ("Formula", frame.formula),
+        ("Formula", textwrap.shorten(frame.formula, 600, placeholder=" ...")),
         ("Assignment", assignment),
         ("Statistic", problem.evaluator.name),
         ("Alternative", plan.alternative),
@@ -92,15 +105,9 @@ def summarise_test(
         ("Assignments" if problem.exact else "Replicates", f"{tally.count:,}"),
         ("Seed", str(plan.seed)),
     )
-    notes = [_hypothesis(problem), mechanism.description, *mechanism.notes]
+    notes = [hypothesis(problem), mechanism.description, *mechanism.notes]
     notes += [*frame.notes, *problem.notes]
-    if mechanism.clusters is not None:
-        notes.append(f"The standard error is clustered by {mechanism.clusters.name}.")
-    if not problem.evaluator.own_estimates:
-        notes.append(
-            "The coefficient and its error are those of least squares, for reference. "
-            "They are not what the statistic and the p-value measure."
-        )
+    notes += on_estimates(problem)
     undefined, serious = undefined_note(tally)
     notes += [undefined] if undefined and not serious else []
     if not problem.exact and not np.all(tally.extreme):

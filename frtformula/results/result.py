@@ -11,8 +11,10 @@ import pandas as pd
 from ..arguments import Seed, listed, number, one_of
 from ..assignment.base import Assignment
 from ..diagnostics.checks import Finding
+from ..diagnostics.review import separation_of
 from ..engine.blas import one_blas_thread
 from ..engine.counting import Count, count
+from ..engine.problem import Problem
 from ..errors import FRTError, warn
 from ..inference import multiplicity
 from ..inference.interval import confidence_sets
@@ -25,6 +27,7 @@ from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .sensitivity import SensitivityResult, run_sensitivity
 from .stored import Stored, by_outcome
+from .tidy import tidy_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +59,11 @@ class FRTResult(Stored):
     _chosen: bool
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}: {p:.4g}" for name, p in self.pvalues.items())
+        shown = ", ".join(
+            f"{name}: {p:.4g}" for name, p in self.pvalues.iloc[:8].items()
+        )
+        if len(self.pvalues) > 8:
+            shown += f" and {len(self.pvalues) - 8:,} more"
         return f"<FRTResult of {self._problem.frame.treatment}, with p for {shown}>"
 
     def _repr_html_(self) -> str:
@@ -120,7 +127,10 @@ class FRTResult(Stored):
         which need not be equally likely under `Bernoulli`.
         """
         values = self._problem.evaluator.report(self._count.scores)
-        return pd.DataFrame(values.T, columns=self.pvalues.index, copy=True)
+        table = pd.DataFrame(
+            values.T, columns=self._problem.frame.outcomes.names, copy=True
+        )
+        return table.reindex(columns=self.pvalues.index)
 
     @property
     def assignment(self) -> Assignment:
@@ -136,7 +146,8 @@ class FRTResult(Stored):
             Columns `outcome`, `term`, `estimate`, `std_error`, `statistic`, `pvalue`
             and `mc_error`. The estimate and its error are the outcome model's, and the
             error is clustered if the assignment is. With several terms, the last three
-            repeat the outcome's joint test, and a column `joint_terms` counts them. With
+            repeat the outcome's joint test, and a column `joint_terms` counts them. A nominal
+            outcome has a row for each value, named in `joint_level`. With
             a callable statistic, `estimate_from` says that the estimate is not its own.
 
         Examples
@@ -146,24 +157,7 @@ class FRTResult(Stored):
         >>> frt("earn0 + earn1 ~ prize | age", data, rng=1).tidy().shape
         (2, 7)
         """
-        problem, terms = self._problem, len(self._problem.frame.terms)
-        joint = self.statistics, self.pvalues, self._count.tally.mc_errors(self.exact)
-        names = "statistic", "pvalue", "mc_error"
-        table = pd.DataFrame(
-            {
-                "outcome": np.repeat(problem.frame.outcomes, terms).tolist(),
-                "term": problem.frame.terms * len(problem.frame.outcomes),
-                "estimate": problem.evaluator.estimates.T.ravel() + problem.plan.null,
-                "std_error": problem.evaluator.errors.T.ravel(),
-            }
-        )
-        for name, values in zip(names, joint, strict=True):
-            table[name] = np.repeat(np.asarray(values), terms)
-        if terms > 1:
-            table["joint_terms"] = terms
-        if problem.evaluator.calls_user:
-            table["estimate_from"] = "OLS, not the statistic"
-        return table
+        return tidy_test(self._problem, self._count.tally)
 
     def summary(self) -> Summary:
         """Report what was tested, how, and with what result.
@@ -188,13 +182,22 @@ class FRTResult(Stored):
             self._problem, self._count.tally, self.tidy(), name, self._alarms
         )
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        scale: Literal["statistic", "effect"] = "statistic",
+    ) -> Axes:
         """Draw the reference distribution, and mark the observed statistic.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. Several outcomes get a row each.
+        scale : {"statistic", "effect"}, default "statistic"
+            "effect" draws the least-squares estimates of the replicates, in the outcome's
+            units. With several terms, such as the leads and lags of an event study, it
+            draws each coefficient against the range of its replicates.
 
         Returns
         -------
@@ -206,13 +209,17 @@ class FRTResult(Stored):
         >>> result = frt("earn ~ prize | age", datasets.simulate_lottery(rng=1), rng=1)
         >>> ax = result.plot()
         """
+        from .effects import plot_effects
         from .plots.reference import plot_reference
 
+        if one_of("scale", scale, ("statistic", "effect")) == "effect":
+            return plot_effects(ax, self._problem, self._options, self.pvalues)
+        tested = list(self._problem.frame.outcomes.names)
         return plot_reference(
             ax,
-            self.null_distribution,
+            self.null_distribution[tested],
             self._count.weights,
-            self.statistics,
+            self.statistics[tested],
             self.pvalues,
             self._problem.evaluator.name,
         )
@@ -274,29 +281,43 @@ class FRTResult(Stored):
             sets = confidence_sets(problem, alpha, engine)
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
         ends = [(p[0][0], p[-1][1]) if p else (np.nan, np.nan) for p in sets]
-        table = pd.DataFrame(ends, self.pvalues.index, ["lower", "upper"])
-        table.attrs["pieces"] = dict(zip(problem.frame.outcomes, sets, strict=True))
-        for name, pieces in table.attrs["pieces"].items():
-            if remark := _odd_set(pieces, problem.setting.sign, alpha):
-                warn(
-                    f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}"
-                )
+        names = problem.frame.outcomes.names
+        table = pd.DataFrame(ends, names, ["lower", "upper"]).reindex(
+            self.pvalues.index
+        )
+        table.attrs["pieces"] = dict(zip(names, sets, strict=True))
+        odd = [
+            (n, _odd_set(p, problem, alpha)) for n, p in zip(names, sets, strict=True)
+        ]
+        for name, remark in [(name, remark) for name, remark in odd if remark][:10]:
+            if separation_of(problem):
+                remark = f"unbounded. {self._alarms[-1]}"
+            warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
         return table
 
     def adjusted_pvalues(
-        self, method: Literal["westfall-young", "holm"] = "westfall-young"
+        self,
+        method: Literal["westfall-young", "max-t", "holm", "fdr"] = "westfall-young",
     ) -> pd.Series:
-        """Adjust the outcomes' p-values to hold the family-wise error.
+        """Adjust the outcomes' p-values for their number.
 
         Parameters
         ----------
-        method : {"westfall-young", "holm"}, default "westfall-young"
-            The first steps down on the smallest p-value of the shared replicates, so
-            correlated outcomes cost less than under Holm's rule.
+        method : {"westfall-young", "max-t", "holm", "fdr"}, default "westfall-young"
+            The first three hold the family-wise error. Westfall and Young's steps down on
+            the smallest p-value of the shared replicates, so correlated outcomes cost
+            less than under Holm's rule. "max-t" steps down on the largest standardised
+            statistic. "fdr" is Benjamini and Hochberg's rule for the false discovery rate.
 
         Returns
         -------
         pandas.Series
+
+        Warns
+        -----
+        FRTWarning
+            If the number of replicates, and not the data, keeps a value above 0.025. All
+            but "max-t" have a floor near outcomes / replicates.
 
         Examples
         --------
@@ -307,16 +328,36 @@ class FRTResult(Stored):
         True
         """
         problem, run = self._problem, self._count
-        if one_of("method", method, ("westfall-young", "holm")) == "holm":
-            return by_outcome(
-                problem, multiplicity.holm(self.pvalues.to_numpy()), "pvalue"
-            )
-        if len(problem.frame.outcomes) == 1:
+        one_of("method", method, ("westfall-young", "max-t", "holm", "fdr"))
+        raw = run.tally.pvalues(self.exact)
+        if len(raw) == 1:
             return self.pvalues
-        if run.scores.shape[1] < self.n_resamples:
-            with problem.engine(self._options) as engine:
-                run = count(problem, problem.evaluator, engine, keep=self.n_resamples)
-        adjusted = multiplicity.westfall_young(run, problem.evaluator, self.exact)
+        if method in ("holm", "fdr"):
+            adjusted = (
+                multiplicity.holm
+                if method == "holm"
+                else multiplicity.benjamini_hochberg
+            )(raw)
+        else:
+            if run.scores.shape[1] < self.n_resamples:
+                with problem.engine(self._options) as engine:
+                    run = count(
+                        problem, problem.evaluator, engine, keep=self.n_resamples
+                    )
+            step_down = (
+                multiplicity.max_t if method == "max-t" else multiplicity.westfall_young
+            )
+            adjusted = step_down(run, problem.evaluator, self.exact)
+        floor = adjusted[run.tally.extreme == 0].min(initial=1.0)
+        is_bound = not self.exact and not run.tally.extreme.all() and floor > 0.025
+        if is_bound and method != "max-t" and len(raw) >= 10:
+            warn(
+                "No replicate was as extreme as some outcomes, yet their adjusted "
+                f"p-value is {floor:.2g}. That is the floor that {self.n_resamples:,} "
+                f"replicates set for {len(raw):,} outcomes. Use "
+                "adjusted_pvalues('max-t'), which has no such floor, or "
+                f"n_resamples={1000 * len(raw) - 1}."
+            )
         return by_outcome(problem, adjusted, "pvalue")
 
     def pairwise(self) -> pd.DataFrame:
@@ -421,17 +462,29 @@ class FRTResult(Stored):
             self._problem,
             self._options,
             asked,
-            pvalues=self.pvalues.to_numpy(),
+            pvalues=self._count.tally.pvalues(self.exact),
             alarms=self._alarms,
         )
 
-    def rosenbaum(self, gamma: float) -> pd.Series:
+    def rosenbaum(
+        self,
+        gamma: float,
+        *,
+        scores: Literal["statistic", "huber"] = "statistic",
+        tail: Literal["exact", "normal"] = "exact",
+    ) -> pd.Series:
         """Bound the p-value if a hidden bias changes the odds of treatment by `gamma`.
 
         Parameters
         ----------
         gamma : float
             At least 1: the most by which the odds differ within a matched set.
+        scores : {"statistic", "huber"}, default "statistic"
+            "huber" limits each difference within a set to 2.5 times their median size,
+            as the R package sensitivitymv does.
+        tail : {"exact", "normal"}, default "exact"
+            "normal" is the large-sample approximation, for matching other software. It
+            need not be a bound.
 
         Returns
         -------
@@ -459,12 +512,28 @@ class FRTResult(Stored):
         """
         if number("gamma", gamma) < 1:
             raise FRTError(f"gamma= is an odds ratio of at least 1, not {gamma!r}.")
-        return by_outcome(
-            self._problem, rosenbaum(self._problem, float(gamma)), "pvalue"
+        bounds = rosenbaum(
+            self._problem,
+            float(gamma),
+            huber=one_of("scores", scores, ("statistic", "huber")) == "huber",
+            normal=one_of("tail", tail, ("exact", "normal")) == "normal",
         )
+        return by_outcome(self._problem, bounds, "pvalue")
 
 
-def _odd_set(pieces: list[tuple[float, float]], sign: int, alpha: float) -> str | None:
+def _odd_set(
+    pieces: list[tuple[float, float]], problem: Problem, alpha: float
+) -> str | None:
+    is_open = bool(pieces) and np.isinf([pieces[0][0], pieces[-1][1]]).sum() > abs(
+        problem.setting.sign
+    )
+    if problem.frame.received and is_open:
+        shown = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces[:4])
+        return (
+            f"unbounded ({shown}): the test cannot show that {problem.frame.treatment} "
+            f"moves {problem.frame.received.name}. The set is still valid, and the "
+            "standard error is not."
+        )
     if not pieces:
         return "empty: the test rejects every constant effect. The effect may vary."
     if len(pieces) > 1:
@@ -473,7 +542,7 @@ def _odd_set(pieces: list[tuple[float, float]], sign: int, alpha: float) -> str 
             f"disconnected, in {len(pieces)} pieces ({shown}). The table gives its outer "
             "ends, and attrs['pieces'] gives them all."
         )
-    if np.isinf(pieces[0]).sum() > abs(sign):
+    if is_open:
         return (
             f"unbounded: too few assignments or replicates differ to reach p <= {alpha:g}. "
             "Use a larger alpha, or more replicates."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..assignment.models.continuous import TwoPart
 from ..diagnostics.cures import models_of
-from ..engine.problem import Problem
+from ..engine.problem import Problem, varies_in_clusters
 from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Table, probability
@@ -106,6 +106,11 @@ def summarise_sensitivity(
         notes.append(
             f"The confounder was tried in {curves.pvalues.shape[1]} directions among the "
             f"arms or treatments. The least robust is {weakest.tilted}."
+        )
+    if varies_in_clusters(problem):
+        notes.append(
+            "Each unit has one latent. The outcome's residual is the unit's contrast between "
+            "the periods in which that latent raises the treatment and the others."
         )
     if problem.mechanism.clusters is not None:
         notes.append(

@@ -65,7 +65,7 @@ class SensitivityResult(Stored):
         return pd.DataFrame(
             np.fmax.reduce(self._curves.pvalues, axis=1).T,
             pd.Index(self._curves.zeta.copy(), name="zeta"),
-            pd.Index(self._problem.frame.outcomes, name="outcome"),
+            pd.Index(self._problem.frame.outcomes.names, name="outcome"),
         )
 
     def _crossings(self) -> np.ndarray:
@@ -142,7 +142,7 @@ class SensitivityResult(Stored):
         plain, significant = robustness_values(problem.setting.fit, self._asked.alpha)
         return pd.DataFrame(
             {
-                "outcome": problem.frame.outcomes,
+                "outcome": problem.frame.outcomes.names,
                 "pvalue": self._pvalues.copy(),
                 "tipping_point": np.abs(crossings),
                 "zeta": crossings,
@@ -201,7 +201,10 @@ class SensitivityResult(Stored):
         from .plots.sensitivity import plot_tipping_points
 
         return plot_tipping_points(
-            ax, self.tipping_points, self.benchmarks(), self._asked.alpha
+            ax,
+            self.tipping_points[self.curve.columns],
+            self.benchmarks(),
+            self._asked.alpha,
         )
 
     def plot_contour(
@@ -224,7 +227,7 @@ class SensitivityResult(Stored):
         """
         from .plots.sensitivity import plot_contour
 
-        tipping = self.tipping_points.fillna(np.inf)
+        tipping = self.tipping_points[self.curve.columns].fillna(np.inf)
         outcome = str(tipping.idxmin()) if outcome is None else outcome
         if outcome not in tipping.index:
             raise FRTError(

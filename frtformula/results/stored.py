@@ -32,6 +32,7 @@ class Stored:
 
 
 def by_outcome(problem: Problem, values: Any, name: str) -> pd.Series:
-    """Label a copy of `values` by outcome."""
-    index = pd.Index(problem.frame.outcomes, name="outcome")
-    return pd.Series(np.array(values, dtype=float), index, name=name)
+    """Label a copy of `values` by outcome. Those that were not tested get NaN."""
+    outcomes = problem.frame.outcomes
+    tested = pd.Series(np.array(values, dtype=float), outcomes.names, name=name)
+    return tested.reindex(pd.Index(outcomes.named, name="outcome"))

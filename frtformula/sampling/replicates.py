@@ -10,9 +10,10 @@ import numpy as np
 from ..formula.derived import Derived
 from ..kernels.lanes import LANES
 from ..kernels.least_squares import STRIP
-from ..kernels.permutations import look_up
+from ..kernels.permutations import look_up, look_up_rows
 from ..kernels.workspace import Workspace
 from .batch import Batch, Tilt
+from .cells import Cells
 from .sampler import (
     Call,
     Fusable,
@@ -56,6 +57,8 @@ class Replicates:
         The rows sorted by unit, which is their order in `Tiles.rows`.
     unit_of_sorted : ndarray or None
         The unit of each of those rows; None if there is exactly one row to a unit.
+    cells : Cells or None
+        Where the columns depend on the row too, their table.
     by_unit : bool
         Whether a unit's draw fixes the columns of its rows, so `Tiles.units` works.
     """
@@ -77,9 +80,10 @@ class Replicates:
             self.order = np.argsort(units, kind="stable")
             if not np.array_equal(units[self.order], np.arange(sampler.units)):
                 self.unit_of_sorted = units[self.order]
-        self.by_unit = derived is None or (
-            derived.rowwise and not derived.uses_covariates
+        self.by_unit = sampler.period is None and (
+            derived is None or (derived.rowwise and not derived.uses_covariates)
         )
+        self.cells = None if self.by_unit else Cells.of(sampler, derived, w)
         self.derived, self.table = derived, None
         if sampler.support is not None and self.by_unit:
             codes, support = sampler.codes[used], sampler.support
@@ -95,7 +99,7 @@ class Replicates:
 
     def expected(self) -> np.ndarray | None:
         """Give each row's mean of the columns, if the sampler knows it."""
-        if self.derived or not isinstance(self.sampler, WithMean):
+        if self.derived or not self.by_unit or not isinstance(self.sampler, WithMean):
             return None
         if (means := self.sampler.expected(self.table)) is None:
             return None
@@ -120,7 +124,7 @@ class Replicates:
     def fuses(self, tilt: Tilt | None) -> bool:
         """Tell whether one kernel's draws are the treatment's column, as they come."""
         direct = self.derived is None and (self.table is None or self._is_identity)
-        if not direct or (tilt and not tilt.proxy.is_fixed):
+        if not direct or not self.by_unit or (tilt and not tilt.proxy.is_fixed):
             return False
         return isinstance(self.sampler, Fusable) and self.sampler.fuses(tilt)
 
@@ -161,14 +165,17 @@ class Replicates:
     ) -> np.ndarray:
         """Turn a tile of draws for the given rows into a tile of the columns."""
         shape = (self.terms, *draws.shape[1:])
-        if self.derived is None:
+        if self.derived is None and self.by_unit:
             if self.table is None or self._is_identity:
                 return draws
             out = work.array("columns", shape)
             look_up(draws[0], self.table, out)
             return out
         if self.sampler.support is not None:
-            draws = np.moveaxis(self.sampler.support[draws[0].astype(np.intp)], -1, 0)
+            values = self.sampler.decode(draws[0].astype(np.intp), rows[:, None])
+            draws = np.moveaxis(values, -1, 0)
+        if self.derived is None:
+            return np.ascontiguousarray(draws)
         if self.derived.rowwise:
             index = np.broadcast_to(rows[:, None], shape[1:]).ravel()
             built = self.derived.evaluate(draws.reshape(len(draws), -1), index)
@@ -242,11 +249,24 @@ class Tiles:
             top, bottom = bounds if units is None else np.searchsorted(units, bounds)
             for row in range(top, bottom, step):
                 work.check()
-                end, part = min(row + step, bottom), draws
-                if units is not None:
-                    part = draws.take(units[row:end] - start, axis=2)
+                end = min(row + step, bottom)
+                own = (np.arange(row, end) if units is None else units[row:end]) - start
                 rows = np.arange(row, end) if order is None else order[row:end]
-                yield row, source.columns(part, rows, work)
+                if cells := source.cells:
+                    out = work.array(
+                        "columns", (source.terms, self.groups, len(own), LANES)
+                    )
+                    look_up_rows(
+                        draws[0],
+                        own.astype(np.intp),
+                        cells.cell[rows],
+                        cells.table,
+                        out,
+                    )
+                    yield row, out
+                else:
+                    part = draws if units is None else draws.take(own, axis=2)
+                    yield row, source.columns(part, rows, work)
 
     def dense(self) -> np.ndarray:
         """Give ``[replicate, row, term]``, with rows in the data's order."""

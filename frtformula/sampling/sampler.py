@@ -30,6 +30,8 @@ class Sampler(ABC):
         If given, draws are codes, and ``support[code]`` holds the variables' values.
     codes : ndarray
         With a `support`, each row's observed code.
+    period : ndarray or None
+        Each row's period, if a code stands for a path of values over the periods.
     whole : bool
         Whether it holds all units of a batch in memory.
     calls_user : bool
@@ -41,6 +43,7 @@ class Sampler(ABC):
     width: int = 1
     support: np.ndarray | None = None
     codes: np.ndarray
+    period: np.ndarray | None = None
     whole: bool = False
     calls_user: bool = False
 
@@ -50,6 +53,11 @@ class Sampler(ABC):
 
         A batch's ranges of units come in order, from 0, and start at multiples of 4.
         """
+
+    def decode(self, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Give the variables' values, on a new last axis, when `rows` get `codes`."""
+        assert self.support is not None
+        return self.support[codes]
 
 
 class Fusable(Sampler):
@@ -117,13 +125,20 @@ class Listing(WithMean):
     def __init__(self, source: Sampler, size: int, exact: bool = True) -> None:
         self.source, self.size, self.exact = source, size, exact
         self.units, self.unit_of_row = source.units, source.unit_of_row
-        self.width, self.support = source.width, source.support
+        self.width, self.support, self.period = (
+            source.width,
+            source.support,
+            source.period,
+        )
         if source.support is not None:
             self.codes = source.codes
 
     def weights(self, first: int, size: int) -> np.ndarray | None:
         """Give the assignments' probabilities, or None if they are equal."""
         return None
+
+    def decode(self, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return self.source.decode(codes, rows)
 
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:
         return (

@@ -10,13 +10,13 @@ from scipy.special import stdtrit
 from ..engine.problem import Problem
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
-from ..linear.groups import Groups
 from ..linear.span import norms
 from ..sampling.batch import Tilt
 from ..statistics.base import Draws
 from ..statistics.projection import Projection
 from ..statistics.regression import Regression
-from .confounding import Track, between_units, spread_over_rows
+from .confounding import Track, directions_of
+from .units import Units
 
 
 def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.ndarray]:
@@ -35,13 +35,15 @@ def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.nda
     )
 
 
-def _attenuation(problem: Problem, tracks: list[Track], fit: Regression) -> float:
+def _attenuation(
+    problem: Problem, tracks: list[Track], fit: Regression, units: Units
+) -> float:
     """Measure the correlation of treatment and outcome that a unit of zeta brings.
 
     It is 1 for a Gaussian treatment, and less where the latent is cut or bent. `fit` is
     by unit of assignment.
     """
-    r = spread_over_rows(problem.mechanism, fit.r)
+    r = problem.setting.fit.x.span.scaled(units.spread(fit.r), -1)
     projection = Projection(problem.setting.fit, problem.random_replicates(), r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
     size, step, slopes = 512 if problem.frame.nobs < 20_000 else 16, 0.1, []
@@ -50,7 +52,7 @@ def _attenuation(problem: Problem, tracks: list[Track], fit: Regression) -> floa
         for zeta in (-step, step):
             tilt = Tilt(np.full(size, zeta), residual, track.direction)
             moments = projection.moments(Draws(track.key, 0, size, Workspace(), tilt))
-            ends.append(moments.inner[:, 0].copy())
+            ends.append(moments.inner[projection.nuisance :, 0].copy())
         low, high = np.array(ends)[..., np.isfinite(ends).all(axis=(0, 1))]
         change = (high - low).sum(axis=1) / max(low.shape[1], 1)
         slopes.append(np.hypot.reduce(np.abs(change @ whitening)) / (2 * step))
@@ -75,10 +77,11 @@ def _hidden_parts(
                 (basis * np.sign(np.diag(triangle))).T @ coordinates,
                 own.shape[1],
             )
-    if x.groups.count > 1 and x.groups.name != skip:
-        without = replace(x, groups=Groups.single(len(values))).span
-        part = without.residual(values) - span.residual(values)
-        yield x.groups.name, part, span.rank - without.rank
+    for factor in x.absorbed:
+        if factor.name != skip:
+            without = x.without(factor).span
+            part = without.residual(values) - span.residual(values)
+            yield factor.name, part, span.rank - without.rank
 
 
 def covariate_strengths(problem: Problem, tracks: list[list[Track]]) -> pd.DataFrame:
@@ -87,15 +90,15 @@ def covariate_strengths(problem: Problem, tracks: list[list[Track]]) -> pd.DataF
     Like zeta itself, they are between the units that are assigned.
     """
     setting, mechanism, rows = problem.setting, problem.mechanism, []
-    x, blocks = setting.background.by_cluster(mechanism.clusters), mechanism.blocks
-    y, w = (between_units(mechanism, v) for v in (setting.fit.y, setting.fit.w))
+    units, blocks = Units(problem, directions_of(problem)[0]), mechanism.blocks
+    x, y, w = units.x, units.reduce(setting.fit.y), units.reduce(setting.fit.w)
     room = len(w) > x.span.rank + w.shape[1]
     spread = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
     left = np.linalg.svd(x.span.residual(w) / spread, compute_uv=False)
     comparable = x.labels and room and left.min() > 1e-8
-    for k, name in enumerate(problem.frame.outcomes if comparable else ()):
+    for k, name in enumerate(problem.frame.outcomes.names if comparable else ()):
         fit = Regression(y[:, [k]], w, x, setting.fit.precision)
-        slope = _attenuation(problem, tracks[k], fit)
+        slope = _attenuation(problem, tracks[k], fit, units)
         # In these units the residuals on all covariates are orthonormal.
         values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])
         for term, part, rank in _hidden_parts(

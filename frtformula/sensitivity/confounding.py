@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..assignment.base import Mechanism
 from ..assignment.models.fitting.task import fits_of
-from ..engine.problem import Problem
+from ..engine.problem import Problem, varies_in_clusters
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..errors import FRTError
@@ -23,6 +22,7 @@ from ..sampling.support import Direction
 from ..statistics.base import Draws, Evaluator
 from ..statistics.residual import learnt_residuals
 from ..streams import Stream
+from .units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,27 +55,16 @@ class OutcomeResidual:
         )
 
 
-def between_units(mechanism: Mechanism, values: np.ndarray) -> np.ndarray:
-    """Reduce columns to one row for each unit of assignment: the cluster's means."""
-    return values if mechanism.clusters is None else mechanism.clusters.means(values)
-
-
-def spread_over_rows(mechanism: Mechanism, values: np.ndarray) -> np.ndarray:
-    """Give the columns whose product with v is that of `values` with v between units."""
-    if (clusters := mechanism.clusters) is None:
-        return values
-    return (values / clusters.sizes()[:, None])[clusters.codes]
-
-
 def outcome_residuals(problem: Problem, learner: Any) -> list[OutcomeResidual]:
     """Standardise each outcome's residual on all covariates, by unit of assignment."""
     setting, mechanism = problem.setting, problem.mechanism
     clusters, units = mechanism.clusters, mechanism.sampler.units
     y = setting.fit.y if learner is None else learnt_residuals(learner, setting)
-    y = between_units(mechanism, y)
+    between = Units(problem, directions_of(problem)[0])
+    y = between.reduce(y)
     df, posterior = units - 1, None
     if learner is None:
-        span = setting.background.by_cluster(clusters).span
+        span = between.x.span
         y, df = span.residual(y), units - span.rank
         if any(fit.task.model.posterior for fit in fits_of(mechanism)):
             posterior = Uncertainty.of(
@@ -177,6 +166,22 @@ class _Cells:
 def directions_of(problem: Problem) -> list[Direction]:
     """List the ways in which a confounder can tilt the assignment."""
     sampler = problem.mechanism.sampler
+    if outcome := problem.frame.outcomes.first("nominal"):
+        raise FRTError(
+            f"sensitivity() tilts the assignment toward the outcome's residual, and "
+            f"{outcome.name!r} has unordered values, so it has no single one. Test one "
+            f"value, as in I({outcome.name} == {outcome.levels[0]!r})."
+        )
+    written, assigned = problem.frame.written, {v.name for v in problem.frame.variables}
+    is_interaction = all(
+        set(written.uses[term]) - assigned for term in written.treatment
+    )
+    if problem.frame.nuisance and is_interaction and not varies_in_clusters(problem):
+        raise FRTError(
+            "sensitivity() tilts everyone's treatment alike, which moves the nuisance terms "
+            "and not the interaction that is tested, so it would overstate its robustness. "
+            "Run it on the treatment's own effect, within each subgroup."
+        )
     if not isinstance(sampler, Tiltable):
         raise FRTError(
             "sensitivity() tilts the noise of the assignment, and Custom and "

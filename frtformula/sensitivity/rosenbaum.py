@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, ndtr, softmax
 
 from ..engine.problem import Problem
 from ..errors import FRTError
@@ -27,8 +27,14 @@ _EXACT_PAIRS, _EXACT_SETS = 2**40, 2**28
 _LISTED, _WORK, _CELLS = 2**14, 2e9, 256
 
 
-def rosenbaum(problem: Problem, gamma: float) -> np.ndarray:
-    """Bound the p-value of the treated units' sum of residuals, for each outcome."""
+# Huber's psi levels off at this many median absolute differences, as in sensitivitymv.
+_TRIM = 2.5
+
+
+def rosenbaum(
+    problem: Problem, gamma: float, *, huber: bool, normal: bool
+) -> np.ndarray:
+    """Bound the p-value of the treated units' sum of scores, for each outcome."""
     mechanism, evaluator = problem.mechanism, problem.evaluator
     support, blocks, clusters = (
         mechanism.sampler.support,
@@ -48,14 +54,14 @@ def rosenbaum(problem: Problem, gamma: float) -> np.ndarray:
     if (
         not isinstance(evaluator, Linear | Studentised)
         or not problem.replicates.by_unit
+        or problem.frame.nuisance
     ):
         raise FRTError(
             "rosenbaum() bounds a sum over the treated units, which this statistic or "
             "term is not. Use the default statistic or 'rank', or sensitivity()."
         )
-    residuals = (
-        evaluator.residuals if clusters is None else clusters.sums(evaluator.residuals)
-    )
+    residuals = problem.setting.fit.x.span.scaled(evaluator.residuals)
+    residuals = residuals if clusters is None else clusters.sums(residuals)
     treated = by_unit(problem.frame.w[:, 0] == problem.frame.w.max(), clusters)
     block = by_unit(blocks.codes, clusters)
     order = np.argsort(block, kind="stable")
@@ -68,11 +74,15 @@ def rosenbaum(problem: Problem, gamma: float) -> np.ndarray:
     ]
 
     def bound(scores: np.ndarray, delta: float) -> float:
+        if huber:
+            scores = _huber_scores(scores, [units for units, _ in shapes])
         kinds = [
             _Sets.of(scores[units], treated[units], m, gamma, delta)
             for units, m in shapes
         ]
-        return _worst_tail([kind for kind in kinds if len(kind.scores)], 2 * delta)
+        return _worst_tail(
+            [kind for kind in kinds if len(kind.scores)], 2 * delta, normal
+        )
 
     signs = [problem.setting.sign] if problem.setting.sign else [1, -1]
     bounds = [
@@ -80,6 +90,23 @@ def rosenbaum(problem: Problem, gamma: float) -> np.ndarray:
         for r, delta in zip(residuals.T, problem.setting.fit.delta, strict=True)
     ]
     return np.clip(bounds, 1e-300, 1.0)
+
+
+def _huber_scores(values: np.ndarray, sets: list[np.ndarray]) -> np.ndarray:
+    """Give each unit the mean psi of its differences from its set (Rosenbaum 2007)."""
+    gaps = [values[units][:, :, None] - values[units][:, None, :] for units in sets]
+    sizes = np.abs(
+        np.concatenate([g[:, *np.triu_indices(g.shape[1], 1)].ravel() for g in gaps])
+    )
+    if (scale := np.median(sizes)) <= 1e-12:
+        raise FRTError(
+            "Huber's scores are scaled by the median difference within sets, which is zero "
+            "here. Use the default scores."
+        )
+    scores = np.zeros(len(values))
+    for units, own in zip(sets, gaps, strict=True):
+        scores[units] = np.clip(own / (_TRIM * scale), -1, 1).mean(axis=2)
+    return scores
 
 
 def _log_choose(n: int, k: np.ndarray | int) -> np.ndarray:
@@ -168,7 +195,7 @@ class _Sets:
         return out
 
 
-def _worst_tail(kinds: list[_Sets], tie: float) -> float:
+def _worst_tail(kinds: list[_Sets], tie: float, normal: bool) -> float:
     if not kinds:
         return 1.0
     least = sum(kind.scores[kind.treated].sum() for kind in kinds) - tie
@@ -188,6 +215,8 @@ def _worst_tail(kinds: list[_Sets], tie: float) -> float:
             ],
             axis=0,
         )
+        if normal:
+            return float(ndtr((mean - least) / math.sqrt(variance)))
         slope = (least - mean) / (2 * variance)
     limit = _EXACT_PAIRS if all(k.scores.shape[1] == 2 for k in kinds) else _EXACT_SETS
     log_ways = sum(kind.log_ways * len(kind.scores) for kind in kinds)

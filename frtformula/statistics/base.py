@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,15 @@ class Setting:
     own_x: Covariates
     sign: int
     seed: int
+    rows: np.ndarray  # The place in the user's data of each row in use.
+    blocks: Groups | None
+    given: Covariates  # The covariates of the test's formula alone.
+    ratios: Mapping[str, np.ndarray]  # The denominator of each linearised ratio.
+
+    @property
+    def method(self) -> str:
+        """The name of the least squares in use."""
+        return "OLS" if self.fit.x.weights is None else "WLS"
 
 
 @dataclass(frozen=True)
@@ -139,10 +148,27 @@ class Statistic(ABC):
         return None
 
 
-def model_errors(setting: Setting) -> np.ndarray:
-    """Give the classical standard errors, or the clustered ones under clusters."""
+def model_errors(setting: Setting, robust: bool = False) -> np.ndarray:
+    """Give the classical standard errors, or a sandwich for clusters and for ratios."""
     fit, clusters = setting.fit, setting.clusters
-    return fit.errors if clusters is None else sandwich_errors(fit, clusters)
+    if not (robust or clusters or setting.ratios):
+        return fit.errors
+    denominators = [setting.ratios.get(name) for name in setting.outcomes]
+    is_robust = [robust or clusters is not None or d is not None for d in denominators]
+    return np.where(is_robust, sandwich_errors(fit, clusters, denominators), fit.errors)
+
+
+def require_plain(setting: Setting, name: str, *, weights: bool = False) -> None:
+    """Refuse what a statistic has no form for: nuisance terms, and weights unless allowed."""
+    if setting.fit.nuisance:
+        raise FRTError(
+            f"{name} cannot hold the treatment's terms after the bar as nuisance. Use the "
+            "default statistic, or move them before the bar for a joint test."
+        )
+    if setting.fit.x.weights is not None and not weights:
+        raise FRTError(
+            f"{name} has no weighted form. Use the default statistic or 'robust'."
+        )
 
 
 def require_one_term(setting: Setting, name: str, cure: str) -> None:

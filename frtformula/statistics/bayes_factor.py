@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arguments import number
-from .base import Evaluator, Setting, Statistic
-from .linear import Fits, Linear, log_t_tail
-from .projection import log_determinant, whiten
+from .base import Evaluator, Setting, Statistic, require_plain
+from .linear import Linear, log_t_tail
+from .projection import Fits, log_determinant, whiten
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class BayesFactor(Statistic):
         number("scale", self.scale, 0)
 
     def _prepare(self, setting: Setting) -> Evaluator:
+        require_plain(setting, "BayesFactor", weights=True)
         return _LogBayesFactor(setting, float(self.scale))
 
 

@@ -1,19 +1,20 @@
 """From the `statistic=` argument to a statistic."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 from ..arguments import listed
 from ..errors import FRTError
 from .base import Statistic
 from .coefficient import Coefficient
 from .function import Function
+from .ipw import InverseProbability
 from .posterior import Posterior
 from .rank import Rank
 from .robust import Robust
 
 StatisticLike = (
-    Literal["posterior", "robust", "coefficient", "rank"]
+    Literal["posterior", "robust", "coefficient", "rank", "ipw"]
     | Statistic
     | Callable[..., float]
 )
@@ -23,7 +24,17 @@ NAMED: dict[str, Statistic] = {
     "robust": Robust(),
     "coefficient": Coefficient(),
     "rank": Rank(),
+    "ipw": InverseProbability(),
 }
+
+
+class _Unnamed(str):
+    """The default, which can be told from the same word when the user types it."""
+
+    __slots__ = ()
+
+
+UNNAMED: Any = _Unnamed("posterior")
 
 
 def choose_statistic(statistic: StatisticLike) -> Statistic:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .base import Evaluator, Setting, Statistic, require_one_term
-from .linear import Fits, Linear, directed
+from .linear import Line, Linear, directed
+from .projection import Fits
 
 
 class Coefficient(Statistic):
@@ -16,18 +17,21 @@ class Coefficient(Statistic):
 
 
 class _Coefficient(Linear):
-    name = "OLS coefficient"
     spread_limit = 0.2
+
+    def prepare(self) -> None:
+        self.name = f"{self.setting.method} coefficient"
 
     def score(self, fits: Fits) -> np.ndarray:
         return directed(fits.z[0] / fits.factor[0, 0], self.setting.sign)
 
     def report(self, scores: np.ndarray) -> np.ndarray:
-        return scores * (self.setting.fit.y_norm * self.projection.scale)[:, None]
+        return (
+            scores * (self.setting.fit.y_norm * self.projection.standard[0, 0])[:, None]
+        )
 
-    def boundary(
-        self, alpha: np.ndarray, beta: np.ndarray, c: np.ndarray, rss: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    def boundary(self, line: Line) -> tuple[np.ndarray, ...]:
+        observed = line.rho * np.sqrt(line.c)
         if sign := self.setting.sign:
-            return np.zeros(1), sign * (beta - np.sqrt(c)), sign * alpha
-        return beta**2 - c, 2 * alpha * beta, alpha**2
+            return np.zeros(1), sign * (line.beta - observed), sign * line.alpha
+        return line.beta**2 - observed**2, 2 * line.alpha * line.beta, line.alpha**2

@@ -1,5 +1,6 @@
 """A statistic that the user wrote."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,26 @@ class Function(Statistic):
         return _Calls(setting, self.function)
 
 
+def _extras(function: Callable[..., Any], setting: Setting) -> dict[str, np.ndarray]:
+    """Give `rows` and `weights` to a function that has such a parameter, with no default."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[3:]
+    except (TypeError, ValueError):
+        parameters = []
+    wanted = {p.name for p in parameters if p.default is p.empty}
+    weights = setting.fit.x.weights
+    if weights is not None and "weights" not in wanted:
+        raise FRTError(
+            "With weights=, a callable statistic must use them. Give it a parameter of "
+            "that name, as in def statistic(y, w, x, weights)."
+        )
+    weights = np.ones(len(setting.rows)) if weights is None else weights.copy()
+    extras = {"rows": setting.rows.copy(), "weights": weights}
+    for values in extras.values():
+        values.flags.writeable = False
+    return {name: values for name, values in extras.items() if name in wanted}
+
+
 class _Calls(Evaluator):
     slow = calls_user = True
     own_estimates = False
@@ -36,12 +57,13 @@ class _Calls(Evaluator):
         fit, self._function = setting.fit, function
         self.name = getattr(function, "__name__", type(function).__name__)
         # A model's covariates come last, so that the formula's own keep their places.
-        own, every = setting.own_x.dense(), fit.x.dense()
+        own, every = setting.own_x.dense(), fit.whole.x.dense()
         added = [j for j, name in enumerate(every.names) if name not in own.names]
         self._x = np.column_stack(
             [np.ones(fit.nobs), own.matrix, every.matrix[:, added]]
         )
-        observed = self._call(fit.w)
+        self._extras = _extras(function, setting)
+        observed = self._call(fit.whole.w)
         # Nothing is known of the function's units, so a few replicates set the scale.
         tolerance = 1e-13 * np.abs(observed)
         for k, pilot in enumerate(self.scores(Draws(0, 0, 32, Workspace()))):
@@ -54,10 +76,13 @@ class _Calls(Evaluator):
 
     def _call(self, w: np.ndarray) -> np.ndarray:
         self._x.flags.writeable = False
-        y, w = self.setting.fit.y, w[:, 0] if w.shape[1] == 1 else w
+        x, y, nuisance = self._x, self.setting.fit.y, self.setting.fit.nuisance
+        if nuisance:
+            x, w = np.hstack([x, w[:, :nuisance]]), w[:, nuisance:]
+        w = w[:, 0] if w.shape[1] == 1 else w
         values = np.empty(y.shape[1])
         for k in range(len(values)):
-            value = self._function(y[:, k].copy(), w.copy(), self._x)
+            value = self._function(y[:, k].copy(), w.copy(), x, **self._extras)
             if not isinstance(value, float):
                 array = np.asarray(value)
                 if array.size != 1 or array.dtype.kind not in "biuf":

@@ -9,39 +9,7 @@ import numpy as np
 from scipy.special import gammaln, stdtr
 
 from .base import Draws, Evaluator, Setting
-from .projection import Projection
-
-# Sums cannot tell a share of unexplained variance this small from a perfect fit.
-PERFECT = 1e-13
-
-
-@dataclass
-class Fits:
-    """Least-squares fits by replicate (the last axis), in standard units.
-
-    `z` is by term and outcome, and its squares add up to the explained share; `rest`
-    is one less that share; `factor` is the Cholesky factor of C.
-    """
-
-    z: np.ndarray
-    rest: np.ndarray
-    factor: np.ndarray
-
-    @classmethod
-    def of(cls, z: np.ndarray, factor: np.ndarray) -> Fits:
-        """Find what is left unexplained."""
-        rest = 1 - (z[0] ** 2 if len(z) == 1 else (z**2).sum(axis=0))
-        rest[rest < PERFECT] = 0
-        return cls(z, rest, factor)
-
-    def t(self, df: int) -> np.ndarray:
-        """Give the t statistic, or with several terms the root of q times F."""
-        return correlation(self.z) * np.sqrt(df / self.rest)
-
-
-def correlation(z: np.ndarray) -> np.ndarray:
-    """Give the partial correlation: signed for one term, and multiple for several."""
-    return z[0] if len(z) == 1 else np.sqrt((z**2).sum(axis=0))
+from .projection import Fits, Projection
 
 
 def directed(values: np.ndarray, sign: int) -> np.ndarray:
@@ -56,6 +24,24 @@ def log_t_tail(t: np.ndarray, df: float) -> np.ndarray:
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * np.log(df * np.pi)
         far = constant - (df - 1) / 2 * np.log1p(t**2 / df) - np.log(t)
     return np.where(direct < -690, far, direct)
+
+
+@dataclass(frozen=True)
+class Line:
+    """The outcome's residual under other effects, ``e + s * v``, and replicates' fits to it.
+
+    v is the dose's residual, of length 1. e is the residual after the estimated effect;
+    its squared length `rss` is 1, or 0 in a perfect fit, and ``e'v`` is `kappa`. The
+    observed treatment has ``z = rho * s``, and a replicate ``z = alpha + beta * s`` with
+    the sum of squares `c`. Where the dose is the treatment, rho is 1 and kappa is 0.
+    """
+
+    alpha: np.ndarray
+    beta: np.ndarray
+    c: np.ndarray
+    rss: float = 1.0
+    rho: float = 1.0
+    kappa: float = 0.0
 
 
 class Linear(Evaluator):
@@ -103,16 +89,11 @@ class Linear(Evaluator):
             return np.where(flat[:, None], 0 * fits.z[-1], self.score(fits))
 
     def scores(self, draws: Draws) -> np.ndarray:
-        return self._finish(Fits.of(*self.projection.fits(draws)))
+        return self._finish(self.projection.fits(draws))
 
-    def boundary(
-        self, alpha: np.ndarray, beta: np.ndarray, c: np.ndarray, rss: np.ndarray
-    ) -> tuple[np.ndarray, ...] | None:
+    def boundary(self, line: Line) -> tuple[np.ndarray, ...] | None:
         """Give (A, B, C) such that a replicate is extreme where A s^2 + B s + C >= 0.
 
-        The outcome's residual is ``e + s * u``, with u the treatment's, and e the
-        residual on both, of squared length `rss` (1, or 0 in a perfect fit). The
-        replicate has ``z = alpha + beta * s`` and the sum of squares `c`. None means
-        that the statistic has no such form.
+        None means that the statistic has no such form.
         """
         return None

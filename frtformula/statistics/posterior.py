@@ -8,10 +8,10 @@ from scipy.special import gammaln
 
 from ..arguments import one_of
 from ..errors import FRTError
-from .base import Evaluator, Setting, Statistic
+from .base import Evaluator, Setting, Statistic, require_plain
 from .laplace import Laplace
-from .linear import Fits, Linear, log_t_tail
-from .projection import log_determinant
+from .linear import Line, Linear, log_t_tail
+from .projection import Fits, log_determinant
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,9 @@ class Posterior(Statistic):
 
     def _prepare(self, setting: Setting) -> Evaluator:
         if self.family != "gaussian":
+            require_plain(setting, f"Posterior({self.family!r})")
+            if any(dose is not None for dose in setting.fit.doses):
+                self._require_shifts("received= or ratio()")
             return Laplace(setting, self.family)
         return _OneSided(setting) if setting.sign else _TwoSided(setting)
 
@@ -56,13 +59,20 @@ class Posterior(Statistic):
 
 
 class _TwoSided(Linear):
-    name = "T_pos (OLS)"
     # T_pos is t^2 / 2 - log(c) / 2, so an error of 0.4 in log c makes 5% into 6.4%.
     spread_limit = 0.4
 
+    def prepare(self) -> None:
+        self.name = f"T_pos ({self.setting.method})"
+
     def score(self, fits: Fits) -> np.ndarray:
-        df = self.setting.fit.df
-        return np.log(fits.rest) * (-0.5 * df) - 0.5 * log_determinant(fits.factor)
+        fit = self.setting.fit
+        score = np.log(fits.rest) * (-0.5 * fit.df) - 0.5 * log_determinant(fits.factor)
+        if fit.nuisance:  # They explain a share of the outcome, which is else 0.
+            score += (
+                np.log(fits.rest + (fits.z**2).sum(axis=0)) * (fit.df + fit.terms) / 2
+            )
+        return score
 
     def report(self, scores: np.ndarray) -> np.ndarray:
         # The multivariate t density's constant, and the way back from standard units.
@@ -73,16 +83,19 @@ class _TwoSided(Linear):
         log_norm = np.where(fit.flat, -np.inf, np.log(fit.y_norm))
         return scores + (constant + q * log_norm)[:, None]
 
-    def boundary(
-        self, alpha: np.ndarray, beta: np.ndarray, c: np.ndarray, rss: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        # Extreme where the replicate's RSS is at most rss * c^(-1 / df).
-        allowance = rss * np.expm1(-np.log(c) / self.setting.fit.df)
-        return beta**2 - 1, 2 * alpha * beta, alpha**2 + allowance
+    def boundary(self, line: Line) -> tuple[np.ndarray, ...]:
+        # Extreme where the replicate's RSS is at most the observed one times c^(-1 / df).
+        allowance = np.expm1(-np.log(line.c) / self.setting.fit.df)
+        return (
+            line.beta**2 - line.rho**2 + allowance * (1 - line.rho**2),
+            2 * (line.alpha * line.beta + allowance * line.kappa),
+            line.alpha**2 + allowance * line.rss,
+        )
 
 
 class _OneSided(Linear):
-    name = "T_pos (OLS, one-sided)"
+    def prepare(self) -> None:
+        self.name = f"T_pos ({self.setting.method}, one-sided)"
 
     def score(self, fits: Fits) -> np.ndarray:
         return self.setting.sign * fits.t(self.setting.fit.df)
@@ -90,8 +103,6 @@ class _OneSided(Linear):
     def report(self, scores: np.ndarray) -> np.ndarray:
         return -log_t_tail(scores, self.setting.fit.df)
 
-    def boundary(
-        self, alpha: np.ndarray, beta: np.ndarray, c: np.ndarray, rss: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    def boundary(self, line: Line) -> tuple[np.ndarray, ...]:
         sign = self.setting.sign
-        return np.zeros(1), sign * (beta - 1), sign * alpha
+        return np.zeros(1), sign * (line.beta - line.rho), sign * line.alpha

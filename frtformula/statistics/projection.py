@@ -16,6 +16,9 @@ from ..sampling.replicates import Replicates, Tiles
 from .base import Draws
 from .regression import Regression
 
+# Sums cannot tell a share of unexplained variance this small from a perfect fit.
+PERFECT = 1e-13
+
 
 @dataclass
 class Moments:
@@ -24,6 +27,44 @@ class Moments:
     cross: np.ndarray
     raw: np.ndarray
     inner: np.ndarray
+
+
+@dataclass
+class Fits:
+    """Least-squares fits by replicate (the last axis), in standard units.
+
+    `z` is by tested term and outcome, and its squares add up to the share that those
+    explain; `rest` is the share that no term explains; `factor` is the Cholesky factor
+    of C, given any nuisance terms.
+    """
+
+    z: np.ndarray
+    rest: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def of(cls, z: np.ndarray, factor: np.ndarray, nuisance: int = 0) -> Fits:
+        """Find what is left unexplained. The first `nuisance` terms are not tested."""
+        rest = 1 - (z[0] ** 2 if len(z) == 1 else (z**2).sum(axis=0))
+        rest[rest < PERFECT] = 0
+        return cls(z[nuisance:], rest, factor[nuisance:, nuisance:])
+
+    def t(self, df: int) -> np.ndarray:
+        """Give the t statistic, or with several terms the root of q times F."""
+        return correlation(self.z) * np.sqrt(df / self.rest)
+
+    def slopes(self) -> np.ndarray:
+        """Give the coefficients, by back-substitution: b = L'^-1 z."""
+        slopes = self.z.copy()
+        for j in reversed(range(len(slopes))):
+            slopes[j] /= self.factor[j, j]
+            slopes[:j] -= self.factor[j, :j, None] * slopes[j]
+        return slopes
+
+
+def correlation(z: np.ndarray) -> np.ndarray:
+    """Give the partial correlation: signed for one term, and multiple for several."""
+    return z[0] if len(z) == 1 else np.sqrt((z**2).sum(axis=0))
 
 
 def whiten(
@@ -58,14 +99,25 @@ def log_determinant(factor: np.ndarray) -> np.ndarray:
     return 2 * np.log(np.einsum("jj...->j...", factor)).sum(axis=0)
 
 
+@dataclass
+class Totals:
+    """A batch's sums ``[group, term, ..., lane]``: against [Q R], and by level."""
+
+    products: np.ndarray
+    sums: np.ndarray
+    coordinates: np.ndarray | None = None  # On the further factors: [coordinate, rest].
+
+
 class Projection:
     """Multiplies replicates by the covariates' basis and the columns `r`.
 
-    The treatment's columns are first made standard, by the matrix `standard`: the
-    observed ones then have residuals of length 1.
+    The treatment's columns are first made standard: the observed ones then have
+    residuals of length 1. `standard` is that matrix, for the tested columns.
 
     Parameters
     ----------
+    r : ndarray
+        Columns that are scaled as the covariates' residuals are.
     by_row : bool
         Keep to rows even where sums over clusters would do.
     """
@@ -77,59 +129,61 @@ class Projection:
         r: np.ndarray,
         by_row: bool = False,
     ) -> None:
+        self.nuisance, fit = fit.nuisance, fit.whole
         span, order, units = fit.x.span, replicates.order, replicates.unit_of_sorted
-        self.replicates, self.columns, self.rank = (
-            replicates,
-            r.shape[1],
-            len(span.kept),
-        )
-        self.floor = fit.w_delta**2
+        self.replicates, self.effects = replicates, span.effects
+        self.columns, self.rank, self.floor = r.shape[1], len(span.kept), fit.w_delta**2
         rows = slice(None) if order is None else order
         lengths = np.hypot.reduce(fit.triangle, axis=0)
         # Near-collinear columns (a dose and its square) would square their condition.
-        self._mixes = bool((np.diag(fit.triangle) < 0.03 * lengths).any())
-        self.standard = fit.inverse if self._mixes else np.diag(1 / lengths)
-        self.scale = np.ones(fit.terms) if self._mixes else 1 / lengths
-        self.share = 1.0 / span.groups.sizes()
-        level = span.groups.codes[rows]
-        reduces = False
-        if units is not None and replicates.by_unit and not by_row:
-            reduces = not ((np.diff(units) == 0) & (np.diff(level) != 0)).any()
+        self._mixer = (
+            fit.inverse if (np.diag(fit.triangle) < 0.03 * lengths).any() else None
+        )
+        standard = np.diag(1 / lengths) if self._mixer is None else self._mixer
+        self.standard = standard[self.nuisance :, self.nuisance :]
+        self._scale = 1 / lengths if self._mixer is None else np.ones(fit.terms)
+        factors = [span.groups, *span.effects.further]
+        starts = np.cumsum([0, 0, *(factor.count for factor in factors[1:])])
+        levels = np.column_stack(
+            [f.codes[rows] + s for f, s in zip(factors, starts, strict=False)]
+        )
+        self._further_levels = int(starts[-1])
+        reduces = units is not None and replicates.by_unit and not by_row
+        if units is not None and reduces:
+            reduces = not np.diff(levels, axis=0)[np.diff(units) == 0].any()
         self._by_unit = reduces or (units is None and replicates.by_unit)
         # Anything in span(X) may be taken from w, and c cancels unless something is.
-        centre = (fit.w - fit.u @ fit.triangle)[rows]
-        self.weight, count = None, replicates.sampler.units if reduces else fit.nobs
+        centre = (fit.w - span.scaled(fit.u @ fit.triangle, -1))[rows]
+        self._weight = None if fit.x.weights is None else fit.x.weights[rows]
+        columns = (span.scaled(column)[rows] for column in (*span.basis.T, *r.T))
+        count = fit.nobs
         if units is not None and reduces:
-            self.weight = np.bincount(units, minlength=count).astype(float)
-            level = level[
+            count = replicates.sampler.units
+            self._weight = np.bincount(units, self._weight, count).astype(float)
+            levels = levels[
                 np.minimum(np.searchsorted(units, np.arange(count)), fit.nobs - 1)
             ]
-            centre = span.groups.means(fit.w)[level]
-        self.centre = np.ascontiguousarray(
-            (centre @ self.standard if self._mixes else centre).T
-        )
-        self.level = level.astype(np.intp) if span.groups.count > 1 else None
-        self.panels = np.zeros((-(-(self.rank + self.columns) // PANEL), count, PANEL))
-        for j, column in enumerate([*span.basis.T, *r.T]):
-            if units is not None and reduces:
-                self.panels[j // PANEL, :, j % PANEL] = np.bincount(
-                    units, column[rows], count
-                )
-            else:
-                self.panels[j // PANEL, :, j % PANEL] = column[rows]
+            centre = span.groups.means(fit.w)[levels[:, 0]]
+            columns = (np.bincount(units, column, count) for column in columns)
+        centre = centre if self._mixer is None else centre @ self._mixer
+        self._centre = np.ascontiguousarray(centre.T)
+        self._level = levels[:, 0].astype(np.intp) if span.groups.count > 1 else None
+        self._further = levels[:, 1:].astype(np.intp) if span.effects.further else None
+        self._panels = np.zeros((-(-(self.rank + self.columns) // PANEL), count, PANEL))
+        for j, column in enumerate(columns):
+            self._panels[j // PANEL, :, j % PANEL] = column
 
     def batches(self, draws: Draws, fused: bool = False) -> Iterator[Tiles]:
         """Pass over the batches, which are small enough to hold sums by level."""
-        return draws.batches(self.replicates, len(self.share), fused)
+        return draws.batches(self.replicates, len(self.effects.share), fused)
 
-    def tiles(self, batch: Tiles) -> Iterator[tuple[int, np.ndarray]]:
-        """Pass over a batch in the order of `panels`."""
+    def _tiles(self, batch: Tiles) -> Iterator[tuple[int, np.ndarray]]:
         for start, tile in batch.units() if self._by_unit else batch.rows():
-            yield start, mix(self.standard, tile) if self._mixes else tile
+            yield start, tile if self._mixer is None else mix(self._mixer, tile)
 
     def empty(self, groups: int, work: Workspace) -> Moments:
         """Lend room for the moments of some groups."""
-        terms, tail = len(self.scale), (groups, LANES)
+        terms, tail = len(self._scale), (groups, LANES)
         return Moments(
             work.array("cross", (terms, terms, *tail)),
             work.array("raw", (terms, *tail)),
@@ -138,41 +192,72 @@ class Projection:
 
     def add(
         self, batch: Tiles, out: Moments, offset: int, fused: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Write a batch's moments from group `offset` on; give its products and sums."""
-        work, head = batch.batch.work, (batch.groups, len(self.scale))
-        width = self.rank + self.columns
+    ) -> Totals:
+        """Write a batch's moments from group `offset` on."""
+        work, head = batch.batch.work, (batch.groups, len(self._scale))
+        width, share = self.rank + self.columns, self.effects.share
         products = work.array("products", (*head, width + width % 2, LANES))
         gram = work.array("gram", (*head, head[1], LANES))
-        sums = work.array("sums", (*head, len(self.share), LANES))
+        sums = work.array("sums", (*head, len(share), LANES))
+        further = work.zeros("further", (*head, self._further_levels, LANES))
         strip = work.array("strip", (head[1], STRIP, LANES))
-        shared = self.centre, self.scale, self.weight, self.level, self.panels, strip
+        standard = self._centre, self._scale, self._weight
+        rest = self._level, self._panels, strip, products, gram, sums
         if fused:
             for start, rows, (kernel, draw) in batch.calls():
                 tile = work.array("draws", (1, 1, rows, LANES))
-                FUSED[kernel](
-                    batch.groups, tile, draw, (start, *shared, products, gram, sums)
-                )
+                FUSED[kernel](batch.groups, tile, draw, (start, *standard, *rest))
         else:
-            for start, tile in self.tiles(batch):
-                kernels.accumulate(0, tile, start, *shared, products, gram, sums)
+            for start, tile in self._tiles(batch):
+                kernels.accumulate(0, tile, start, *standard, *rest)
+                if self._further is not None:
+                    kernels.add_by_level(tile, start, *standard, self._further, further)
         kernels.partial_out(
             products,
             gram,
             sums,
-            self.share,
+            share,
             self.rank,
             offset,
             out.cross,
             out.raw,
             out.inner,
         )
-        return products, sums
+        if self._further is None:
+            return Totals(products, sums)
+        coordinates = self.effects.coordinates(_by_level(sums), _by_level(further))
+        parts = coordinates.reshape(-1, *head, LANES)
+        out.cross[:, :, offset : offset + batch.groups] -= np.einsum(
+            "cgjl,cgkl->jkgl", parts, parts
+        )
+        return Totals(products, sums, coordinates)
+
+    def residuals(
+        self, batch: Tiles, totals: Totals
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Pass over a batch again, giving its residuals on X, scaled as `r` is."""
+        means, effects = totals.sums * self.effects.share[:, None], None
+        if totals.coordinates is not None:
+            solved = self.effects.root @ totals.coordinates
+            means -= _by_group(self.effects.centres @ solved, means.shape)
+            effects = _by_group(solved, means.shape)
+        for start, tile in self._tiles(batch):
+            out = batch.batch.work.array("residuals", tile.shape)
+            rows = self._centre, self._scale, self._weight, self._level, self._further
+            fit = self._panels, self.rank, totals.products, means, effects
+            kernels.residualise(tile, start, *rows, *fit, out)
+            if self._weight is not None:
+                out *= self._weight[start : start + tile.shape[2], None] ** -0.5
+            yield start, out
 
     def moments(self, draws: Draws) -> Moments:
         """Compute the moments of some replicates; they are valid until the next call."""
         out = self.empty(-(-draws.size // LANES), draws.work)
-        fused = self._by_unit and self.replicates.fuses(draws.tilt)
+        fused = (
+            self._by_unit
+            and self._further is None
+            and self.replicates.fuses(draws.tilt)
+        )
         for batch in self.batches(draws, fused):
             self.add(batch, out, batch.offset, fused)
         return flatten(out, draws.size)
@@ -183,9 +268,21 @@ class Projection:
         with np.errstate(over="ignore", invalid="ignore"):
             return whiten(moments.cross, moments.inner, floor)
 
-    def fits(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """Give z and L for some replicates."""
-        return self.solve(self.moments(draws))
+    def fits(self, draws: Draws) -> Fits:
+        """Fit some replicates."""
+        return Fits.of(*self.solve(self.moments(draws)), self.nuisance)
+
+
+def _by_level(sums: np.ndarray) -> np.ndarray:
+    """Rearrange ``[group, term, level, lane]`` as ``[level, rest]``."""
+    return np.moveaxis(sums, 2, 0).reshape(sums.shape[2], -1)
+
+
+def _by_group(by_level: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Undo `_by_level`."""
+    return np.ascontiguousarray(
+        np.moveaxis(by_level.reshape(-1, *shape[:2], LANES), 0, 2)
+    )
 
 
 def flatten(moments: Moments, size: int) -> Moments:

@@ -1,11 +1,23 @@
 """Least squares on the outcome's midranks."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
+from ..arguments import one_of
+from ..errors import FRTError
+from ..linear.groups import Groups
 from .base import Evaluator, Setting, Statistic, model_errors
-from .linear import Fits, Linear, directed
+from .linear import Linear, directed
+from .projection import Fits
+
+_NAMES = {
+    "pooled": "midranks",
+    "within": "ranks within blocks",
+    "aligned": "aligned ranks",
+    "signed": "signed ranks",
+}
 
 
 def midranks(values: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -19,17 +31,79 @@ def midranks(values: np.ndarray, size: np.ndarray) -> np.ndarray:
     return ranks
 
 
+@dataclass(frozen=True)
 class Rank(Statistic):
-    """``statistic="rank"``: Wilcoxon, Kruskal-Wallis and their adjusted forms."""
+    """Least squares on the outcome's ranks, which outliers cannot rule.
+
+    Parameters
+    ----------
+    method : {"pooled", "within", "aligned", "signed"}, default "pooled"
+        "pooled" ranks all rows together, as ``statistic="rank"`` does: Wilcoxon's or
+        Kruskal and Wallis's test. The others need the design's blocks. "within" ranks
+        in each block, over its size + 1 (van Elteren, Friedman). "aligned" ranks after
+        taking off the block means (Hodges and Lehmann). "signed" is Wilcoxon's test for
+        pairs, in which differences of zero keep their ranks, as in Pratt's rule.
+
+    Examples
+    --------
+    >>> from frtformula import Complete, Rank, frt
+    >>> pairs = {"y": [5, 3, 6, 2, 7, 4], "w": [1, 0] * 3, "pair": [1, 1, 2, 2, 3, 3]}
+    >>> frt("y ~ w", pairs, assignment=Complete("pair"), statistic=Rank("signed")).pvalue
+    0.25
+    """
+
+    method: Literal["pooled", "within", "aligned", "signed"] = "pooled"
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, tuple(_NAMES))
 
     def _prepare(self, setting: Setting) -> Evaluator:
-        fit = setting.fit
+        fit, blocks = setting.fit, setting.blocks
+        if self.method != "pooled" and blocks is None:
+            raise FRTError(
+                f"Rank({self.method!r}) ranks with regard to blocks, and the assignment has "
+                "none. Name them, as in Complete(blocks='pair'), or use Rank('pooled')."
+            )
+        if self.method == "signed" and blocks is not None and blocks.sizes().max() > 2:
+            raise FRTError(
+                f"Rank('signed') needs pairs of rows, but a block of {blocks.name!r} has "
+                f"{blocks.sizes().max()}. Use Rank('aligned'), which takes blocks of any size."
+            )
         sizes = np.abs(fit.unshifted) + np.abs(fit.y - fit.unshifted)
-        ranks = np.array(list(map(midranks, fit.y.T, sizes.T))).T
-        evaluator = _Ranks(replace(setting, fit=fit.on(ranks)))
+        ranks = [
+            self._scores(y, size, blocks)
+            for y, size in zip(fit.y.T, sizes.T, strict=True)
+        ]
+        evaluator = _Ranks(replace(setting, fit=fit.on(np.array(ranks).T)))
         evaluator.estimates, evaluator.errors = fit.estimates, model_errors(setting)
-        evaluator.name = "F on midranks" if fit.terms > 1 else "t on midranks"
+        evaluator.name = f"{'F' if fit.terms > 1 else 't'} on {_NAMES[self.method]}"
         return evaluator
+
+    def _scores(
+        self, y: np.ndarray, size: np.ndarray, blocks: Groups | None
+    ) -> np.ndarray:
+        if self.method == "pooled" or blocks is None:
+            return midranks(y, size)
+        counts = blocks.sizes()
+        if self.method == "within":
+            # Whole blocks are set apart, so that one ranking ranks within each.
+            pooled = midranks(y, size)
+            apart = midranks(pooled + blocks.codes * (len(y) + 1.0), np.zeros(len(y)))
+            return (apart - (np.cumsum(counts) - counts)[blocks.codes]) / (
+                counts[blocks.codes] + 1
+            )
+        gaps, size = (
+            y - blocks.means(y)[blocks.codes],
+            2 * blocks.sums(size)[blocks.codes],
+        )
+        if self.method == "aligned":
+            return midranks(gaps, size)
+        whole, first = counts == 2, blocks.firsts()
+        ranks = np.zeros(blocks.count)
+        ranks[whole] = midranks(np.abs(gaps[first][whole]), size[first][whole])
+        return (
+            np.sign(gaps) * (np.abs(gaps) > 2.0**-51 * size) * ranks[blocks.codes] / 2
+        )
 
 
 class _Ranks(Linear):

@@ -11,7 +11,7 @@ from ..kernels.workspace import Workspace
 from ..learners import Learner, check_learner, cross_fit
 from ..sampling.replicates import Replicates, Tiles
 from ..streams import Purpose, key_from
-from .base import Draws, Evaluator, Setting, Statistic
+from .base import Draws, Evaluator, Setting, Statistic, require_plain
 from .projection import mix
 from .sandwich import observed_meat
 from .studentised import Studentised
@@ -46,6 +46,7 @@ class Residual(Statistic):
         check_learner(self.learner)
 
     def _prepare(self, setting: Setting) -> Evaluator:
+        require_plain(setting, "Residual")
         return _Product(setting, learnt_residuals(self.learner, setting))
 
 

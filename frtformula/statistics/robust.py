@@ -1,16 +1,12 @@
 """The t or F statistic with a heteroskedasticity- or cluster-robust variance."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..kernels import least_squares as kernels
 from ..kernels.lanes import LANES
-from ..sampling.replicates import Tiles
-from .base import Draws, Evaluator, Setting, Statistic
-from .linear import PERFECT, Fits, directed
-from .projection import Projection
-from .sandwich import observed_meat, sandwich_errors, small_sample
+from .base import Draws, Evaluator, Setting, Statistic, model_errors
+from .linear import directed
+from .projection import PERFECT, Fits, Projection
+from .sandwich import observed_meat, small_sample
 from .studentised import Studentised
 
 
@@ -34,7 +30,7 @@ class _Robust(Studentised):
             observed_meat(fit.u, fit.r - fit.u @ fit.z, setting.clusters)
             * self._correction
         )
-        self.errors = sandwich_errors(fit, setting.clusters)
+        self.errors = model_errors(setting, robust=True)
         self.tie(self._finish(fit.z, meat, fit.rest + fit.flat), fit.rest)
 
     def _finish(
@@ -44,41 +40,37 @@ class _Robust(Studentised):
         scores = np.where(rest < PERFECT, perfect, self.studentise(total, meat))
         return np.where(np.isnan(rest), np.nan, scores)
 
-    def _residuals(
-        self, batch: Tiles, products: np.ndarray, sums: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        p = self.projection
-        for start, tile in p.tiles(batch):
-            out = batch.batch.work.array("residuals", tile.shape)
-            kernels.residualise(
-                tile,
-                start,
-                p.centre,
-                p.scale,
-                p.level,
-                p.panels,
-                p.rank,
-                products,
-                sums,
-                p.share,
-                out,
-            )
-            yield start, out
-
     def scores(self, draws: Draws) -> np.ndarray:
         projection, parts = self.projection, []
         for batch in projection.batches(draws):
             moments = projection.empty(batch.groups, draws.work)
             totals = projection.add(batch, moments, 0)
             fits = Fits.of(*projection.solve(moments))
-            slopes, factor = fits.z, fits.factor
-            for j in reversed(range(len(slopes))):  # Back-substitute: b = L'^-1 z.
-                slopes[j] /= factor[j, j]
-                slopes[:j] -= factor[j, :j, None] * slopes[j]
-            meat = self.meat(self._residuals(batch, *totals), slopes, draws.work)
-            parts.append((moments.inner.copy(), meat, fits.rest))
+            meat = self.meat(
+                projection.residuals(batch, totals), fits.slopes(), draws.work
+            )
+            total = moments.inner.copy()
+            if projection.nuisance:
+                total, meat = _given_nuisance(fits, meat, projection.nuisance)
+            parts.append((total, meat, fits.rest))
         total, meat, rest = (
             np.concatenate(p, axis=-2) for p in zip(*parts, strict=True)
         )
         scores = self._finish(total, meat * self._correction, rest)
         return scores.reshape(-1, scores.shape[1] * LANES)[:, : draws.size]
+
+
+def _given_nuisance(
+    fits: Fits, meat: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the tested terms' z = L^-1 A, and its variance L^-1 meat L^-T."""
+    terms = len(meat)
+    upper = np.triu_indices(terms, 1)
+    meat[upper] = meat[upper[::-1]]
+    for _ in range(2):  # Solve from the left, turn over, and solve again.
+        for j in range(terms):
+            for k in range(j):
+                meat[j] -= fits.factor[j, k] * meat[k]
+            meat[j] /= fits.factor[j, j]
+        meat = meat.swapaxes(0, 1)
+    return fits.z[count:], meat[count:, count:]

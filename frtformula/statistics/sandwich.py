@@ -1,15 +1,32 @@
 """Standard errors of the observed fit that allow for unequal spread and for clusters."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..linear.groups import Groups
+from ..linear.span import norms
 from .regression import Regression
 
 
 def small_sample(fit: Regression, clusters: Groups | None) -> float:
-    """Give the factor on the variance that makes it HC1, or CR1, as in Stata."""
-    pieces, df = fit.nobs if clusters is None else clusters.count, fit.df
-    return pieces / max(pieces - 1, 1) * (fit.nobs - 1) / df
+    """Give the factor on the variance that makes it HC1, or CR1, as in Stata.
+
+    As in reghdfe and fixest, effects that are nested in the clusters are not counted.
+    """
+    if clusters is None:
+        return fit.nobs / fit.df
+    factors = [
+        *fit.x.absorbed,
+        *(f for f in fit.x.factors.values() if _has_effects(fit, f)),
+    ]
+    nested = [f.count - 1 for f in factors if not f.varies(clusters.codes).any()]
+    df = fit.df + max(nested, default=0)
+    return clusters.count / max(clusters.count - 1, 1) * (fit.nobs - 1) / df
+
+
+def _has_effects(fit: Regression, factor: Groups) -> bool:
+    return f"C({factor.name})" in fit.x.terms or factor.name in fit.x.terms
 
 
 def observed_meat(
@@ -22,12 +39,26 @@ def observed_meat(
     return np.stack([scores.T @ scores for scores in parts], axis=-1)
 
 
-def sandwich_errors(fit: Regression, clusters: Groups | None) -> np.ndarray:
-    """Give the errors by term and outcome."""
-    meat = observed_meat(fit.u, fit.r - fit.u @ fit.z, clusters)
-    lengths = np.hypot.reduce(fit.inverse, axis=1)[:, None]
-    rows = fit.inverse / lengths
-    variances = np.einsum("jk,kly,jl->jy", rows, meat, rows) * small_sample(
-        fit, clusters
+def sandwich_errors(
+    fit: Regression,
+    clusters: Groups | None,
+    denominators: Sequence[np.ndarray | None] = (),
+) -> np.ndarray:
+    """Give the errors by term and outcome. A linearised ratio has its denominator."""
+    out = np.empty(fit.estimates.shape)
+    for k, rows in enumerate(fit.maps):
+        scores = fit.u * fit.errors_of(k)[:, None]
+        if denominators and (bottom := denominators[k]) is not None:
+            scores -= _through_pooled_ratio(fit, k, bottom)
+        scores = scores if clusters is None else clusters.sums(scores)
+        out[:, k] = norms(scores @ rows.T)
+    return out * np.sqrt(small_sample(fit, clusters)) * fit.y_norm
+
+
+def _through_pooled_ratio(fit: Regression, k: int, bottom: np.ndarray) -> np.ndarray:
+    """Give each row's pull on z through the ratio that the outcome is linearised about."""
+    weights = np.ones(fit.nobs) if fit.x.weights is None else fit.x.weights
+    left = (fit.y[:, k] - fit.doses[k] @ fit.estimates[:, k]) / fit.y_norm[k]
+    return np.outer(
+        weights * left, fit.x.span.scaled(bottom) @ fit.u / (weights @ bottom)
     )
-    return np.sqrt(np.maximum(variances, 0)) * lengths * fit.y_norm

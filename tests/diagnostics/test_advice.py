@@ -41,6 +41,18 @@ def classes():
     )
 
 
+def states():
+    """Simulate a difference in differences, with random-walk outcomes."""
+    rng, (state, year) = np.random.default_rng(0), np.divmod(np.arange(200), 10)
+    data = pd.DataFrame(
+        {"state": state, "year": year, "treat": state % 2, "post": year // 5}
+    )
+    y, x = rng.normal(size=(2, 20, 10))
+    return data.assign(
+        y=y.cumsum(axis=1).ravel(), x=x.ravel(), w=data.treat * data.post
+    )
+
+
 def chains(seed=14):
     """Simulate clusters of very unequal sizes, whose treatment is their size."""
     rng = np.random.default_rng(seed)
@@ -70,6 +82,60 @@ def spread_of(y, w, x):
 
 # The kind of advice, the data, the call that draws it, and the right analysis.
 CASES = [
+    *(
+        (
+            "panel",
+            states,
+            call,
+            "frt('y ~ w | x + C(state) + C(year)', data, assignment=Panel('state', 'year'))",
+        )
+        for call in [
+            "frt('y ~ w | x + C(state) + C(year)', data)",
+            "frt('y ~ w | x + state', data, assignment=Complete('year'))",
+            "frt('y ~ w', data, assignment='w ~ x')",
+            "frt('y ~ w | x + C(state) + C(year)', data, "
+            "assignment=Complete(clusters='state'))",
+            "frt('y ~ w | x', data, clusters='state')",
+            "frt('y ~ treat * post | x', data, assignment=Complete())",
+        ]
+    ),
+    (
+        "clusters",
+        lambda: classes().drop(columns="room"),
+        "frt('y ~ w', data, assignment=Complete('school'))",
+        "frt('y ~ w', data, assignment=Complete('school', 'unit'))",
+    ),
+    (
+        "omitted effects",
+        lambda: trial().rename(columns={"site": "g"}),
+        "frt('y ~ dose | x + g', data, assignment=Gaussian())",
+        "frt('y ~ dose | x + C(g)', data, assignment=Gaussian())",
+    ),
+    (
+        "product as treatment",
+        lambda: trial().eval("wx = w * x"),
+        "frt('y ~ wx | x + w', data, assignment=Complete(), weights='age')",
+        "frt('y ~ w:x | w + x', data, assignment=Complete(), weights='age')",
+    ),
+    (
+        "unstudentised nuisance",
+        trial,
+        "frt('y ~ w:x | w + x', data, assignment=Complete(), statistic='posterior')",
+        "frt('y ~ w:x | w + x', data, assignment=Complete())",
+    ),
+    *(
+        (
+            "instrument",
+            lambda: trial().eval("dose = dose + w"),
+            f"frt({formula!r}, data, assignment=Complete())",
+            "frt('y ~ w | x + C(site)', data, assignment=Complete(), received='dose')",
+        )
+        for formula in [
+            "y ~ x | site | dose ~ w",
+            "y ~ x + C(site) | dose ~ w",
+            "y ~ 1 + x + [dose ~ w] + C(site)",
+        ]
+    ),
     (
         "fixed term",
         trial,
@@ -91,11 +157,11 @@ CASES = [
     (
         "identifier as number",
         trial,
-        "frt('y ~ dose | x + site', data, alternative='less', null=0.1)",
-        "frt('y ~ dose | x + C(site)', data, alternative='less', null=0.1)",
+        "frt('y ~ w | x + site', data, alternative='less', null=0.1)",
+        "frt('y ~ w | x + C(site)', data, alternative='less', null=0.1)",
     ),
     (
-        "identifier as number",
+        "omitted effects",
         trial,
         "frt('y ~ dose', data, assignment='dose ~ site', statistic=spread_of)",
         "frt('y ~ dose | C(site)', data, statistic=spread_of)",

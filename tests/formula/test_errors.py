@@ -38,7 +38,6 @@ from tests.helpers import quiet
         ("cbind(y, y2 + x1) ~ dose", r"inside I\(\)"),
         ("y ~ dose + dose^2", r"I\(dose\*\*2\)"),
         ("y ~ dose | dose + x1", "also among the covariates"),
-        ("y ~ dose | I(dose**2)", "also among the covariates"),
         ("y ~ dose | x1 + y", "outcome 'y' is also among"),
         ("y ~ y", "outcome 'y' is also among"),
         ("y ~ dose | log(amount)", r"'log\(amount\)' is infinite.*log1p"),
@@ -48,7 +47,7 @@ from tests.helpers import quiet
         ("y ~ dose | I(x1.mean())", "one value for each"),
         ("y ~ I(0 * dose)", "is constant"),
         ("I(0 * y) ~ dose", "is constant"),
-        ("arm ~ dose", "text with 3 values"),
+        ("I(x1.map('id{}'.format)) ~ dose", "too many to compare"),
         ("poly(y, 2) ~ dose", "several columns"),
         ("y ~ dose | C(x1)", "looks like an ID"),
     ],
@@ -126,7 +125,7 @@ def test_a_matrix_that_cannot_fit_is_refused_before_it_is_built():
     data = {"y": rows % 7, "w": rows % 2, "a": rows % 100_003, "b": rows // 4}
     for covariates, assignment in [
         ("C(a) + C(b)", None),
-        ("C(a):C(b)", None),
+        ("C(a):w + C(a)", ff.Complete()),
         ("C(a)", ff.Complete("b")),
     ]:
         with pytest.raises(FRTError, match="over the limit"):

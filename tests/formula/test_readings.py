@@ -75,7 +75,7 @@ def test_time_zones_are_kept(make):
         datetime.datetime(2024, 1 + k % 12, 1, k % 24, tzinfo=zone)
         for k in ROWS.tolist()
     ]
-    got = frt("y ~ I(ts.dt.hour < 12)", make({"y": Y, "ts": times}), rng=0)
+    got = quiet("y ~ I(ts.dt.hour < 12)", make({"y": Y, "ts": times}), rng=0)
     morning = ROWS % 24 < 12
     assert got.tidy().estimate[0] == pytest.approx(
         Y[morning].mean() - Y[~morning].mean()
@@ -135,7 +135,7 @@ def test_codes_for_missing(code, column):
     data = pd.DataFrame({"y": ROWS % 7, "w": W, "age": 20 + ROWS % 41}, dtype=float)
     data.loc[:2, column] = code
     with pytest.warns(DataWarning, match=f"'{column}' has {code} in 3 rows"):
-        frt("y ~ w | age", data, assignment=ff.Complete(), n_resamples=9)
+        quiet("y ~ w | age", data, assignment=ff.Complete(), n_resamples=9)
 
 
 def test_a_labelled_stata_number(tmp_path):

@@ -49,7 +49,25 @@ class TestMultiplicity:
         result = frt("y2 + I(3 * y2) ~ logistic", study, rng=0)
         np.testing.assert_allclose(result.adjusted_pvalues(), result.pvalues)
 
-    def test_family_wise_error(self):
+    def test_max_t_against_the_definition(self):
+        result = frt(
+            self.formula, self.data(1, 12, [2, 1, 0.5, 0]), statistic="coefficient"
+        )
+        values = result.null_distribution
+        z, observed = (
+            (v - values.mean()) / values.std() for v in (values, result.statistics)
+        )
+        order = observed.sort_values(ascending=False).index
+        steps = [
+            (z[order[j:]].max(axis=1) >= observed[k] - 1e-9).mean()
+            for j, k in enumerate(order)
+        ]
+        np.testing.assert_allclose(
+            result.adjusted_pvalues("max-t")[order], np.maximum.accumulate(steps)
+        )
+
+    @pytest.mark.parametrize("method", ["westfall-young", "max-t"])
+    def test_family_wise_error(self, method):
         errors = [
             (
                 frt(
@@ -57,7 +75,7 @@ class TestMultiplicity:
                     self.data(seed, 40, [3, 0, 0, 0]),
                     n_resamples=199,
                     rng=seed,
-                ).adjusted_pvalues()[1:]
+                ).adjusted_pvalues(method)[1:]
                 <= 0.05
             ).any()
             for seed in range(500)

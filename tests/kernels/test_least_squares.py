@@ -60,10 +60,41 @@ def test_partial_out_and_residualise():
     np.testing.assert_allclose(raw, (W**2).sum(axis=2))
     np.testing.assert_allclose(inner, np.einsum("jgil,ic->jcgl", W, COLUMNS[:, RANK:7]))
     out = np.empty_like(TILE)
-    kernels.residualise(
-        TILE, 0, CENTRE, SCALE, LEVEL, PANELS, RANK, products, sums, share, out
-    )
+    fit = PANELS, RANK, products, sums * share[:, None]
+    kernels.residualise(TILE, 0, CENTRE, SCALE, None, LEVEL, None, *fit, None, out)
     np.testing.assert_allclose(out, residual)
+
+
+@pytest.mark.parametrize("weight", [None, WEIGHT])
+def test_further_factors(weight):
+    further = np.column_stack([np.arange(ROWS) % 4, 4 + np.arange(ROWS) % 7])
+    cells, factor = (
+        np.eye(11)[further].sum(axis=1),
+        1 if weight is None else weight[:, None],
+    )
+    sums = np.zeros((GROUPS, TERMS, 11, 16))
+    for start, tile in halves(TILE):
+        kernels.add_by_level(tile, start, CENTRE, SCALE, weight, further, sums)
+    np.testing.assert_allclose(sums, np.einsum("jgil,ic->gjcl", W * factor, cells))
+    out, zeros = np.empty_like(TILE), np.zeros((GROUPS, TERMS, 8, 16))
+    kernels.residualise(
+        TILE,
+        0,
+        CENTRE,
+        SCALE,
+        weight,
+        LEVEL,
+        further,
+        PANELS,
+        0,
+        zeros,
+        zeros,
+        sums,
+        out,
+    )
+    np.testing.assert_allclose(
+        out, (W - np.einsum("gjcl,ic->jgil", sums, cells)) * factor
+    )
 
 
 @pytest.mark.parametrize("cluster_size", [1, 30])

@@ -53,3 +53,17 @@ def test_look_up_matches_indexing():
     out = np.empty((2, *codes.shape))
     permutations.look_up(codes.astype(float), table, out)
     np.testing.assert_array_equal(out, table.T[:, codes])
+
+
+def test_look_up_rows():
+    rng = np.random.default_rng(0)
+    codes, table = rng.integers(0, 5, (3, 7, 16)), rng.normal(size=(4, 5, 2))
+    unit, cell, out = (
+        rng.integers(0, 7, 30),
+        rng.integers(0, 4, 30),
+        np.empty((2, 3, 30, 16)),
+    )
+    permutations.look_up_rows(codes * 1.0, unit, cell, table, out)
+    np.testing.assert_array_equal(
+        out, np.moveaxis(table[cell[:, None], codes[:, unit]], -1, 0)
+    )

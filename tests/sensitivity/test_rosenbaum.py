@@ -48,8 +48,8 @@ class TestRosenbaum:
 
     def test_far_in_the_tail_a_wider_law_is_worse_than_a_higher_one(self):
         # Favouring the top two has the higher mean, and favouring one the wider law.
-        scores, sets, gamma = np.array([3.0, 1.9, 0.0]), 400, 2.0
-        chosen = np.repeat([0, 1, 2], [230, 100, 70])
+        scores, sets, gamma = np.array([3.0, 2.1, 0.0]), 400, 2.0
+        chosen = np.repeat([0, 1, 2], [235, 115, 50])
         data = {
             "y": np.tile(scores, sets),
             "w": np.eye(3)[chosen].ravel(),

@@ -54,6 +54,7 @@ class Bernoulli(Assignment):
     def _needs(self) -> Needs:
         return Needs(
             groupings=(column_names("clusters", self.clusters),),
+            two_values=True,
             numbers=(self.prob,) if isinstance(self.prob, str) else (),
         )
 

@@ -86,7 +86,14 @@ class Custom(Assignment):
             else f"is one of your {len(sampler.array):,} assignments"
         )
         words = f"Custom design: each replicate of {frame.treatment} {source}."
-        return Mechanism(sampler, frame.variables, frame.x, words, clusters)
+        return Mechanism(
+            sampler,
+            frame.variables,
+            frame.x,
+            words,
+            clusters,
+            assumes="your draws are the design's",
+        )
 
 
 def _as_array(draws: Any) -> np.ndarray:

@@ -66,6 +66,10 @@ class Fitted(Assignment):
         clusters = frame.groupings.get(column_names("clusters", self.clusters))
         constant_in_clusters(clusters, (variable,))
         covariates = formula.covariates.by_cluster(clusters)
+        if (
+            self.posterior and not formula.moving
+        ):  # Its draws need each effect's column.
+            covariates = covariates.one_absorbed()
         values = by_unit(variable.values, clusters)
         task = Task(
             model=self,
@@ -136,8 +140,7 @@ def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[Advice, ...]]:
     if fit.certain.all():
         words = (
             f"The covariates determine {name} for every unit (complete separation), so "
-            "there is nothing to test: each replicate repeats the observed assignment. "
-            "Leave out any covariate that is a copy or a consequence of the treatment."
+            "there is nothing to test: each replicate repeats the observed assignment."
         )
         return (), (Advice("separation", words),)
     return (

@@ -15,6 +15,7 @@ def plot_reference(
     observed: pd.Series,
     pvalues: pd.Series,
     name: str,
+    shades_tail: bool = True,
 ) -> Axes:
     """Draw a histogram for each outcome, one above the other."""
     count = len(observed)
@@ -32,7 +33,7 @@ def plot_reference(
         # What lies beyond the axis, perfect fits included, is piled at its end.
         own, base = np.clip(values[:, k], edges[0], edges[-1]), count - 1 - k
         mass = np.ones(len(own)) if weights is None else weights
-        extreme = values[:, k] >= statistic - 1e-9 * margin
+        extreme = (values[:, k] >= statistic - 1e-9 * margin) & shades_tail
         every, tail = (
             np.histogram(own[keep], edges, weights=mass[keep])[0]
             for keep in (~np.isnan(own), extreme)

@@ -58,10 +58,12 @@ class Equation:
 
     def table(self) -> Table:
         """Format the coefficients."""
-        groups = self.covariates.groups
         caption = self.title
-        if groups.count > 1:
-            caption += f", with {groups.count:,} levels of {groups.name} absorbed"
+        if absorbed := self.covariates.absorbed:
+            levels = (
+                f"{factor.count:,} levels of {factor.name}" for factor in absorbed
+            )
+            caption += f", with {' and '.join(levels)} absorbed"
         rows = [
             (str(name), figure(estimate), figure(error), figure(estimate / error))
             for name, estimate, error in self.coefficients().itertuples()

@@ -1,0 +1,165 @@
+"""Whether rows that are redrawn one by one depend on each other.
+
+The statistic is a sum of products of the treatment's and the outcome's residuals. Its
+variance outgrows that of the replicates only if both are correlated in the same places.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.problem import Problem
+from ..formula.frame import Frame
+from ..linear.groups import Groups
+from ..sampling.support import discretise
+from .correlation import in_sequence, within_groups
+from .spare import Labelling, Spare
+
+# The chance of a false alarm is at most about this; and 15% more variance makes a 5%
+# test reject 6.8% of the time.
+_LEVEL, _INFLATION = 0.015, 1.15
+_MOST_TERMS, _MOST_OUTCOMES, _FEWEST_GROUPS = 3, 8, 4
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """A correlation within `groups`, or from row to row if there are none.
+
+    With `time`, it is from period to period. `pvalues` are those of the treatment and of
+    the outcome, and `inflation` is the factor on the statistic's variance.
+    """
+
+    groups: Labelling | None
+    time: Labelling | None
+    pvalues: tuple[float, float]
+    inflation: float
+    is_serial: bool = False
+
+
+def find_dependence(problem: Problem, spare: Spare) -> list[Dependence]:
+    """List the dependences that are real and large enough to matter, the worst first."""
+    fit, rows = problem.unweighted, spare.sample
+    if problem.mechanism.clusters or problem.mechanism.assumes or fit.df < 8:
+        return []
+    u, z = fit.u[rows, :_MOST_TERMS], fit.z[:, :_MOST_OUTCOMES]
+    values = np.hstack([u, fit.r[rows, :_MOST_OUTCOMES] - fit.u[rows] @ z])
+    values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
+    tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
+    found = [] if _is_sorted(problem, spare) else [tests.serial(None, None)]
+    treatment = treatment_codes(problem.frame)[rows]
+    for groups in spare.labellings:
+        if groups.count < _FEWEST_GROUPS:
+            continue
+        found.append(tests.grouped(groups, not groups.varies(treatment).any()))
+        times = periods_of(groups, treatment, spare.labellings)
+        found += [tests.serial(groups, time) for time in times]
+        found += filter(
+            None, (tests.in_cells(groups, time) for time in times if time.is_time)
+        )
+        if groups.is_id and not any(time.is_time for time in times):
+            found.append(tests.serial(groups, None))
+    # Each place where one residual is correlated is a chance for the other to seem so.
+    chances = max(sum(min(own.pvalues) < _LEVEL / 2 for own in found), 2)
+    real = [own for own in found if max(own.pvalues) < _LEVEL / chances]
+    return sorted(
+        (own for own in real if own.inflation > _INFLATION), key=lambda d: -d.inflation
+    )
+
+
+def treatment_codes(frame: Frame) -> np.ndarray:
+    """Give one number for each distinct combination of the treatments."""
+    variables = frame.variables
+    return variables[0].values if len(variables) == 1 else discretise(variables)[1]
+
+
+def periods_of(
+    units: Labelling, treatment: np.ndarray, labellings: list[Labelling]
+) -> list[Labelling]:
+    """List the columns with which `units` could form a panel, the likeliest first."""
+    if units.is_time:
+        return []
+    others = [
+        g
+        for g in labellings
+        if g is not units and (g.is_time or (g.is_number and not g.is_id))
+    ]
+    found = []
+    for time in sorted(others, key=lambda g: (not g.is_time, -g.count * g.is_time))[:6]:
+        cells, first, inverse = np.unique(
+            units.codes * time.count + time.codes,
+            return_index=True,
+            return_inverse=True,
+        )
+        is_crossed = len(cells) > 1.2 * max(units.count, time.count)
+        # A column that is not named as a time must tell a unit's rows apart.
+        tells_apart = time.is_time or len(cells) == len(treatment)
+        if (
+            is_crossed
+            and tells_apart
+            and np.array_equal(treatment[first][inverse], treatment)
+        ):
+            found.append(time)
+    return found[:2]
+
+
+def _is_sorted(problem: Problem, spare: Spare) -> bool:
+    """Tell whether the rows' order comes from their values, and so is no sign of anything."""
+    if any(g.is_time and (np.diff(g.codes) >= 0).all() for g in spare.labellings):
+        return False
+    w, y = problem.frame.variables[0].values, problem.setting.fit.unshifted[:, 0]
+    steps = (np.diff(values[spare.sample]) for values in (w, y))
+    return any(min((step > 0).sum(), (step < 0).sum()) <= 1 for step in steps)
+
+
+@dataclass(frozen=True)
+class _Tests:
+    """Residuals of the treatment (the first `terms`) and the outcomes, on a `share` of rows."""
+
+    values: np.ndarray
+    terms: int
+    share: float
+    free: float
+
+    def _worst(
+        self, p: np.ndarray, rho: np.ndarray
+    ) -> tuple[tuple[float, float], float]:
+        j, k = p[: self.terms].argmin(), self.terms + p[self.terms :].argmin()
+        pvalues = float(p[j] * self.terms), float(p[k] * (len(p) - self.terms))
+        return pvalues, max(rho[j], 0) * max(rho[k], 0)
+
+    def _grouped(
+        self, values: np.ndarray, groups: Groups
+    ) -> tuple[tuple[float, float], float]:
+        pvalues, product = self._worst(*within_groups(values, groups, self.free))
+        sizes = groups.sizes()
+        return pvalues, 1 + (sizes @ sizes / len(values) - 1) / self.share * product
+
+    def grouped(self, groups: Labelling, is_constant: bool) -> Dependence:
+        """Test for correlation within groups. `is_constant`: the treatment is, in each."""
+        values = self.values
+        if not groups.is_id and not groups.is_time:
+            # A smooth trend in a number is a covariate's effect, not a dependence.
+            place = np.linspace(-1, 1, groups.count)[groups.codes]
+            powers = np.vander(place, 4)
+            trend = powers @ np.linalg.solve(powers.T @ powers, powers.T @ values)
+            trend[:, : self.terms if is_constant else 0] = 0
+            values = values - trend
+        return Dependence(groups, None, *self._grouped(values, groups))
+
+    def in_cells(self, units: Labelling, time: Labelling) -> Dependence | None:
+        """Test for correlation among the rows of one unit in one period."""
+        cells = units.crossed(time)
+        if cells.count > 0.8 * len(self.values):
+            return None
+        return Dependence(units, time, *self._grouped(self.values, cells))
+
+    def serial(self, groups: Labelling | None, time: Labelling | None) -> Dependence:
+        """Test for correlation from period to period, or from row to row."""
+        values, lines = self.values, groups or Groups.single(len(self.values))
+        if groups is not None and time is not None:
+            cells = groups.crossed(time)
+            values, lines = cells.means(values), groups.take(cells.firsts())
+        pvalues, product = self._worst(*in_sequence(values, lines, self.free))
+        return Dependence(groups, time, pvalues, (1 + product) / (1 - product), True)

@@ -1,0 +1,274 @@
+"""The kind of study that the data look like, and the call that suits it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..advice import Advice
+from ..arguments import column_names, listed
+from ..assignment.base import Assignment, SplitClusterError
+from ..assignment.designs.panel import Panel
+from ..engine.problem import Problem
+from ..formula.frame import Frame
+from ..formula.written import spell_name
+from ..statistics.base import Statistic
+from ..statistics.choose import NAMED, UNNAMED
+from .cures import adding
+from .dependence import Dependence, periods_of, treatment_codes
+from .spare import Labelling, Spare, is_named_as_id
+
+_MANY_GROUPS = 6
+
+
+@dataclass(frozen=True)
+class Study:
+    """A frame, the assignment and statistic that it was given, and the data around it."""
+
+    frame: Frame
+    design: Assignment
+    statistic: Statistic
+    spare: Spare
+
+    @cached_property
+    def treatment(self) -> np.ndarray:
+        """A number for each distinct treatment, on all rows."""
+        return treatment_codes(self.frame)
+
+    def is_constant_in(self, groups: Labelling) -> bool:
+        """Tell whether each group has one treatment, on all rows."""
+        if groups.varies(self.treatment[self.spare.sample]).any():
+            return False
+        whole = self.spare.on_all_rows(groups)
+        return whole is not None and not whole.varies(self.treatment).any()
+
+    def times(self, units: Labelling) -> list[Labelling]:
+        """List the columns named as times with which `units` form a panel."""
+        found = periods_of(
+            units, self.treatment[self.spare.sample], self.spare.labellings
+        )
+        return [time for time in found if time.is_time]
+
+    def panel(self) -> tuple[Labelling, Labelling] | None:
+        """Find the units and periods of a panel, from the layout alone."""
+        named = self.design._cluster_names() or self.frame.x.factors
+        options = [g for g in self.spare.labellings if g.is_id or g.name in named]
+        for units in sorted(options, key=lambda g: (g.name not in named, g.count)):
+            if (times := self.times(units)) and not self.is_constant_in(units):
+                return units, times[0]
+        return None
+
+    def _blocks(self) -> tuple[str, ...]:
+        design = getattr(self.design, "design", self.design)
+        return column_names("blocks", getattr(design, "blocks", None))
+
+    def as_panel(self, words: str, units: Labelling, time: Labelling) -> Advice:
+        """Suggest `Panel`, with fixed effects of both, and every covariate kept."""
+        frame, written, sample = self.frame, self.frame.written, self.spare.sample
+        names = [spell_name(g.name) for g in (units, time)]
+        effects = [
+            f"C({spell_name(g.name)})"
+            for g in (units, time)
+            if g.name not in frame.x.factors
+        ]
+        modelled = [term for model in frame.models for term in model.fixed.labels]
+        cure = written.given(
+            [*modelled, *effects], [n for n in names if f"C({n})" in effects]
+        )
+        words += (
+            f" Panel hands whole paths from one {units.name} to another. It assumes that "
+            "which got which path is as good as random."
+        )
+        fixed = {
+            v.name
+            for v in frame.variables
+            for g in (units, time)
+            if not g.varies(v.values[sample]).any()
+        }
+        mains = [
+            t
+            for t in cure.treatment
+            if len(written.uses[t]) == 1 and written.uses[t][0] in fixed
+        ]
+        if 0 < len(mains) < len(cure.treatment):
+            cure = replace(
+                cure, treatment=tuple(t for t in cure.treatment if t not in mains)
+            )
+            words += (
+                f" The fixed effects absorb {listed(mains)}, which is no longer tested."
+            )
+        blocks, own = self._blocks(), frame.groupings.get(self._blocks())
+        holds_units = own is not None and not units.varies(own.codes[sample]).any()
+        if not holds_units or units.name in blocks:
+            blocks = ()
+        design = Panel(
+            units.name, time.name, blocks[0] if len(blocks) == 1 else blocks or None
+        )
+        changes: dict[str, Any] = {"formula": str(cure), "assignment": design}
+        if self.statistic is NAMED["ipw"]:
+            changes["statistic"] = UNNAMED
+        return Advice("panel", words, changes)
+
+    def as_clusters(self, words: str, groups: Labelling) -> Advice:
+        """Suggest clusters, if the design and the covariates leave room for them."""
+        blocks = self.frame.groupings.get(self._blocks())
+        is_split = (
+            blocks is not None and groups.varies(blocks.codes[self.spare.sample]).any()
+        )
+        width = max(
+            (len(model.covariates.names) for model in self.frame.models), default=0
+        )
+        if is_split or width + 2 >= groups.count:
+            return Advice(
+                "clusters",
+                f"{words} Name them in clusters=, with blocks that hold whole clusters, and "
+                "fewer covariates than clusters in any model.",
+            )
+        return Advice("clusters", words, {"clusters": groups.name})
+
+    def assigned_whole(self, found: list[Dependence]) -> Labelling | None:
+        """Find many groups in each of which the treatment is constant: the plainest sign."""
+        dependent = [own.groups for own in found]
+        treatment = self.treatment[self.spare.sample]
+        options = []
+        for groups in self.spare.labellings:
+            if groups.count < _MANY_GROUPS or 1.5 * groups.count > len(treatment):
+                continue
+            if not (groups.is_id or groups in dependent) or not self.is_constant_in(
+                groups
+            ):
+                continue
+            # A column with a level for each dose is only the treatment under another name.
+            is_copy = len(np.unique(treatment)) == groups.count and not is_named_as_id(
+                groups.name
+            )
+            if not is_copy or (groups in dependent and groups.count >= 12):
+                options.append(groups)
+        return min(options, key=lambda g: (not g.is_id, g.count), default=None)
+
+
+def cure_dependence(
+    problem: Problem, study: Study, found: list[Dependence], chosen: bool
+) -> Advice | None:
+    """Say where the rows depend on each other, and how to redraw them together."""
+    if problem.mechanism.clusters or problem.mechanism.assumes:
+        return None
+    name = problem.frame.treatment
+    lead = (
+        "Replicates redraw the rows one by one, so the p-value may be far too small: "
+    )
+    if whole := study.assigned_whole(found):
+        words = (
+            f"{lead}{name} is constant within each {whole.name}, as if those were "
+            "assigned whole."
+        )
+        return study.as_clusters(words, whole)
+    grouped = [own for own in found if own.groups is not None]
+    if not grouped:
+        return None
+    worst = grouped[0]
+    assert worst.groups is not None
+    where = "over time " if worst.is_serial else ""
+    words = (
+        f"{lead}{name} and the outcome are both correlated {where}within {worst.groups.name}, "
+        f"which multiplies the statistic's variance by about {worst.inflation:.1f}."
+    )
+    for own in sorted(grouped, key=lambda own: not (own.time and own.time.is_time)):
+        assert own.groups is not None
+        if times := [own.time] if own.time else study.times(own.groups):
+            return study.as_panel(words, own.groups, times[0])
+    if worst.groups.is_time and (panel := study.panel()):
+        return study.as_panel(words, *panel)
+    spelt = spell_name(worst.groups.name)
+    if worst.is_serial or worst.groups.name in problem.setting.background.factors:
+        cure = (
+            "If the rows are periods, number them in a column, and use "
+            f"Panel({worst.groups.name!r}, ...)."
+        )
+        return Advice("serial rows", f"{words} {cure}")
+    words += f" Fixed effects compare rows within each {worst.groups.name}."
+    return Advice(
+        "omitted effects", words, adding(problem, chosen, [f"C({spelt})"], less=[spelt])
+    )
+
+
+def cure_sequence(problem: Problem, found: list[Dependence]) -> Advice | None:
+    """Warn of dependence from row to row, which no column of the data explains."""
+    if not found:
+        return None
+    return Advice(
+        "serial rows",
+        f"Replicates redraw the rows one by one, so the p-value may be far too small: "
+        f"{problem.frame.treatment} and the outcome are both correlated from each row to the "
+        "next. Put the units that the rows belong to in the data, and name them in clusters= "
+        "or Panel(). A single time series needs Custom(), with draws that keep its dependence.",
+    )
+
+
+def explain_determined(words: str, study: Study) -> Advice:
+    """Name the likely study, when the covariates determine the treatment."""
+    frame = study.frame
+    if not isinstance(study.design, Panel) and (panel := study.panel()):
+        units, time = panel
+        if time.varies(study.treatment[study.spare.sample]).any():
+            words += f" The data look like a panel of {units.name} over {time.name}."
+            return study.as_panel(words, units, time)
+    for groups in study.spare.labellings:
+        if groups.name in frame.x.factors and study.is_constant_in(groups):
+            return Advice(
+                "fixed by effects",
+                f"{words} It is constant within each {groups.name}, whose fixed effects absorb "
+                "it. In a panel, test the treatment that differs between units and changes "
+                "over time, as in treat:post, with Panel(). If whole groups were assigned "
+                "once, name them in clusters=, in place of their fixed effects.",
+            )
+    given = [frame.x, *(model.fixed for model in frame.models)]
+    w = study.treatment
+    for name, values in (item for x in given for item in x.sources.items()):
+        (low, below), (above, high) = sorted(
+            (part.min(), part.max()) for part in (values[w == w[0]], values[w != w[0]])
+        )
+        if below < above and low < below and above < high and len(np.unique(w)) == 2:
+            return Advice(
+                "discontinuity",
+                f"{words} It switches where {name} passes {(below + above) / 2:.4g}, as in a "
+                "sharp regression discontinuity. No unit could have had the other treatment, "
+                "unless those very near the cutoff are as good as randomized. Use a package "
+                "for that design, such as rdrobust.",
+            )
+    cure = "Leave out any covariate that is a copy or a consequence of the treatment."
+    return Advice("determined", f"{words} {cure}")
+
+
+def explain_split(error: SplitClusterError, study: Study) -> Advice:
+    """Find why the treatment varies within clusters: a panel, or labels that restart."""
+    clusters, values, names = (
+        error.clusters,
+        error.variable.values,
+        study.design._cluster_names(),
+    )
+    if (panel := study.panel()) and (panel[0].name,) == names:
+        return study.as_panel(
+            f"{error} It changes over {panel[1].name}, as in a panel.", *panel
+        )
+    nests = []
+    for outer in filter(None, map(study.spare.on_all_rows, study.spare.labellings)):
+        cells = clusters.crossed(outer)
+        # A copy of the treatment, or a column that splits every row off, explains nothing.
+        is_whole = not cells.varies(values).any() and outer.varies(values).any()
+        if is_whole and 2 * cells.count <= len(values):
+            nests.append((cells.count, outer.name))
+    if nests:
+        outer_name = min(nests)[1]
+        return Advice(
+            "restarting labels",
+            f"{error} It is constant once {outer_name!r} is known too, so the labels seem "
+            f"to restart in each {outer_name}.",
+            {"clusters": [outer_name, *names]},
+        )
+    return Advice(
+        "split clusters",
+        f"{error} If it changes over time, use Panel(unit, time). Otherwise check both "
+        "columns, and name the units that were assigned as a whole.",
+    )

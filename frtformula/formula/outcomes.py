@@ -1,0 +1,174 @@
+"""Outcomes of any kind, as columns of scores for the one linear statistic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ..arguments import counted, listed
+from ..errors import FRTError
+from .labels import numbers_as_text
+from .table import Table
+
+_MOST_LEVELS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An outcome's `columns` in Y. A nominal one has an indicator for each of its `levels`.
+
+    The column of a ratio is its numerator.
+    """
+
+    name: str
+    kind: Literal["number", "survival", "nominal", "ratio"]
+    columns: range
+    levels: tuple[str, ...] = ()
+    denominator: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The outcomes that are `tested`, and all that were `named`, constant ones too."""
+
+    y: np.ndarray
+    tested: tuple[Outcome, ...] = ()
+    named: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.tested)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of those that are tested."""
+        return tuple(outcome.name for outcome in self.tested)
+
+    def first(self, *kinds: str) -> Outcome | None:
+        """Find an outcome of one of some kinds."""
+        return next((outcome for outcome in self.tested if outcome.kind in kinds), None)
+
+    def take(self, rows: np.ndarray) -> Outcomes:
+        """Keep some rows."""
+        tested = tuple(
+            o if o.denominator is None else replace(o, denominator=o.denominator[rows])
+            for o in self.tested
+        )
+        return replace(self, y=self.y[rows], tested=tested)
+
+
+def logrank_scores(time: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """Give the cumulative hazard less the event: high for those who outlast the others."""
+    place = np.unique(time, return_inverse=True)[1]
+    at_risk = np.cumsum(np.bincount(place)[::-1])[::-1]
+    return np.cumsum(np.bincount(place, event) / at_risk)[place] - event
+
+
+def read_outcomes(table: Table, texts: list[str]) -> Outcomes:
+    """Score each outcome. One that is constant is set aside, unless all are."""
+    columns: list[np.ndarray] = []
+    tested, constant = [], []
+    for text in texts:
+        outcome, own = _read(table, text)
+        if _is_constant(own[0], outcome.denominator):
+            constant.append(text)
+            continue
+        tested.append(
+            replace(outcome, columns=range(len(columns), len(columns) + len(own)))
+        )
+        columns += own
+    if not tested:
+        raise FRTError(
+            f"The outcome {constant[0]!r} is constant in the rows in use, so there is "
+            "nothing to test. Check the column, and the filter that made the data."
+        )
+    if constant:
+        table.notes.append(f"Not tested, being constant: {listed(constant)}.")
+    return Outcomes(np.array(columns).T, tuple(tested), tuple(texts))
+
+
+def _is_constant(values: np.ndarray, denominator: np.ndarray | None) -> bool:
+    if denominator is None:
+        return bool(values.min() == values.max())
+    return np.allclose(values * denominator.sum(), denominator * values.sum(), 1e-12, 0)
+
+
+def _read(table: Table, text: str) -> tuple[Outcome, list[np.ndarray]]:
+    plain, value = Outcome(text, "number", range(1)), table.value(text)
+    if function := table.expressions[text].pair_function:
+        assert value.numbers is not None
+        read = _survival if function == "Surv" else _ratio
+        return read(table, plain, *value.numbers.T)
+    if value.levels is None:
+        if value.vector is None:
+            raise FRTError(
+                f"The outcome {text!r} has several columns. List them with +."
+            )
+        return plain, [value.vector]
+    levels, codes = value.levels.categories, value.levels.codes
+    if levels.dtype.kind in "biuf":
+        return plain, [np.asarray(value.levels, dtype=float)]
+    if len(levels) <= 2:
+        if len(levels) == 2:
+            table.notes.append(
+                f"The outcome {text} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
+            )
+        return plain, [codes.astype(float)]
+    if value.levels.ordered:
+        # A category that no row has keeps its place on the scale.
+        column = table.columns.get(text)
+        scale = levels if column is None else column.cat.categories
+        table.notes.append(
+            f"The outcome {text} is scored 0, 1, 2, ... for {listed(scale)}."
+        )
+        return plain, [scale.get_indexer(levels)[codes].astype(float)]
+    if hint := numbers_as_text(text, levels):
+        raise FRTError(f"The outcome {hint}")
+    if len(levels) > min(_MOST_LEVELS, table.rows / 2):
+        raise FRTError(
+            f"The outcome {text!r} is text with {len(levels)} values ({listed(levels, 3)}), "
+            f"too many to compare. Merge some, or test one, as in I({text} == {levels[0]!r})."
+        )
+    table.notes.append(
+        f"The outcome {text} has {len(levels)} unordered values, which are tested together. "
+        "The estimates are changes in their shares."
+    )
+    nominal = replace(plain, kind="nominal", levels=tuple(map(str, levels)))
+    return nominal, [(codes == k) * 1.0 for k in range(len(levels))]
+
+
+def _survival(
+    table: Table, outcome: Outcome, time: np.ndarray, event: np.ndarray
+) -> tuple[Outcome, list[np.ndarray]]:
+    if np.array_equal(np.unique(event), [1, 2]):
+        event = event - 1
+        table.notes.append(
+            f"In {outcome.name}, 2 is an event and 1 is censored, as in R."
+        )
+    if not np.isin(event, (0, 1)).all() or time.min() < 0:
+        raise FRTError(
+            f"{outcome.name} needs a time that is not negative, then 1 for an event and 0 "
+            "for a censored time. For other codes, write as in Surv(time, status == 2)."
+        )
+    table.notes.append(
+        f"{outcome.name} has {counted(int(event.sum()), 'event')}, and is tested by "
+        "its logrank scores. A positive coefficient means a longer time. Censoring is "
+        "taken to be unaffected by the treatment."
+    )
+    return replace(outcome, kind="survival"), [logrank_scores(time, event)]
+
+
+def _ratio(
+    table: Table, outcome: Outcome, top: np.ndarray, bottom: np.ndarray
+) -> tuple[Outcome, list[np.ndarray]]:
+    if bottom.min() < 0 or not bottom.any():
+        raise FRTError(
+            f"The denominator of {outcome.name} is negative in some row, or zero in all. "
+            "Give it amounts such as views or sessions, or divide inside I()."
+        )
+    table.notes.append(
+        f"{outcome.name} is a ratio of sums, linearised for the test. Its estimate is the "
+        "change in that ratio, with the delta method's error."
+    )
+    return replace(outcome, kind="ratio", denominator=bottom), [top]

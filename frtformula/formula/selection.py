@@ -1,0 +1,48 @@
+"""Many outcomes, named by a pattern."""
+
+import ast
+import re
+from collections.abc import Collection
+
+from formulaic.parser.types import Factor
+
+from ..arguments import listed
+from ..errors import FRTError
+from .source import Source
+
+_SELECTOR = re.compile(r"(starts_with|ends_with|contains|matches)\((.*)\)", re.DOTALL)
+_PATTERNS = {"starts_with": "^{}", "ends_with": "{}$", "contains": "{}"}
+
+
+def select(factor: Factor, source: Source, taken: Collection[str]) -> list[Factor]:
+    """Expand ``.`` or ``starts_with("m_")`` to the columns that have no other role."""
+    free = (name for name in source.names if name not in taken)
+    match = _SELECTOR.fullmatch(factor.expr)
+    if factor.expr == "." and "." not in source.names:
+        names = [name for name in free if source.column(name).dtype.kind in "biuf"]
+    elif (
+        match
+        and factor.expr not in source.names
+        and not callable(source.scope.get(match[1]))
+    ):
+        try:
+            text = ast.literal_eval(match[2])
+            pattern = re.compile(
+                _PATTERNS[match[1]].format(re.escape(text))
+                if match[1] in _PATTERNS
+                else text
+            )
+        except (ValueError, SyntaxError, TypeError, re.error) as error:
+            raise FRTError(
+                f"{factor.expr} needs one quoted pattern, as in starts_with('m_') or "
+                f"matches('^m[0-9]+$') ({error})."
+            ) from error
+        names = [name for name in free if pattern.search(name)]
+    else:
+        return [factor]
+    if not names:
+        raise FRTError(
+            f"{factor.expr} finds no column that is free to be an outcome. The columns "
+            f"are {listed(source.names, 12)}."
+        )
+    return [Factor(name, eval_method="lookup") for name in names]

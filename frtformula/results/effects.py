@@ -1,0 +1,60 @@
+"""The figure of a test on the scale of its effects."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..engine.problem import Problem
+from ..engine.ranges import Options
+from ..errors import FRTError
+from ..inference.estimates import replicate_estimates
+from .plots.reference import plot_reference
+from .plots.terms import plot_terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_effects(
+    ax: Axes | None, problem: Problem, options: Options, pvalues: pd.Series
+) -> Axes:
+    """Draw the observed estimates against those of the replicates."""
+    fit, frame, null = problem.setting.fit, problem.frame, problem.plan.null
+    if frame.outcomes.first("nominal") or (fit.terms > 1 and len(frame.outcomes) > 1):
+        raise FRTError(
+            "scale='effect' draws one estimate for each outcome, or several for one outcome "
+            "that is a number. Test the outcomes one at a time, or use scale='statistic'."
+        )
+    with problem.engine(options) as engine:
+        replicates, weights = replicate_estimates(problem, engine)
+    observed = fit.inverse @ fit.z * fit.y_norm
+    if len(problem.effects) == fit.terms:
+        # From the treatment's coefficient to the estimate, which for a dose is another.
+        maps = fit.maps @ fit.triangle
+        observed, replicates = (
+            fit.estimates,
+            np.einsum("yjk,kyb->jyb", maps, replicates),
+        )
+    names = list(frame.outcomes.names)
+    if fit.terms > 1:
+        return plot_terms(
+            ax,
+            frame.terms,
+            observed[:, 0],
+            replicates[:, 0],
+            weights,
+            outcome=names[0],
+            pvalue=pvalues[names[0]],
+        )
+    return plot_reference(
+        ax,
+        pd.DataFrame(replicates[0].T + null, columns=names),
+        weights,
+        pd.Series(observed[0] + null, names),
+        pvalues,
+        f"Least-squares effect of {problem.effects[0]}",
+        shades_tail=False,
+    )

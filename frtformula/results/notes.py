@@ -1,0 +1,130 @@
+"""The sentences under a test's table: what was tested, and what the numbers are."""
+
+import numpy as np
+
+from ..assignment.models.fitting.task import fits_of
+from ..engine.problem import Problem
+from ..report.table import figure
+from ..statistics.choose import NAMED
+from ..statistics.ipw import chance_of_treatment, inverse_weights, weighted_fit
+from ..statistics.sandwich import sandwich_errors
+
+
+def hypothesis(problem: Problem) -> str:
+    """State the null hypothesis, the alternative, and what the test assumes."""
+    frame, null, mechanism = problem.frame, problem.plan.null, problem.mechanism
+    outcome = frame.outcomes.names[0] if len(frame.outcomes) == 1 else "the outcome"
+    if null:
+        claim = f"each unit of {problem.effects[0]} changes {outcome} by {null:g}, for everyone"
+    elif frame.nuisance:
+        terms = " + ".join(frame.written.treatment)
+        claim = (
+            f"{terms} adds nothing to the effect of {', '.join(frame.nuisance[:6])} on "
+            f"{outcome}"
+        )
+    elif frame.received:
+        claim = f"{frame.received.name} has no effect on {outcome}"
+    else:
+        verb = "has" if len(frame.variables) == 1 else "have"
+        claim = f"{frame.treatment} {verb} no effect on {outcome}"
+    words = f"Null hypothesis: {claim}."
+    if sign := problem.setting.sign:
+        words += f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
+    units = "rows" if mechanism.clusters is None else "clusters"
+    if fits_of(mechanism):
+        return (
+            f"{words} The test assumes no hidden confounder, independence between the "
+            f"{units}' treatments, and the model below."
+        )
+    assumed = (
+        mechanism.assumes
+        or f"{units} were assigned as below, with no other dependence between them"
+    )
+    return f"{words} The test assumes that {assumed}."
+
+
+def on_estimates(problem: Problem) -> list[str]:
+    """Say where the estimates come from, where that is not plain least squares."""
+    frame, clusters, notes = problem.frame, problem.mechanism.clusters, []
+    if frame.nuisance:
+        notes.append(
+            f"The nuisance terms ({', '.join(frame.nuisance[:6])}) are rebuilt with each "
+            "replicate, and their estimated effect is taken from the outcome first. So the "
+            "test is approximate, even if every assignment is counted."
+        )
+    if frame.weights:
+        notes.append(
+            f"Least squares is weighted by {frame.weights.name}, in every replicate."
+        )
+    if frame.received:
+        notes += _on_instrument(problem, frame.received.name)
+    if clusters is not None:
+        notes.append(f"The standard error is clustered by {clusters.name}.")
+    if not problem.evaluator.own_estimates:
+        notes.append(
+            "The coefficient and its error are those of least squares, for reference. "
+            "They are not what the statistic and the p-value measure."
+        )
+    return notes + _on_unequal_chances(problem)
+
+
+def _on_instrument(problem: Problem, dose: str) -> list[str]:
+    fit, offer = problem.setting.fit, problem.frame.treatment
+    assert problem.frame.received is not None
+    first = fit.on(problem.frame.received.values[:, None])
+    if fit.terms == 1:
+        slope, error = (
+            first.estimates[0, 0],
+            sandwich_errors(first, problem.setting.clusters)[0, 0],
+        )
+        f = (slope / error) ** 2 if error > 1e-12 * abs(slope) else np.inf
+        stage = (
+            f"a unit of {problem.frame.terms[0]} moves {dose} by {figure(slope)} "
+            f"(robust F = {figure(f)})"
+        )
+    else:
+        f = first.f_statistics()[0]
+        stage = f"{offer} moves {dose} with F = {figure(f)}"
+    notes = [
+        f"First stage: {stage}. The estimate is two-stage least squares. It assumes exclusion: "
+        f"that {offer} changes the outcome only through {dose}."
+    ]
+    if not f >= 10:
+        notes.append(
+            "The instrument is weak, so the estimate and its standard error are unreliable. "
+            "The p-value and conf_int() stay valid."
+        )
+    return notes
+
+
+def _on_unequal_chances(problem: Problem) -> list[str]:
+    """Say if least squares, which favours even splits, is far from the average effect."""
+    setting, evaluator = problem.setting, problem.evaluator
+    if problem.plan.statistic is NAMED["ipw"]:
+        return ["Each replicate weights a unit by one over the probability of its arm."]
+    is_plain = np.array_equal(evaluator.estimates, setting.fit.estimates)
+    is_plain = is_plain and not (
+        setting.ratios or problem.frame.nuisance or problem.frame.received
+    )
+    if (
+        fits_of(problem.mechanism)
+        or not is_plain
+        or setting.replicates.expected() is None
+    ):
+        return []
+    chance = chance_of_treatment(setting)
+    if chance is None or not (weights := inverse_weights(setting, chance)).any():
+        return []
+    free = chance[weights[0] > 0]
+    if np.ptp(free) < 1e-9:
+        return []
+    average = weighted_fit(setting, weights)[0].estimates[0]
+    gaps = np.abs(average - evaluator.estimates[0]) - 0.5 * evaluator.errors[0]
+    if not gaps[k := gaps.argmax()] > 0:
+        return []
+    return [
+        f"The chance of treatment runs from {free.min():.2g} to {free.max():.2g}, and the "
+        "estimate gives most weight to the units whose chance is nearest one half. The average "
+        f"effect on {setting.outcomes[k]} over all units is estimated as "
+        f"{figure(average[k] + problem.plan.null)}; statistic='ipw' tests that one."
+    ]

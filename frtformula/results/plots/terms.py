@@ -1,0 +1,80 @@
+"""Coefficients against the range of their replicates, as in an event study."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ...report.table import probability
+from .style import GREY, PALE, RED, axes, legend, text
+
+_NUMBER = re.compile(r"\[(?:T\.)?(-?\d+(?:\.\d*)?)\]|==\s*(-?\d+)")
+
+
+def _places(terms: Sequence[str]) -> np.ndarray | None:
+    """Read the period of each term from its name, if each has its own."""
+    found = [_NUMBER.search(term) for term in terms]
+    places = [float(match[1] or match[2]) for match in found if match]
+    return np.array(places) if len(set(places)) == len(terms) else None
+
+
+def _quantiles(
+    values: np.ndarray, weights: np.ndarray, shares: Sequence[float]
+) -> np.ndarray:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.searchsorted(below, shares).clip(max=len(values) - 1)]
+
+
+def plot_terms(
+    ax: Axes | None,
+    terms: Sequence[str],
+    observed: np.ndarray,
+    replicates: np.ndarray,
+    weights: np.ndarray,
+    *,
+    outcome: str,
+    pvalue: float,
+) -> Axes:
+    """Draw each term's estimate, with the replicates' 95% bands: its own, and all terms'."""
+    ax, defined = axes(ax, width=7.2), np.isfinite(replicates).all(axis=0)
+    replicates, weights = replicates[:, defined], weights[defined]
+    own = np.array(
+        [_quantiles(values, weights, [0.025, 0.975]) for values in replicates]
+    )
+    centre = np.average(replicates, axis=1, weights=weights)
+    gaps = replicates - centre[:, None]
+    spread = np.sqrt(np.average(gaps**2, axis=1, weights=weights)) + 1e-300
+    reach = spread * _quantiles(
+        np.abs(gaps / spread[:, None]).max(axis=0), weights, [0.95]
+    )
+    periods = _places(terms)
+    places = np.arange(len(terms)) if periods is None else periods
+    width = 0.6 * np.diff(np.sort(places)).min()
+    joint = ax.bar(places, 2 * reach, width, centre - reach, color=PALE, alpha=0.35)
+    single = ax.bar(places, own[:, 1] - own[:, 0], width, own[:, 0], color=PALE)
+    ax.use_sticky_edges = False
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    (dots,) = ax.plot(places, observed, "o", color=RED, markersize=5)
+    if periods is None:
+        ax.set_xticks(
+            places, [text(term, 24) for term in terms], rotation=30, ha="right"
+        )
+    else:
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        stem = re.match(r"\w+\((.*?)(?:, ref.*)?\)\[", terms[0])
+        ax.set_xlabel(text(stem[1], 60) if stem else "Period")
+    ax.set_ylabel(f"Effect on {text(outcome)}")
+    ax.set_title(
+        f"Estimates against their replicates (joint p = {probability(pvalue)})",
+        loc="left",
+    )
+    ax.margins(y=0.15)
+    entries = [
+        (dots, "Observed"),
+        (single, "95% of replicates"),
+        (joint, "95%, all terms at once"),
+    ]
+    legend(ax, entries, loc="upper center", ncols=3)
+    return ax

@@ -1,0 +1,54 @@
+"""A test as a table, with a row for each outcome and term."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from ..engine.problem import Problem
+from ..engine.pvalue import Tally
+
+
+def tidy_test(problem: Problem, tally: Tally) -> pd.DataFrame:
+    """Set each estimate beside its outcome's test."""
+    outcomes, evaluator, effects = (
+        problem.frame.outcomes,
+        problem.evaluator,
+        problem.effects,
+    )
+    # For each row: the outcome's place among those tested, its column of Y, and its level.
+    places = {outcome.name: k for k, outcome in enumerate(outcomes.tested)}
+    rows: list[tuple[str, int, int, str | None]] = []
+    for name in outcomes.named:
+        if name not in places:
+            rows.append((name, -1, -1, None))
+            continue
+        outcome = outcomes.tested[places[name]]
+        pairs = itertools.zip_longest(outcome.columns, outcome.levels)
+        rows += [(name, places[name], column, level) for column, level in pairs]
+    names, tests, columns, levels = (np.array(part) for part in zip(*rows, strict=True))
+
+    def by_term(values: np.ndarray) -> np.ndarray:
+        return np.where(columns < 0, np.nan, values[:, columns]).T.ravel()
+
+    def by_test(values: np.ndarray) -> np.ndarray:
+        return np.where(tests < 0, np.nan, values[tests]).repeat(len(effects))
+
+    table = pd.DataFrame(
+        {
+            "outcome": names.repeat(len(effects)).tolist(),
+            "term": effects * len(rows),
+            "estimate": by_term(evaluator.estimates) + problem.plan.null,
+            "std_error": by_term(evaluator.errors),
+            "statistic": by_test(evaluator.statistics()),
+            "pvalue": by_test(tally.pvalues(problem.exact)),
+            "mc_error": by_test(tally.mc_errors(problem.exact)),
+        }
+    )
+    if len(effects) > 1:
+        table["joint_terms"] = len(effects)
+    if outcomes.first("nominal"):
+        table["joint_level"] = levels.repeat(len(effects))
+    if evaluator.calls_user:
+        table["estimate_from"] = f"{problem.setting.method}, not the statistic"
+    return table

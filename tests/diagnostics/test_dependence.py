@@ -1,0 +1,109 @@
+"""Rows that depend on each other draw a warning, and independent ones do not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from causaldata import castle, nsw_mixtape
+
+import frtformula as ff
+from tests.helpers import margin, run_call, words_of
+
+
+def world(kind, seed, units=12, years=10):
+    rng = np.random.default_rng(seed)
+    state, year = np.divmod(np.arange(units * years), years)
+
+    def walk():
+        return rng.normal(size=(units, years)).cumsum(axis=1).ravel()
+
+    def noise():
+        return rng.normal(size=units * years)
+
+    w, y = {
+        "policy": lambda: (year >= rng.integers(2, 14, units)[state], walk()),
+        "walks": lambda: (walk(), walk()),
+        "clustered": lambda: (
+            rng.normal(size=units)[state],
+            rng.normal(size=units)[state] + noise(),
+        ),
+        "independent": lambda: (noise(), noise()),
+        "randomized rows": lambda: (noise() > 0, walk()),
+    }[kind]()
+    data = pd.DataFrame({"state": state, "year": year, "w": w * 1.0, "y": y})
+    return data.sample(frac=1, random_state=seed) if seed % 2 else data
+
+
+@pytest.mark.parametrize(
+    ("kind", "call"),
+    [
+        ("policy", "frt('y ~ w | C(state) + C(year)', data, assignment=Complete())"),
+        ("policy", "frt('y ~ w', data)"),
+        ("walks", "frt('y ~ w | C(state) + C(year)', data)"),
+        ("clustered", "frt('y ~ w', data)"),
+    ],
+)
+def test_false_rejections_are_not_silent_and_the_advice_cures_them(kind, call):
+    silent, cured = [], []
+    for seed in range(60):
+        result, messages = run_call(call, data := world(kind, seed), seed, 39)
+        silent.append(result.pvalue <= 0.05 and not messages)
+        if messages:
+            cured.append(
+                run_call(messages[0].splitlines()[-1], data, seed, 39)[0].pvalue <= 0.05
+            )
+    assert np.mean(silent) <= 0.05
+    assert np.mean(cured) <= 0.05 + margin(0.05, 60, z=2.5)
+
+
+@pytest.mark.parametrize("kind", ["independent", "randomized rows"])
+def test_independent_rows_are_quiet(kind):
+    call = "frt('y ~ w | C(year)', data, assignment=Complete())"
+    assert (
+        np.mean([bool(run_call(call, world(kind, s), s, 1)[1]) for s in range(150)])
+        <= 0.04
+    )
+
+
+def test_data_sorted_by_the_treatment_are_quiet():
+    result, messages = run_call(
+        "frt('re78 ~ treat', data)", nsw_mixtape.load_pandas().data
+    )
+    assert not messages
+    assert "no other dependence" in words_of(result)
+
+
+def test_a_time_series_and_groups_without_periods():
+    data = world("walks", 0, 4, 60).drop(columns="year")
+    (message,) = run_call("frt('y ~ w', data)", data[["y", "w"]])[1]
+    assert "from each row to the next" in message
+    (message,) = run_call("frt('y ~ w | C(state)', data)", data)[1]
+    assert "Panel('state', ...)" in message
+
+
+def test_long_data_are_sampled():
+    data = world("clustered", 1, 40_000, 3).drop(columns="year")
+    (message,) = run_call("frt('y ~ w', data)", data, n_resamples=1)[1]
+    assert message.endswith("clusters='state')")
+
+
+def test_castle_is_named_as_a_panel_everywhere():
+    data = castle.load_pandas().data
+    result, (message,) = run_call(
+        "frt('l_homicide ~ post | C(sid) + C(year)', data)", data
+    )
+    assert message.endswith("assignment=Panel(unit='sid', time='year'))")
+    assert "like a panel of sid over year" in words_of(result.check())
+    with pytest.warns(ff.FRTWarning, match="like a panel of sid over year"):
+        result.conf_int()
+
+
+def test_a_sharp_discontinuity_is_named():
+    x, y = np.random.default_rng(0).normal(size=(2, 200))
+    for covariates in ("x", "x + I(x > 0.5)"):
+        (message,) = run_call(
+            f"frt('y ~ w | {covariates}', data)", {"y": y, "x": x, "w": x > 0.5}
+        )[1]
+        assert "sharp regression discontinuity" in message
+        assert float(message.split("passes ")[1].split(",")[0]) == pytest.approx(
+            0.5, abs=0.05
+        )
