@@ -168,7 +168,7 @@ def costs(data):
         with patch:
             default()
 
-    patch = mock.patch("frtformula.api.diagnose", return_value=[])
+    patch = mock.patch("frtformula.diagnostics.repair.diagnose", return_value=[])
     ratio(
         "Default call / statsmodels `ols`",
         default,

@@ -5,25 +5,19 @@ from collections import ChainMap
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
+
 from .advice import Advice, Refusal
+from .analysis import analyse
 from .arguments import Seed, number, one_of, seed_from, whole_number
-from .assignment.base import SplitClusterError
-from .assignment.choose import AssignmentLike, Request
+from .assignment.choose import AssignmentLike
 from .diagnostics.call import Call
-from .diagnostics.review import review
-from .diagnostics.spare import Spare
-from .diagnostics.structure import Study, explain_determined, explain_split
 from .engine.blas import one_blas_thread
-from .engine.counting import KEPT, count
-from .engine.fitting import DeterminedError
-from .engine.problem import SIGNS, Plan, Problem
+from .engine.problem import SIGNS, Plan
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
 from .errors import FRTError, warn
-from .formula.build import build_frame
-from .formula.frame import Needs
 from .formula.source import Data, Source
-from .formula.table import Table
 from .results.result import FRTResult
 from .statistics.choose import UNNAMED, StatisticLike, choose_statistic
 
@@ -44,6 +38,7 @@ def frt(
     clusters: str | Sequence[str] | None = None,
     weights: str | None = None,
     received: str | None = None,
+    adapt: bool = True,
 ) -> FRTResult:
     """Run Fisher's randomization test of a treatment of any type.
 
@@ -99,6 +94,10 @@ def frt(
         The column of the dose that was taken, where the treatment is an offer or an
         instrument. `null` and ``conf_int()`` are then for ``y - tau * received``, and the
         estimate is two-stage least squares.
+    adapt : bool, default True
+        With no `assignment`, add the curves, steps and products that the data show to be
+        missing, and studentise a statistic that was not named if the spread is unequal.
+        The summary says what was done. False keeps the formula as typed.
 
     Returns
     -------
@@ -137,14 +136,14 @@ def frt(
     >>> frt("said ~ milk", cups, alternative="greater").pvalue == 17 / 70
     True
     """
-    request = Request.of(assignment).in_clusters(clusters)
+    if not isinstance(adapt, bool | np.bool_):
+        raise FRTError(f"adapt= must be True or False, not {adapt!r}.")
     plan = Plan(
         choose_statistic(statistic),
         one_of("alternative", alternative, tuple(SIGNS)),
         number("null", null),
         whole_number("n_resamples", n_resamples),
         seed_from(rng),
-        named=statistic is not UNNAMED,
     )
     for name, column in (("weights", weights), ("received", received)):
         if not isinstance(column, str | None):
@@ -168,54 +167,15 @@ def frt(
         "alternative": alternative,
         "null": null,
         "missing": missing,
+        "adapt": adapt,
     }
     call = Call(arguments, frt.__kwdefaults__ or {}, scope)
     alarms: list[Advice] = []
     try:
         with one_blas_thread():
-            return _analyse(call, Source(data, scope), request, plan, options, alarms)
+            return analyse(call, Source(data, scope), plan, options, alarms)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None
     finally:  # A doubt about the data often explains the error that follows it.
         for alarm in alarms:
             warn(call.message(alarm), alarm.category)
-
-
-def _analyse(
-    call: Call,
-    source: Source,
-    request: Request,
-    plan: Plan,
-    options: Options,
-    alarms: list[Advice],
-) -> FRTResult:
-    """Read, draw, count and check. Doubts are added to `alarms` as they arise."""
-    given = call.arguments
-    needs = request.needs() + Needs(
-        weights=given["weights"], received=given["received"]
-    )
-    table = Table(source, alarms)
-    frame = build_frame(given["formula"], table, needs, given["missing"])
-    recipe = request.choose(frame)
-    own = [*table.variables([frame.outcomes.named]), *(v.name for v in frame.variables)]
-    spare = Spare(
-        source, frame.kept, [*own, *filter(None, [needs.weights, needs.received])]
-    )
-    study = Study(frame, recipe, plan.statistic, spare)
-    try:
-        bound = recipe._bind(frame, plan.seed)
-        problem = Problem(frame, bound._mechanism, plan)
-    except SplitClusterError as error:
-        raise Refusal(explain_split(error, study)) from None
-    except DeterminedError as error:
-        raise Refusal(explain_determined(str(error), study)) from None
-    with problem.engine(options) as engine:
-        run = count(problem, problem.evaluator, engine, KEPT)
-    findings, doubts = review(
-        problem, study, run.tally, request=request, options=options
-    )
-    alarms += doubts
-    messages = tuple(map(call.message, alarms))
-    return FRTResult(
-        problem, options, run, bound, findings, messages, request.is_automatic
-    )

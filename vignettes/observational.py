@@ -32,24 +32,25 @@ print(check.summary())
 check.plot()
 
 # %% [markdown]
-# ## When a check fails
+# ## When the linear model is wrong
 #
-# Ask another question of the same data: does the number of cigarettes a day, in 1971,
-# affect the later change in weight? This time there is a warning.
+# The summary above says that terms were added. Ask another question of the same data: does the
+# number of cigarettes a day, in 1971, affect the later change in weight? Keep the formula as
+# typed this time, and there is a warning.
 
 # %%
+formula = f"wt82_71 ~ smokeintensity | {covariates}"
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    first = frt(f"wt82_71 ~ smokeintensity | {covariates}", data, rng=1)
+    first = frt(formula, data, adapt=False, rng=1)
 print(caught[0].message)
 
 # %% [markdown]
 # Smoking and weight change both curve with age, and a straight line leaves that shared
-# curve to pass for an effect. The cure is the call in the warning.
+# curve to pass for an effect. By default `frt` makes that change itself.
 
 # %%
-cured = frt(f"wt82_71 ~ smokeintensity | {covariates} + bs(age, df=5)", data, rng=1)
-for name, run in [("straight", first), ("spline", cured)]:
+for name, run in [("as typed", first), ("adapted", frt(formula, data, rng=1))]:
     flagged = run.check().tidy()["flagged"].any()
     estimate = run.tidy()["estimate"].item()
     print(f"{name}: estimate {estimate:.4f}, p = {run.pvalue:.2f}, flagged: {flagged}")
@@ -87,7 +88,7 @@ tipping, top = (
 print(f"""\
 We tested the hypothesis that quitting has no effect on weight change by a
 randomization test, redrawing quitting {result.n_resamples:,} times from a probit model
-of nine baseline covariates (p = {result.pvalue:.4f}, the least possible). Quitters
+of nine covariates and their curves (p = {result.pvalue:.4f}, the least possible). Quitters
 gained {gain:.1f} kg more (95% interval for a constant effect: {lower:.1f} to {upper:.1f}).
 To raise p to 0.05, a hidden confounder would need a strength of zeta = {tipping:.2f},
 {top["ratio"]:.1f} times that of {top["covariate"]}, the strongest observed covariate.""")

@@ -68,7 +68,8 @@ def draw(seed, effect):
 COMPLETE, PAIRS = "assignment=Complete()", "assignment=Complete('block')"
 CALLS = {
     "Weights": f"'y ~ w | x', data, {COMPLETE}, weights='pop'",
-    "Chances of 0.15 and 0.5": "'y_unequal ~ unequal', data, assignment=Bernoulli('p'), statistic='ipw'",
+    "Chances of 0.15 and 0.5": "'y_unequal ~ unequal', data, "
+    "assignment=Bernoulli('p'), statistic='ipw'",
     "An effect of 5; a noisy cell": f"'y_f ~ w:f | w + f', data, {COMPLETE}",
     "The same, by T_pos": f"'y_f ~ w:f | w + f', data, {COMPLETE}, statistic='posterior'",
     "An effect of 3; unequal spread": f"'y_x ~ w:x | w + x', data, {COMPLETE}",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.common import outcomes, percentages, rejects
+from benchmarks.calibration.common import evaluate, outcomes, percentages, rejects
 from benchmarks.common import header, row
 
 # The effect, in standard errors of a test on independent data with unit variances.
@@ -48,25 +48,36 @@ EXPONENTIAL = "w = (x1 + N() > 0) * exp(0.3 * x2) * E(); y = x1 + N()"
 SPREAD = "w = x1 + exp(x2 / 2) * N(); y = x1 + exp(x2 / 2) * N()"
 CURVE = "w = 0.3 * x1**2 + N(); y = 0.3 * x1**2 + N()"
 FOREST = "assignment=Gaussian(learner='forest')"
-SCENARIOS = [
-    (LINEAR, ["", "assignment=Gaussian()"]),
-    (AMOUNTS, ["", "assignment=TwoPart()"]),
-    (BINARY, [""]),
-    (EXPONENTIAL, ["", "assignment=TwoPart()"]),
+BOTH = "w = {0} + N(); y = {0} + N()".format
+TRUTHS = [
+    BOTH("x1"),
+    "w = x1 + N() > 0; y = x1 + N()",
+    AMOUNTS,
+    LINEAR,
+    BINARY,
+    EXPONENTIAL,
+    SPREAD,
+    CURVE,
+    BOTH("0.15 * x1**2"),
+    BOTH("0.4 * x1 * x2"),
+    "w = 0.4 * x1**2 + N() > 0.4; y = 0.4 * x1**2 + N()",
+    BOTH("(x1 > 0.5)"),
+    BOTH("sin(4 * x1)"),
+]
+NAMED = [
+    (LINEAR, ["assignment=Gaussian()"]),
+    (AMOUNTS, ["assignment=TwoPart()"]),
+    (EXPONENTIAL, ["assignment=TwoPart()"]),
     (
         SPREAD,
         [
-            "",
             "assignment=Gaussian()",
             "statistic='robust'",
             "assignment=Gaussian(scale='~ x2')",
         ],
     ),
-    (CURVE, ["", "assignment=Gaussian()", FOREST, f"{FOREST}, statistic=Residual()"]),
-    ("w = 0.15 * x1**2 + N(); y = 0.15 * x1**2 + N()", [""]),
-    ("w = 0.4 * x1 * x2 + N(); y = 0.4 * x1 * x2 + N()", [""]),
-    ("w = 0.4 * x1**2 + N() > 0.4; y = 0.4 * x1**2 + N()", [""]),
-    ("w = sin(4 * x1) + N(); y = sin(4 * x1) + N()", [""]),
+    (CURVE, ["assignment=Gaussian()", FOREST, f"{FOREST}, statistic=Residual()"]),
+    (BOTH("sin(4 * x1)"), ["assignment=Gaussian()"]),
 ]
 FAMILIES = {
     "Complete": "N()",
@@ -83,6 +94,78 @@ FAMILIES = {
 STATISTICS = ["'posterior'", "'robust'", "'coefficient'", "'rank'", "BayesFactor()"]
 
 
+def adapted(truth, seed):
+    call, found = "frt('y ~ w | x1 + x2 + x3', data{})".format, []
+    for data in draw(truth, 300, seed):
+        result, messages = evaluate(call(""), data, seed)
+        plain = (
+            evaluate(call(", adapt=False"), data, seed)[0]
+            if result._adaptation
+            else result
+        )
+        found.append(
+            (
+                result.pvalue <= 0.05,
+                bool(messages),
+                plain is not result,
+                plain.pvalue <= 0.05,
+            )
+        )
+    (size, warns, adapts, plain_size), (power, _, _, plain_power) = found
+    return size, warns, adapts, power, plain_size, plain_power
+
+
+def one_liner(pool, sets):
+    header(
+        "Truth",
+        "Rejects",
+        "Warns",
+        "Adapts",
+        "Power",
+        "`adapt=False` rejects",
+        "Its power",
+    )
+    for truth in TRUTHS:
+        row(f"`{truth.replace('()', '')}`", *percentages(pool, adapted, sets, truth))
+
+
+def crowded(kind, zeros, options, seed):
+    """Simulate a right model of logs with many parameters."""
+    rng = np.random.default_rng(seed)
+    n, width = (400, 1) if kind == "200 groups of 2" else (100, 30)
+    data = pd.DataFrame(rng.normal(size=(n, width))).add_prefix("x")
+    w = np.exp(0.3 * data.x0 + rng.normal(size=n)) * (
+        data.x0 + rng.normal(size=n) > -0.5 if zeros else 1
+    )
+    data = data.assign(w=w, y=data.x0 + rng.normal(size=n))
+    if width == 1:
+        data["g"] = (np.arange(n) // 2).astype(str).astype(object) + "g"
+    return outcomes(f"frt('y ~ w | .', data, {options})", data, seed)
+
+
+def many_parameters(pool, sets):
+    header(
+        "Covariates",
+        "Options",
+        "Rejects",
+        "Warns",
+        "Rejects silently",
+        "Rejects after the advice",
+    )
+    for kind in ("200 groups of 2", "30, on 100 rows"):
+        for options in (
+            "",
+            "assignment=LogNormal()",
+            "assignment=LogNormal(), statistic='posterior'",
+        ):
+            shown = f"`{options}`" if options else "none (`TwoPart`)"
+            row(
+                kind,
+                shown,
+                *percentages(pool, crowded, sets, kind, not options, options),
+            )
+
+
 def scenarios(pool, sets):
     header(
         "Truth",
@@ -93,7 +176,7 @@ def scenarios(pool, sets):
         "Rejects after the advice",
         "Power",
     )
-    for truth, variants in SCENARIOS:
+    for truth, variants in NAMED:
         for options in variants:
             n, count = (500, sets // 5) if "forest" in options else (300, sets)
             shown = f"`{truth.replace('()', '')}`" if options == variants[0] else ""
@@ -120,5 +203,7 @@ def families(pool, sets):
 
 
 def main(pool, sets):
+    one_liner(pool, sets)
+    many_parameters(pool, sets)
     scenarios(pool, sets)
     families(pool, sets)

@@ -17,9 +17,9 @@ from ..sampling.support import discretise
 from .correlation import in_sequence, within_groups
 from .spare import Labelling, Spare
 
-# The chance of a false alarm is at most about this; and 15% more variance makes a 5%
-# test reject 6.8% of the time.
-_LEVEL, _INFLATION = 0.015, 1.15
+# The chance of a false alarm is at most about this; and 20% more variance makes a 5%
+# test reject 7% of the time.
+_LEVEL, _INFLATION = 0.015, 1.2
 _MOST_TERMS, _MOST_OUTCOMES, _FEWEST_GROUPS = 3, 8, 4
 
 

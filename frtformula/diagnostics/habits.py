@@ -10,6 +10,7 @@ from ..arguments import column_names, listed
 from ..assignment.base import Assignment
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
+from ..assignment.models.fitting.task import is_overfitted
 from ..engine.problem import Problem
 from ..errors import DataWarning
 from ..formula.variable import Variable
@@ -188,5 +189,19 @@ def unstudentised_nuisance(problem: Problem) -> Advice | None:
         "unstudentised nuisance",
         f"With nuisance terms, {problem.evaluator.name} can reject too often where the "
         "spread differs between arms or subgroups. A studentised statistic holds its level.",
+        {"statistic": "robust"},
+    )
+
+
+def overfitted_logs(problem: Problem) -> Advice | None:
+    """Query T_pos, or another statistic that grows with the error, under such a model."""
+    if not is_overfitted(problem.mechanism) or np.isinf(problem.evaluator.spread_limit):
+        return None
+    return Advice(
+        "overfitted logs",
+        f"The model of the log of {problem.frame.treatment} has many parameters for "
+        "its units, so its replicates spread more widely than the data, and "
+        f"{problem.evaluator.name} rejects too often. A studentised statistic holds "
+        "its level.",
         {"statistic": "robust"},
     )

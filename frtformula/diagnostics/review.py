@@ -3,51 +3,50 @@
 import numpy as np
 
 from ..advice import Advice
-from ..assignment.choose import Request
-from ..assignment.models.fitting.task import fits_of
 from ..engine.counting import undefined_note
-from ..engine.problem import Problem
 from ..engine.pvalue import Tally
 from ..engine.ranges import Options
-from .checks import Finding, diagnose
+from .checks import Finding
 from .clusters import unequal_clusters
-from .cures import cure_model
+from .cures import misfit
 from .dependence import find_dependence
 from .habits import (
     arms_as_covariates,
     covariate_as_treatment,
     identifier_as_number,
+    overfitted_logs,
     product_as_treatment,
     unstudentised_nuisance,
 )
-from .structure import Study, cure_dependence, cure_sequence, explain_determined
+from .repair import Analysis, Rebuild, repair, separation_of
+from .structure import cure_dependence, cure_sequence, explain_determined
 
 
 def review(
-    problem: Problem, study: Study, tally: Tally, *, request: Request, options: Options
+    typed: Analysis, ran: Analysis, tally: Tally, rebuild: Rebuild, options: Options
 ) -> tuple[list[Finding], list[Advice]]:
-    """Run the checks, and list the warnings.
+    """List the findings and the warnings of the analysis that `ran`, adapted or as `typed`.
 
-    Of those that change the call, only the first is given. Each makes the later ones
-    moot: a formula that is misread fits no model.
+    Of the warnings that change the call, only the first is given. Each makes the later
+    ones moot: a formula that is misread fits no model.
     """
-    chosen, pvalues = request.is_automatic, tally.pvalues(problem.exact)
-    if separation := separation_of(problem):
-        alarm = product_as_treatment(problem) or explain_determined(
-            separation.words, study
-        )
+    own, study, chosen = typed.problem, typed.study, typed.request.is_automatic
+    if separation := separation_of(own):
+        alarm = product_as_treatment(own) or explain_determined(separation.words, study)
         return [Finding("overlap", np.nan, 0.0, True)], [alarm]
-    findings, found = diagnose(problem), find_dependence(problem, study.spare)
+    problem, findings = ran.problem, list(ran.findings)
+    found = find_dependence(problem, study.spare)
     cure = (
-        covariate_as_treatment(problem, isinstance(request.given, tuple))
-        or cure_dependence(problem, study, found, chosen)
-        or identifier_as_number(problem, chosen)
-        or product_as_treatment(problem)
-        or arms_as_covariates(problem, study.design)
-        or cure_model(problem, findings, chosen)
-        or cure_sequence(problem, found)
+        covariate_as_treatment(own, isinstance(typed.request.given, tuple))
+        or cure_dependence(own, study, found, chosen)
+        or identifier_as_number(own, chosen)
+        or product_as_treatment(own)
+        or arms_as_covariates(own, study.design)
+        or _cure_model(ran, rebuild)
+        or cure_sequence(own, found)
         or unstudentised_nuisance(problem)
-        or unequal_clusters(problem, pvalues, options)
+        or overfitted_logs(problem)
+        or unequal_clusters(problem, tally.pvalues(problem.exact), options)
     )
     if found:
         findings.append(
@@ -60,8 +59,10 @@ def review(
     return findings, alarms
 
 
-def separation_of(problem: Problem) -> Advice | None:
-    """Give the alarm that a model leaves nothing to redraw, if there is one."""
-    if len(fits_of(problem.mechanism)) > 1:
+def _cure_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:
+    """Try the cure before advising it, so that one paste ends the warning."""
+    if not analysis.fails:
         return None
-    return next((a for a in problem.mechanism.alarms if a.kind == "separation"), None)
+    mended = repair(analysis, rebuild, adapts=False)
+    changes = {} if mended is analysis else dict(mended.changes)
+    return misfit(analysis.problem, analysis.findings, changes)

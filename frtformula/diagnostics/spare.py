@@ -21,9 +21,10 @@ _MOST_READ, _MOST_KEPT = 200, 24
 _STRETCHES, _STRETCH = 8, 8192
 
 _IDENTIFIER = re.compile(
-    r"(.*[_.])?((site|school|village|vill|state|county|district|region|firm|store|clinic|"
-    r"hospital|cent(er|re)|class|household|block|pair|strat(um|a)|cluster|country|city|"
-    r"unit|person|user)[_.]?(id|code|num|no)?|[sp]?id|fips?|zip(code)?)",
+    r"(.*[_.])?((site|village|vill|state|county|district|region|firm|store|clinic|hospital|"
+    r"cent(er|re)|household|block|pair|strat(um|a)|cluster|country|city|unit|person|user)"
+    # Bare, "school" may be years of schooling, and "class" a rank.
+    r"[_.]?(id|code|num|no)?|(school|class)[_.]?(id|code|num|no)|[sp]?id|fips?|zip(code)?)",
     re.IGNORECASE,
 )
 _TIME = re.compile(

@@ -119,7 +119,11 @@ def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:
     if frame.nobs <= span.rank + 1:
         raise _too_few_rows(frame.nobs, span.rank, terms)
     kept = set(span.kept)
-    if dropped := [name for j, name in enumerate(x.names) if j not in kept]:
+    # A spline beside its own covariate always repeats one column, which is no news.
+    dropped = [
+        n for j, n in enumerate(x.names) if j not in kept and not n.startswith("bs(")
+    ]
+    if dropped:
         notes.append(f"Dropped as constant or collinear: {listed(dropped, 12)}.")
     spread = np.maximum(norms(frame.w - frame.w.mean(axis=0)), 1e-300)
     floors = np.clip(

@@ -13,6 +13,7 @@ import numpy as np
 from ..advice import Advice
 from ..arguments import listed
 from ..assignment.base import Mechanism
+from ..assignment.models.fitting.task import is_overfitted
 from ..errors import FRTError
 from ..formula.frame import Frame
 from ..formula.outcomes import Outcome
@@ -65,9 +66,16 @@ class Problem:
         sampler: Sampler | None = None,
         subset: np.ndarray | None = None,
     ) -> None:
-        if frame.nuisance and not plan.named:
-            # The nuisance effect is taken off only on average. What is left of it makes
-            # the spread unequal, which a studentised statistic allows for.
+        # A nuisance effect is taken off only on average, which makes the spread unequal.
+        # An overfitted model of logs widens the replicates, and T_pos grows with log(se).
+        widens = (
+            is_overfitted(mechanism)
+            and not plan.named
+            and not frame.outcomes.first("nominal")
+        )
+        if (frame.nuisance and not plan.named) or (
+            widens and plan.alternative == "two-sided"
+        ):
             plan = replace(plan, statistic=Robust())
         self.mechanism, self.plan, self.key = mechanism, plan, key_from(plan.seed)
         own_x, given, rows = mechanism.x, frame.x, np.flatnonzero(frame.kept)

@@ -12,11 +12,28 @@ from ..linear.memory import require_room
 from .source import as_categorical
 
 
-def _extending(spline: Any) -> Any:
-    """Let a spline carry on past its knots, where replicates will fall."""
-    return functools.update_wrapper(
-        functools.partial(spline, extrapolation="extend"), spline
+@stateful_transform
+def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """Make formulaic's ``bs``, carried on past its knots, where replicates will fall."""
+    if arguments or set(options) != {"knots", "degree"} or options["degree"] != 1:
+        options = {"extrapolation": "extend", **options}
+        return TRANSFORMS["bs"](values, *arguments, _state=_state, **options)
+    # A linear spline is a tent on each knot, which needs no recursion.
+    values = np.asarray(values, float)
+    ends = _state.setdefault("ends", (np.nanmin(values), np.nanmax(values)))
+    knots = np.array([ends[0], *sorted(options["knots"]), ends[1]], float)
+    if not (np.diff(knots) > 0).all():
+        return TRANSFORMS["bs"](
+            values, extrapolation="extend", _state=_state, **options
+        )
+    piece = np.clip(np.searchsorted(knots, values) - 1, 0, len(knots) - 2)
+    share, rows = (
+        (values - knots[piece]) / np.diff(knots)[piece],
+        np.arange(len(values)),
     )
+    tents = np.zeros((len(knots), len(values)))
+    tents[piece, rows], tents[piece + 1, rows] = 1 - share, share
+    return dict(enumerate(tents[1:], 1))
 
 
 def _relevel(values: Any, ref: Any) -> Any:
@@ -70,7 +87,7 @@ def _combine(*items: Any) -> list[Any]:
 FUNCTIONS = {
     **TRANSFORMS,
     **dict.fromkeys(["factor", "as_factor"], TRANSFORMS["C"]),
-    "bs": _extending(TRANSFORMS["bs"]),
+    "bs": _spline,
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "asinh": np.arcsinh,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..advice import Advice
 from ..arguments import counted, listed
-from ..errors import DataWarning, FRTError, warn
+from ..errors import DataWarning, FRTError
 from .written import spell_name
 
 _NUMERAL = re.compile(
@@ -49,19 +49,22 @@ def numbers_as_text(name: str, levels: Sequence[Any]) -> str | None:
     )
 
 
-def check_factor(name: str, levels: Sequence[Any], rows: int, declared: bool) -> None:
+def check_factor(
+    name: str, levels: Sequence[Any], rows: int, declared: bool
+) -> Advice | None:
     """Refuse or query a factor. `declared` means a category dtype, or ``C()``."""
     count = len(levels)
     if not declared and count > 2 and (message := numbers_as_text(name, levels)):
         message += f" If it is a factor of {count} levels, write C({name})."
         if count > _FEW:
             raise FRTError(message)
-        warn(message, DataWarning)
+        return Advice("numbers as text", message, category=DataWarning)
     if count > _FEW and count > 0.9 * rows:
         raise FRTError(
             f"{name!r} has {count:,} levels in {rows:,} rows, so it looks like an ID: "
             "as a factor it would leave nothing to compare. Leave it out."
         )
+    return None
 
 
 def check_labelled_numbers(name: str, levels: Sequence[Any]) -> Advice | None:

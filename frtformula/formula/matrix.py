@@ -1,5 +1,6 @@
 """Evaluated factors, and the model matrices that formulaic makes of them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ class Value:
     native: Any
     numbers: np.ndarray | None = None
     levels: pd.Categorical | None = None
+    names: tuple[str, ...] = ()  # Of the columns, if they come as a plain dict.
 
     @property
     def width(self) -> int:
@@ -54,7 +56,14 @@ def read_value(text: str, raw: Any, rows: int) -> Value:
         parts = [v for k, v in as_columns(raw).items() if not str(k).startswith("__")]
         if all(len(part) == rows for part in parts):
             numbers = np.column_stack(parts).astype(float)
-            return Value(raw, numbers[:, 0] if len(parts) == 1 else numbers)
+            names = (
+                tuple(map(str, raw))
+                if type(raw) is dict and len(raw) == len(parts)
+                else ()
+            )
+            return Value(
+                raw, numbers[:, 0] if len(parts) == 1 else numbers, names=names
+            )
     if np.ndim(plain) != 1 or len(plain) != rows:
         raise FRTError(
             f"The term {text!r} does not have one value for each of the {rows:,} rows "
@@ -84,6 +93,34 @@ class Matrix:
     spec: ModelSpec | None
 
 
+def _is_plain(values: Mapping[str, Value], term: Product) -> bool:
+    """Tell whether a term needs no coding: numbers, or one factor's named columns."""
+    first = values[term[0]]
+    return all(values[f].vector is not None for f in term) or (
+        len(term) == 1 and first.numbers is not None and bool(first.names)
+    )
+
+
+def _plain_matrix(
+    terms: Sequence[Product], values: Mapping[str, Value], rows: int
+) -> Matrix:
+    """Multiply the numbers out, with no second copy."""
+    matrix = np.ones((rows, sum(values[term[0]].width for term in terms)), order="F")
+    names: list[str] = []
+    owners: list[Product] = []
+    for term in terms:
+        first = values[term[0]]
+        for factor in term:
+            numbers = np.reshape(np.asarray(values[factor].numbers), (rows, -1))
+            matrix[:, len(names) : len(names) + first.width] *= numbers
+        label = ":".join(term)
+        names += (
+            [f"{label}[{name}]" for name in first.names] if first.width > 1 else [label]
+        )
+        owners += [term] * first.width
+    return Matrix(matrix, tuple(names), tuple(owners), None)
+
+
 def materialise(
     terms: Sequence[Product],
     values: Mapping[str, Value],
@@ -95,13 +132,8 @@ def materialise(
     if spec is None and terms:
         widest = ":".join(max(terms, key=widths.__getitem__))
         require_room(rows, sum(widths.values()), f"{widest!r} and the other terms")
-    if all(values[f].vector is not None for term in terms for f in term):
-        # Products of plain numbers need no coding, and no second copy.
-        matrix = np.ones((rows, len(terms)), order="F")
-        for j, term in enumerate(terms):
-            for factor in term:
-                matrix[:, j] *= np.asarray(values[factor].vector)
-        return Matrix(matrix, tuple(map(":".join, terms)), tuple(terms), None)
+    if all(map(functools.partial(_is_plain, values), terms)):
+        return _plain_matrix(terms, values, rows)
     if spec is None:
         lookups = [Term([Factor(f, eval_method="lookup") for f in t]) for t in terms]
         intercept = Term([Factor("1", eval_method="literal")])

@@ -14,7 +14,7 @@ from .frame import Needs
 from .instruments import refuse_instruments
 from .matrix import Product
 from .parse import parse_model, parse_test
-from .selection import select
+from .selection import is_pattern, select
 from .table import Table
 from .written import Written
 
@@ -44,19 +44,18 @@ class Roles:
         self.design_columns += filter(None, [needs.weights, needs.received])
         mains = [term for term in self.treatment if len(term) == 1] or self.treatment
         taken = {*table.variables(mains), *self.design_columns}
-        others = [
-            parse_model(text)[1] for text in (*needs.models, *needs.formulas) if text
-        ]
-        named = {
-            v
-            for part in (right, *others)
-            for v in table.variables(table.add_terms(part, []))
-        }
-        factors = (
-            f
-            for own in left.outcomes()
-            for f in select(own, table.source, taken | named)
-        )
+        factors = left.outcomes()
+        if any(map(is_pattern, factors)):
+            others = [
+                parse_model(text)[1]
+                for text in (*needs.models, *needs.formulas)
+                if text
+            ]
+            terms = [
+                term for part in (right, *others) for term in table.add_terms(part, [])
+            ]
+            named = {*taken, *table.variables(terms)}
+            factors = [f for own in factors for f in select(own, table.source, named)]
         self.outcomes = list(dict.fromkeys(map(table.add, factors)))
         if not self.outcomes or not self.treatment:
             raise FRTError(
@@ -88,8 +87,8 @@ class Roles:
         self.models = []
         for text in needs.models:
             target, part = (None, None) if text is None else parse_model(text)
-            terms = None if part is None else table.add_terms(part, dot)
-            self.models.append(ModelRole(target and table.add(target), terms))
+            given = None if part is None else table.add_terms(part, dot)
+            self.models.append(ModelRole(target and table.add(target), given))
         self.formulas = {
             text: table.add_terms(parse_model(text)[1], dot) for text in needs.formulas
         }

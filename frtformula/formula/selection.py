@@ -14,6 +14,11 @@ _SELECTOR = re.compile(r"(starts_with|ends_with|contains|matches)\((.*)\)", re.D
 _PATTERNS = {"starts_with": "^{}", "ends_with": "{}$", "contains": "{}"}
 
 
+def is_pattern(factor: Factor) -> bool:
+    """Tell whether a factor could stand for many columns."""
+    return factor.expr == "." or bool(_SELECTOR.fullmatch(factor.expr))
+
+
 def select(factor: Factor, source: Source, taken: Collection[str]) -> list[Factor]:
     """Expand ``.`` or ``starts_with("m_")`` to the columns that have no other role."""
     free = (name for name in source.names if name not in taken)

@@ -41,6 +41,7 @@ class Source:
         self._index = self._data.index if isinstance(data, pd.DataFrame) else None
         self.rows: int | None = None if isinstance(data, Mapping) else len(data)
         self._columns: dict[str, pd.Series] = {}
+        self._fractions: set[str] | None = None
         if self.rows is None:
             vectors = (len(v) for v in self._data.values() if _is_vector(v))
             self.rows = next(vectors, None)
@@ -64,17 +65,24 @@ class Source:
 
     def holds_fractions(self, name: str) -> bool:
         """Tell at a glance whether a column of a pandas table is surely no label."""
-        raw = self._data[self._keys[name]] if self.is_pandas else None
-        if not isinstance(raw, pd.Series) or raw.dtype not in (np.float64, np.float32):
-            return False
-        head = raw.to_numpy()[:64]
-        return bool((np.abs(head - head.round()) > 0).any())
+        if self._fractions is None:
+            self._fractions = set()
+            if self.is_pandas:
+                head = self._data.iloc[:64].select_dtypes([np.float64, np.float32])
+                values = head.to_numpy(float, na_value=np.nan)
+                found = (np.abs(values - values.round()) > 0).any(axis=0)
+                self._fractions = set(map(str, head.columns[found]))
+        return name in self._fractions
 
     def some_rows(self, name: str, rows: np.ndarray) -> pd.Series:
         """Read a few rows of one of the data's columns, without converting the others."""
-        raw = self._data[self._keys[name]]
-        if name in self._columns or len(rows) == self.rows:
-            return pd.Series(self.column(name).array[rows])
+        if len(rows) == self.rows:
+            return self.column(name)
+        raw = (
+            self._columns[name]
+            if name in self._columns
+            else self._data[self._keys[name]]
+        )
         if isinstance(raw, pd.Series):
             return normalise(pd.Series(raw.array[rows]), name)
         if type(raw).__module__.startswith("narwhals"):

@@ -122,7 +122,7 @@ class Table:
             declared = expression.code is not None or isinstance(
                 self.columns[expression.text].dtype, pd.CategoricalDtype
             )
-            check_factor(text, value.levels.categories, self.rows, declared)
+            self.query(check_factor(text, value.levels.categories, self.rows, declared))
             if declared and expression.code is None:
                 self.query(check_labelled_numbers(text, value.levels.categories))
             elif expression.is_factor_call:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..assignment.models.fitting.task import fits_of
+from ..assignment.models.fitting.task import fits_of, is_overfitted
+from ..diagnostics.checks import Finding
 from ..engine.problem import Problem
 from ..report.table import figure
 from ..statistics.choose import NAMED
@@ -51,6 +52,15 @@ def on_estimates(problem: Problem) -> list[str]:
             f"The nuisance terms ({', '.join(frame.nuisance[:6])}) are rebuilt with each "
             "replicate, and their estimated effect is taken from the outcome first. So the "
             "test is approximate, even if every assignment is counted."
+        )
+    elif (
+        is_overfitted(problem.mechanism)
+        and not problem.plan.named
+        and problem.evaluator.studentised
+    ):
+        notes.append(
+            "The statistic is studentised, since T_pos rejects too often under a model of "
+            "logs with this many parameters."
         )
     if frame.weights:
         notes.append(
@@ -127,4 +137,15 @@ def _on_unequal_chances(problem: Problem) -> list[str]:
         "estimate gives most weight to the units whose chance is nearest one half. The average "
         f"effect on {setting.outcomes[k]} over all units is estimated as "
         f"{figure(average[k] + problem.plan.null)}; statistic='ipw' tests that one."
+    ]
+
+
+def on_minor_misfit(findings: list[Finding]) -> list[str]:
+    """Mention a misfit that moves the estimate, though not the verdict."""
+    return [
+        f"The model misses a curve or interaction that the outcome shares, worth about "
+        f"{finding.size:.1f} standard errors. That could not overturn the finding, but the "
+        "estimate and its interval may be off by as much."
+        for finding in findings
+        if finding.minor
     ]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
+from ..diagnostics.checks import Finding
 from ..engine.counting import undefined_note
 from ..engine.problem import Problem
 from ..engine.pvalue import Tally
@@ -13,7 +14,8 @@ from ..report.summary import Summary
 from ..report.table import Table, figure, probability
 from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
-from .notes import hypothesis, on_estimates
+from .adaptation import Adaptation
+from .notes import hypothesis, on_estimates, on_minor_misfit
 
 _MOST_OUTCOMES = 40
 
@@ -90,12 +92,18 @@ def summarise_test(
     tally: Tally,
     tidy: pd.DataFrame,
     assignment: str,
+    *,
+    findings: list[Finding],
     alarms: tuple[str, ...],
+    adaptation: Adaptation | None,
 ) -> Summary:
     """Say what was tested, how replicates were drawn, and what came out."""
     frame, plan, mechanism = problem.frame, problem.plan, problem.mechanism
     facts = (
-        ("Formula", textwrap.shorten(frame.formula, 600, placeholder=" ...")),
+        (
+            "Formula",
+            textwrap.shorten((adaptation or frame).formula, 600, placeholder=" ..."),
+        ),
         ("Assignment", assignment),
         ("Statistic", problem.evaluator.name),
         ("Alternative", plan.alternative),
@@ -107,7 +115,7 @@ def summarise_test(
     )
     notes = [hypothesis(problem), mechanism.description, *mechanism.notes]
     notes += [*frame.notes, *problem.notes]
-    notes += on_estimates(problem)
+    notes += on_estimates(problem) + on_minor_misfit(findings)
     undefined, serious = undefined_note(tally)
     notes += [undefined] if undefined and not serious else []
     if not problem.exact and not np.all(tally.extreme):
@@ -119,10 +127,20 @@ def summarise_test(
         notes.append(
             "p_Bayes trusts the linear outcome model; the p-value does not need it."
         )
+    tables = _tables(problem, tidy, bayes)
+    if adaptation is not None:
+        notes.insert(0, adaptation.note())
+        if adaptation.terms:
+            shown = {
+                *tidy.drop_duplicates("outcome").nsmallest(_MOST_OUTCOMES, "pvalue")[
+                    "outcome"
+                ]
+            }
+            tables += (adaptation.table(problem, shown),)
     warnings = [f"Warning: {alarm}" for alarm in alarms]
     return Summary(
         "Fisher's randomization test",
         facts,
-        _tables(problem, tidy, bayes),
+        tables,
         (*warnings, *notes),
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from ..arguments import Seed, listed, number, one_of
 from ..assignment.base import Assignment
 from ..diagnostics.checks import Finding
-from ..diagnostics.review import separation_of
+from ..diagnostics.repair import separation_of
 from ..engine.blas import one_blas_thread
 from ..engine.counting import Count, count
 from ..engine.problem import Problem
@@ -23,6 +23,7 @@ from ..learners import Learner
 from ..report.summary import Summary
 from ..sensitivity.options import CurveOptions
 from ..sensitivity.rosenbaum import rosenbaum
+from .adaptation import Adaptation
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .sensitivity import SensitivityResult, run_sensitivity
@@ -57,6 +58,7 @@ class FRTResult(Stored):
     _findings: list[Finding]
     _alarms: tuple[str, ...]
     _chosen: bool
+    _adaptation: Adaptation | None = None
 
     def __repr__(self) -> str:
         shown = ", ".join(
@@ -179,7 +181,13 @@ class FRTResult(Stored):
         if self._chosen:
             name += " (automatic)"
         return summarise_test(
-            self._problem, self._count.tally, self.tidy(), name, self._alarms
+            self._problem,
+            self._count.tally,
+            self.tidy(),
+            name,
+            findings=self._findings,
+            alarms=self._alarms,
+            adaptation=self._adaptation,
         )
 
     def plot(
@@ -464,6 +472,7 @@ class FRTResult(Stored):
             asked,
             pvalues=self._count.tally.pvalues(self.exact),
             alarms=self._alarms,
+            added=self._adaptation.terms if self._adaptation else {},
         )
 
     def rosenbaum(

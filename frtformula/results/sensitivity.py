@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,11 @@ from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..errors import FRTError
 from ..report.summary import Summary
-from ..sensitivity.benchmarks import covariate_strengths, robustness_values
+from ..sensitivity.benchmarks import (
+    covariate_strengths,
+    hidden_terms,
+    robustness_values,
+)
 from ..sensitivity.confounding import Track, directions_of, pvalues_at, tracks
 from ..sensitivity.curve import Curves, crossing, estimate_curves
 from ..sensitivity.options import CurveOptions
@@ -51,6 +56,7 @@ class SensitivityResult(Stored):
     _pvalues: np.ndarray
     _asked: CurveOptions
     _alarms: tuple[str, ...]
+    _added: Mapping[str, tuple[str, ...]]
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}: {z:.3f}" for name, z in self.tipping_points.items())
@@ -104,8 +110,18 @@ class SensitivityResult(Stored):
             )
         return by_outcome(self._problem, values.max(axis=1), "pvalue")
 
-    def benchmarks(self) -> pd.DataFrame:
+    def benchmarks(
+        self, groups: Mapping[str, str | Sequence[str]] | None = None
+    ) -> pd.DataFrame:
         """Find the zeta that each observed covariate would have if it were hidden.
+
+        Parameters
+        ----------
+        groups : mapping, optional
+            A name for each set of covariates to hide together, as in
+            ``{"background": ["age", "educ"]}``. A covariate is a term of the formula, or
+            a column, which stands for every term that uses it. The default is each term,
+            with any curves and products that were added for it.
 
         Returns
         -------
@@ -117,7 +133,11 @@ class SensitivityResult(Stored):
             explain by chance.
         """
         with one_blas_thread():
-            table = covariate_strengths(self._problem, self._tracks)
+            table = covariate_strengths(
+                self._problem,
+                self._tracks,
+                hidden_terms(self._problem, groups, self._added),
+            )
         tipping = self.tipping_points.reindex(table["outcome"]).to_numpy()
         return table.assign(ratio=tipping / table["zeta"].abs())
 
@@ -251,6 +271,7 @@ def run_sensitivity(
     *,
     pvalues: np.ndarray,
     alarms: tuple[str, ...],
+    added: Mapping[str, tuple[str, ...]],
 ) -> SensitivityResult:
     """Estimate the curves."""
     with problem.engine(options) as engine:
@@ -264,4 +285,5 @@ def run_sensitivity(
         _pvalues=pvalues,
         _asked=asked,
         _alarms=alarms,
+        _added=added,
     )

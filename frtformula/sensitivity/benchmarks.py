@@ -1,13 +1,16 @@
 """Yardsticks for a tipping point: observed covariates, and robustness values."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from ..arguments import column_names, listed
 from ..engine.problem import Problem
+from ..errors import FRTError
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.span import norms
@@ -59,38 +62,69 @@ def _attenuation(
     return float(max(*slopes, 1e-12))
 
 
-def _hidden_parts(
-    x: Covariates, values: np.ndarray, skip: str | None
-) -> Iterator[tuple[str, np.ndarray, int]]:
-    """Yield each term, the coordinates of `values` on what only it explains, and its rank."""
-    span = x.span
-    terms = np.array([x.terms[j] for j in span.kept], dtype=object)
+def hidden_terms(
+    problem: Problem,
+    groups: Mapping[str, str | Sequence[str]] | None,
+    added: Mapping[str, tuple[str, ...]],
+) -> dict[str, set[str]]:
+    """Name each benchmark, and list the terms that it hides."""
+    labels, blocks = problem.setting.background.labels, problem.mechanism.blocks
+    if groups is None:
+        own = [
+            t for t in labels if t not in added and not (blocks and t == blocks.name)
+        ]
+        return {t: {t, *(new for new, uses in added.items() if t in uses)} for t in own}
+    if not isinstance(groups, Mapping) or not groups:
+        raise FRTError(
+            "groups= must map names to covariates, as in {'background': ['age', 'educ']}, "
+            f"not {groups!r}."
+        )
+    uses = problem.frame.written.uses
+    hidden: dict[str, set[str]] = {}
+    for name, members in groups.items():
+        hidden[str(name)] = set()
+        for member in column_names("groups", members):
+            if not (
+                terms := {t for t in labels if member == t or member in uses.get(t, ())}
+            ):
+                raise FRTError(
+                    f"groups= names {member!r}, which is not among the covariates: "
+                    f"{listed(labels, 12)}. Add it to the formula, or check its spelling."
+                )
+            hidden[str(name)] |= terms
+    return hidden
+
+
+def _hidden_part(
+    x: Covariates, values: np.ndarray, hidden: set[str]
+) -> tuple[np.ndarray, int]:
+    """Give the coordinates of `values` on what only the `hidden` terms span, and its rank."""
+    span, factors = x.span, [factor for factor in x.absorbed if factor.name in hidden]
+    if factors:
+        others = x.columns([j for j, term in enumerate(x.terms) if term not in hidden])
+        without = functools.reduce(Covariates.without, factors, others).span
+        return without.residual(values) - span.residual(
+            values
+        ), span.rank - without.rank
     # Row j of R^-1 points to what is left of column j after all the other columns.
-    duals = span.coefficients(np.eye(len(terms)))
+    duals = span.coefficients(np.eye(len(span.kept)))
+    own = duals[[x.terms[j] in hidden for j in span.kept]].T
+    if not own.size:
+        return own, 0
+    basis, triangle = np.linalg.qr(own / norms(own))
     coordinates = span.basis.T @ span.demean(values)
-    for term in dict.fromkeys(terms):
-        if term != skip:
-            own = duals[terms == term].T
-            basis, triangle = np.linalg.qr(own / norms(own))
-            yield (
-                term,
-                (basis * np.sign(np.diag(triangle))).T @ coordinates,
-                own.shape[1],
-            )
-    for factor in x.absorbed:
-        if factor.name != skip:
-            without = x.without(factor).span
-            part = without.residual(values) - span.residual(values)
-            yield factor.name, part, span.rank - without.rank
+    return (basis * np.sign(np.diag(triangle))).T @ coordinates, own.shape[1]
 
 
-def covariate_strengths(problem: Problem, tracks: list[list[Track]]) -> pd.DataFrame:
+def covariate_strengths(
+    problem: Problem, tracks: list[list[Track]], hidden: Mapping[str, set[str]]
+) -> pd.DataFrame:
     """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden.
 
     Like zeta itself, they are between the units that are assigned.
     """
-    setting, mechanism, rows = problem.setting, problem.mechanism, []
-    units, blocks = Units(problem, directions_of(problem)[0]), mechanism.blocks
+    setting, rows = problem.setting, []
+    units = Units(problem, directions_of(problem)[0])
     x, y, w = units.x, units.reduce(setting.fit.y), units.reduce(setting.fit.w)
     room = len(w) > x.span.rank + w.shape[1]
     spread = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
@@ -101,9 +135,10 @@ def covariate_strengths(problem: Problem, tracks: list[list[Track]]) -> pd.DataF
         slope = _attenuation(problem, tracks[k], fit, units)
         # In these units the residuals on all covariates are orthonormal.
         values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])
-        for term, part, rank in _hidden_parts(
-            x, values, blocks.name if blocks else None
-        ):
+        for term, terms in hidden.items():
+            part, rank = _hidden_part(x, values, terms)
+            if not rank:
+                continue
             of_w, of_y = part[:, :-1], part[:, -1]
             squares = np.array([np.linalg.norm(of_w, 2) ** 2, of_y @ of_y])
             # Each column past the first explains 1 / df of anything, by chance alone.

@@ -82,6 +82,12 @@ def spread_of(y, w, x):
 
 # The kind of advice, the data, the call that draws it, and the right analysis.
 CASES = [
+    (
+        "overfitted logs",
+        lambda: trial().assign(dose=lambda d: np.exp(d.x), g=np.arange(240) // 3),
+        "frt('y ~ dose | C(g)', data, assignment=LogNormal(), statistic='posterior')",
+        "frt('y ~ dose | C(g)', data, assignment=LogNormal())",
+    ),
     *(
         (
             "panel",
@@ -212,8 +218,7 @@ CASES = [
         "misfit",
         misfit("curve"),
         "frt('y ~ w', data, assignment=Gaussian('w ~ x', clusters='c'))",
-        "frt('y ~ w | bs(x, df=5)', data, assignment=Gaussian(clusters='c'), "
-        "statistic='robust')",
+        "frt('y ~ w | x + I(x**2)', data, assignment=Gaussian(clusters='c'))",
     ),
     (
         "misfit",

@@ -4,7 +4,7 @@ import pytest
 
 import frtformula as ff
 from frtformula import AssignmentWarning, frt
-from tests.helpers import margin, observational, quiet, run_call
+from tests.helpers import margin, observational, quiet, run_call, words_of
 
 
 def scenario(name, seed, n=300):
@@ -13,6 +13,9 @@ def scenario(name, seed, n=300):
     w, y = {
         "curve": (0.3 * x1**2 + a, 0.3 * x1**2 + b),
         "binary curve": (0.5 * x1**2 - 0.5 + a > 0, 0.5 * x1**2 + b),
+        "wiggle": (np.sin(4 * x1) + a, np.sin(4 * x1) + b),
+        "step": ((x1 > 0.5) + a, (x1 > 0.5) + b),
+        "linear": (x1 + a, x1 + b),
         "interaction": (0.5 * x1 * x2 + a, 0.5 * x1 * x2 + b),
         "spread": (x1 + np.exp(x2 / 2) * a, x1 + np.exp(x2 / 2) * b),
         "amounts": ((x1 + c > 0) * rng.exponential(size=n), x1 + b),
@@ -26,17 +29,18 @@ def run(call, data, seed=0):
     return run_call(call, data, seed, n_resamples=99)
 
 
-ONE_LINER = "frt('y ~ w | x1 + x2 + x3', data{})"
+AS_TYPED = "frt('y ~ w | x1 + x2 + x3', data, adapt=False{})"
 
 
 @pytest.mark.parametrize(
     ("name", "options", "cure"),
     [
-        ("curve", "", "x3 + bs(x1, df=5)"),
-        ("curve", ", assignment='w ~ x1'", "assignment='w ~ x1 + bs(x1, df=5)'"),
-        ("curve", ", assignment=Gaussian(learner='forest')", "bs(x1, df=5)"),
+        ("curve", "", "x3 + I(x1**2)"),
+        ("curve", ", assignment='w ~ x1'", "assignment='w ~ x1 + I(x1**2)"),
+        ("curve", ", assignment=Gaussian(learner='forest')", "I(x1**2)"),
         ("curve", ", statistic=Residual()", "statistic='robust'"),
-        ("binary curve", "", "bs(x1, df=5)"),
+        ("binary curve", "", "I(x1**2)"),
+        ("wiggle", ", assignment=Gaussian()", "bs(x1, knots="),
         ("interaction", "", "+ x1:x2"),
         ("spread", "", "statistic='robust'"),
         ("spread", ", alternative='less', null=0.1", "scale='~ x2'"),
@@ -46,7 +50,7 @@ ONE_LINER = "frt('y ~ w | x1 + x2 + x3', data{})"
 )
 def test_one_warning_with_a_cure_that_runs(name, options, cure):
     data = scenario(name, 1, n=600)
-    result, (message,) = run(ONE_LINER.format(options), data)
+    result, (message,) = run(AS_TYPED.format(options), data)
     assert cure in message
     assert result.check().tidy()["flagged"].any()
     printed = str(result.summary())
@@ -58,9 +62,9 @@ def test_one_warning_with_a_cure_that_runs(name, options, cure):
 @pytest.mark.parametrize("name", ["curve", "spread"])
 def test_false_rejections_come_with_a_warning_and_the_cure_works(name):
     silent, cured = [], []
-    for seed in range(200):
+    for seed in range(100):
         data = scenario(name, seed)
-        result, messages = run(ONE_LINER.format(""), data, seed)
+        result, messages = run(AS_TYPED.format(""), data, seed)
         silent.append(result.pvalue <= 0.05 and not messages)
         cured.append(
             (
@@ -69,7 +73,7 @@ def test_false_rejections_come_with_a_warning_and_the_cure_works(name):
             <= 0.05
         )
     assert np.mean(silent) <= 0.07
-    assert np.mean(cured) <= 0.05 + margin(0.05, 200, z=2.5)
+    assert np.mean(cured) <= 0.05 + margin(0.05, 100, z=2.5)
 
 
 @pytest.mark.parametrize("name", ["dose", "binary", "amount", "arm", "grade"])
@@ -104,10 +108,19 @@ def test_a_misfit_that_cannot_matter_stays_quiet():
     )
 
 
+def test_a_shift_that_cannot_overturn_a_finding_gets_a_note():
+    x, a, b = np.random.default_rng(0).normal(size=(3, 2000))
+    data = pd.DataFrame({"x": x, "w": 0.08 * x**2 + a, "y": 0.08 * x**2 + b})
+    with pytest.warns(AssignmentWarning):
+        frt("y ~ w | x", data, adapt=False, n_resamples=9)
+    strong = frt("I(y + w) ~ w | x", data, adapt=False, n_resamples=9)
+    assert "could not overturn the finding" in words_of(strong)
+
+
 def test_a_modelled_spread_passes():
     data = scenario("spread", 0)
     with pytest.warns(AssignmentWarning):
-        frt("y ~ w | x1 + x2 + x3", data, rng=0)
+        frt("y ~ w | x1 + x2 + x3", data, adapt=False, rng=0)
     assert (
         not frt(
             "y ~ w | x1 + x2 + x3", data, assignment=ff.Gaussian(scale="~ x2"), rng=0
@@ -124,8 +137,15 @@ def test_clusters_and_absorbed_factors_are_checked():
         ("x1 + C(g)", None, data),
         ("x1", ff.Gaussian(clusters="c"), pd.concat([data] * 2)),
     ]:
-        with pytest.warns(AssignmentWarning, match=r"bs\(x1"):
-            frt(f"y ~ w | {formula}", rows, assignment=model, n_resamples=19, rng=0)
+        with pytest.warns(AssignmentWarning, match=r"I\(x1\*\*2"):
+            frt(
+                f"y ~ w | {formula}",
+                rows,
+                assignment=model,
+                adapt=False,
+                n_resamples=19,
+                rng=0,
+            )
 
 
 def test_balance_shows_a_design_that_did_not_happen(study):

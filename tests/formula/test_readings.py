@@ -15,10 +15,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from formulaic.transforms import basis_spline
 
 import frtformula as ff
 from frtformula import DataWarning, FRTError, frt
 from frtformula.formula.codes import missing_codes
+from frtformula.formula.functions import FUNCTIONS
 from frtformula.formula.labels import check_arms, check_labelled_numbers, check_lost_arm
 from tests.helpers import quiet
 
@@ -188,3 +190,15 @@ def test_real_data_stay_quiet(name):
             if column.dtype == "category":
                 assert not check_labelled_numbers(label, counts.index), label
             assert not check_arms(label, counts.index, counts.to_numpy()), label
+
+
+def test_the_linear_spline_is_formulaics():
+    x, other = np.random.default_rng(0).normal(size=(2, 50)) * [[1], [3]]
+    states = {}, {}
+    for values in (x, other):
+        got = FUNCTIONS["bs"](values, knots=[0.5, -1], degree=1, _state=states[0])
+        want = basis_spline(
+            values, knots=[-1, 0.5], degree=1, extrapolation="extend", _state=states[1]
+        )
+        assert list(got) == list(want)
+        np.testing.assert_allclose(list(got.values()), list(want.values()), atol=1e-12)

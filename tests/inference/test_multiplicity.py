@@ -86,7 +86,7 @@ class TestMultiplicity:
         data = self.data(0, 40, [0.5, 0.5, 0, 0])
         whole = frt(self.formula, data, rng=0)
         assert counting.KEPT == 100_000
-        monkeypatch.setattr("frtformula.api.KEPT", 100)
+        monkeypatch.setattr("frtformula.analysis.KEPT", 100)
         short = frt(self.formula, data, rng=0)
         assert len(short.null_distribution) == 100
         assert short.adjusted_pvalues().equals(whole.adjusted_pvalues())

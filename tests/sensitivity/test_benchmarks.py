@@ -64,3 +64,21 @@ def test_under_clusters_a_benchmark_is_the_zeta_of_hiding_it():
     assert zeta == pytest.approx(0.42, abs=0.04)
     # With u really hidden, that zeta explains the whole association.
     assert 0.1 < analyse("x").pvalue_at(zeta).item() < 0.9
+
+
+def test_groups_are_hidden_together(study):
+    formula = "y ~ dose | x1 + I(x1**2) + x2 + C(site)"
+    sens = quiet(formula, study, assignment=ff.Gaussian(), rng=0).sensitivity(
+        n_resamples=400
+    )
+    table = sens.benchmarks({"curve": "x1", "rest": ["x2", "site"]})
+    assert table.covariate.tolist() == ["curve", "rest"]
+    full = smf.ols("dose ~ x1 + I(x1**2) + x2 + C(site)", study).fit()
+    for got, others in zip(
+        table.zeta_w, ["x2 + C(site)", "x1 + I(x1**2)"], strict=True
+    ):
+        short = smf.ols(f"dose ~ {others}", study).fit()
+        gain = short.ssr - full.ssr - (short.df_resid - full.df_resid - 1) * full.scale
+        assert got == pytest.approx(np.sqrt(gain / (gain + full.ssr)), abs=1e-5)
+    with pytest.raises(ff.FRTError, match="not among the covariates"):
+        sens.benchmarks({"other": ["y2"]})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -115,7 +116,10 @@ class Fitted(Assignment):
 
     def _describe(self, fit: Fit) -> str:
         task = fit.task
-        labels = task.formula.covariates.labels
+        labels = [
+            re.sub(r", knots=\[.*?\], degree=1", "", t)
+            for t in task.formula.covariates.labels
+        ]
         given = ", ".join(labels)
         if len(labels) > 9:
             given = f"{', '.join(labels[:6])} and {len(labels) - 6} more"

@@ -91,7 +91,19 @@ def fit_amounts(
         words += f" whose spread depends on {', '.join(scale.labels) or 'nothing'}"
     else:
         remarks.append(f"Standard deviation of {name}: {np.exp(log_sd[0]):.6g}.")
-    return Fit(task, sampler, words, equations, errors=errors, remarks=remarks)
+    # A prediction's error has the variance leverage * sd^2, which exp() turns into spread.
+    leverage = 1 - df / seen.sum()
+    noise = leverage * np.exp(2 * np.median(log_sd[seen]))
+    overfitted = bool(logged and leverage > 0.12 and noise > 0.04)
+    return Fit(
+        task,
+        sampler,
+        words,
+        equations,
+        errors=errors,
+        overfitted=overfitted,
+        remarks=remarks,
+    )
 
 
 def _rescaled(uncertainty: Uncertainty, unit: float) -> Uncertainty:

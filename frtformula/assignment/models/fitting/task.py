@@ -102,7 +102,8 @@ class Fit:
 
     `certain` marks the units whose treatment the covariates determine, and `errors`
     holds the standardised residuals of a continuous model. `also_given` are covariates
-    that move the treatment's mean from outside the model's formula.
+    that move the treatment's mean from outside the model's formula. A model of logs is
+    `overfitted` if the noise in its predictions widens the replicates.
     """
 
     task: Task
@@ -112,6 +113,7 @@ class Fit:
     certain: np.ndarray | None = None
     errors: np.ndarray | None = None
     also_given: tuple[Covariates, ...] = ()
+    overfitted: bool = False
     remarks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -134,3 +136,8 @@ class Modelled(Mechanism):
 def fits_of(mechanism: Mechanism) -> tuple[Fit, ...]:
     """List a mechanism's fitted models; a design has none."""
     return mechanism.fits if isinstance(mechanism, Modelled) else ()
+
+
+def is_overfitted(mechanism: Mechanism) -> bool:
+    """Tell whether any of a mechanism's models is."""
+    return any(fit.overfitted for fit in fits_of(mechanism))

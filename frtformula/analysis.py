@@ -1,0 +1,93 @@
+"""From the arguments of `frt` to its result: read, fit, adapt, count and review."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from .advice import Advice, Refusal
+from .assignment.base import SplitClusterError
+from .assignment.choose import Request
+from .diagnostics.call import Call
+from .diagnostics.repair import Analysis, repair
+from .diagnostics.review import review
+from .diagnostics.spare import Spare
+from .diagnostics.structure import Study, explain_determined, explain_split
+from .engine.counting import KEPT, count
+from .engine.fitting import DeterminedError
+from .engine.problem import Plan, Problem
+from .engine.ranges import Options
+from .formula.build import build_frame
+from .formula.frame import Needs
+from .formula.source import Source
+from .formula.table import Table
+from .results.adaptation import Adaptation
+from .results.result import FRTResult
+from .statistics.choose import UNNAMED, choose_statistic
+
+
+def analyse(
+    call: Call, source: Source, plan: Plan, options: Options, alarms: list[Advice]
+) -> FRTResult:
+    """Run a call. Doubts are added to `alarms` as they arise."""
+
+    def rebuild(changes: Mapping[str, Any]) -> Analysis:
+        return _prepare({**call.arguments, **changes}, source, plan, [])
+
+    typed = ran = _prepare(call.arguments, source, plan, alarms)
+    adaptation = None
+    if call.arguments["adapt"] and call.arguments["assignment"] is None:
+        ran = repair(typed, rebuild, adapts=True)
+    if ran is not typed:
+        evaluator = typed.problem.evaluator
+        adaptation = Adaptation(
+            formula=typed.problem.frame.formula,
+            terms=ran.terms,
+            studentised="statistic" in ran.changes,
+            call=call.text({**ran.changes, "adapt": False}),
+            effects=typed.problem.effects,
+            estimates=evaluator.estimates + plan.null,
+            errors=evaluator.errors,
+        )
+    problem = ran.problem
+    with problem.engine(options) as engine:
+        run = count(problem, problem.evaluator, engine, KEPT)
+    findings, doubts = review(typed, ran, run.tally, rebuild, options)
+    alarms += doubts
+    return FRTResult(
+        problem,
+        options,
+        _count=run,
+        _assignment=ran.bound,
+        _findings=findings,
+        _alarms=tuple(map(call.message, alarms)),
+        _chosen=typed.request.is_automatic,
+        _adaptation=adaptation,
+    )
+
+
+def _prepare(
+    arguments: Mapping[str, Any], source: Source, plan: Plan, alarms: list[Advice]
+) -> Analysis:
+    statistic = arguments["statistic"]
+    plan = replace(
+        plan, statistic=choose_statistic(statistic), named=statistic is not UNNAMED
+    )
+    request = Request.of(arguments["assignment"]).in_clusters(arguments["clusters"])
+    needs = request.needs() + Needs(
+        weights=arguments["weights"], received=arguments["received"]
+    )
+    table = Table(source, alarms)
+    frame = build_frame(arguments["formula"], table, needs, arguments["missing"])
+    recipe = request.choose(frame)
+    own = [*table.variables([frame.outcomes.named]), *(v.name for v in frame.variables)]
+    spare = Spare(
+        source, frame.kept, [*own, *filter(None, [needs.weights, needs.received])]
+    )
+    study = Study(frame, recipe, plan.statistic, spare)
+    try:
+        bound = recipe._bind(frame, plan.seed)
+        return Analysis(study, request, bound, Problem(frame, bound._mechanism, plan))
+    except SplitClusterError as error:
+        raise Refusal(explain_split(error, study)) from None
+    except DeterminedError as error:
+        raise Refusal(explain_determined(str(error), study)) from None

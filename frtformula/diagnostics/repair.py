@@ -1,0 +1,138 @@
+"""Change a call, a step at a time, until its model passes the checks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from ..advice import Advice
+from ..assignment.base import Assignment
+from ..assignment.choose import Request
+from ..assignment.models.fitting.task import fits_of
+from ..engine.problem import Problem
+from ..errors import FRTError
+from ..statistics.residual import Residual
+from .checks import Finding, diagnose
+from .cures import adding, other_tail
+from .structure import Study
+
+_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A call that is ready to run, the `changes` that led to it, and the `terms` they add.
+
+    `terms` gives the covariates behind each.
+    """
+
+    study: Study
+    request: Request
+    bound: Assignment
+    problem: Problem
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The checks of its model."""
+        return diagnose(self.problem)
+
+    @property
+    def fails(self) -> bool:
+        """Whether any check is flagged."""
+        return any(finding.failed for finding in self.findings)
+
+    def finding(self, check: str) -> Finding:
+        """Give one check's finding, or a pass if it does not apply."""
+        passed = Finding(check, 1.0, 1.0, False)
+        return next((f for f in self.findings if f.check == check), passed)
+
+
+Rebuild = Callable[[Mapping[str, Any]], Analysis]
+
+
+def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
+    """Give the mended analysis, or the same one if nothing is missing.
+
+    One that `adapts` takes every term that is found, and never changes a statistic that
+    the user named. Otherwise this only prepares advice, and stops once the checks pass.
+    """
+    for _ in range(_ROUNDS):
+        if not (adapts and not analysis.terms) and not analysis.fails:
+            break
+        if not (step := _terms(analysis, adapts)):
+            break
+        curvature = analysis.finding("curvature")
+        terms = {
+            **analysis.terms,
+            **dict(zip(curvature.culprits, curvature.uses, strict=True)),
+        }
+        if (mended := _try(analysis, step, rebuild)) is analysis:
+            break
+        analysis = replace(mended, terms=terms)
+    if not adapts and (typical := analysis.finding("typical")).failed:
+        analysis = _try(analysis, other_tail(analysis.problem, typical), rebuild)
+    if _needs_robust(analysis, adapts):
+        analysis = _try(analysis, {"statistic": "robust"}, rebuild)
+    return analysis
+
+
+def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
+    problem, curvature = analysis.problem, analysis.finding("curvature")
+    # With an instrument, terms that the outcome alone needs would change the first stage
+    # for no gain in validity. There the model is mended only if it fails.
+    is_eager = adapts and problem.frame.received is None
+    if not curvature.culprits or not (
+        is_eager or curvature.failed or (adapts and curvature.minor)
+    ):
+        return {}
+    if adapts and problem.evaluator.calls_user:
+        # Through the model's formula they come last, and the function's columns stay put.
+        terms = [*problem.setting.background.labels, *curvature.culprits]
+        return (
+            {"assignment": f"~ {' + '.join(terms)}"}
+            if len(problem.frame.models) == 1
+            else {}
+        )
+    # In both formulas: either one, if it is right, removes the bias.
+    changes = adding(problem, analysis.request.is_automatic, curvature.culprits)
+    if not adapts and isinstance(problem.plan.statistic, Residual):
+        # Its learner would shrink the new terms too, where least squares takes them out.
+        changes["statistic"] = "robust"
+    return changes
+
+
+def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
+    problem = analysis.problem
+    if problem.evaluator.studentised or (adapts and problem.plan.named):
+        return False
+    spread, typical = analysis.finding("spread"), analysis.finding("typical")
+    if spread.failed or typical.failed:
+        return True
+    # A change that is made for the user costs no warning, so less evidence will do.
+    level = 0.3 if analysis.terms else 0.03
+    return adapts and spread.pvalue < level and spread.size > 1.08
+
+
+def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis:
+    """Take a step, unless the call would then fail, or leave nothing to redraw."""
+    if not step:
+        return analysis
+    changes = {**analysis.changes, **step}
+    try:
+        mended = rebuild(changes)
+    except FRTError:
+        return analysis
+    if separation_of(mended.problem):
+        return analysis
+    return replace(mended, changes=changes, terms=analysis.terms)
+
+
+def separation_of(problem: Problem) -> Advice | None:
+    """Give the alarm that a model leaves nothing to redraw, if there is one."""
+    if len(fits_of(problem.mechanism)) > 1:
+        return None
+    return next((a for a in problem.mechanism.alarms if a.kind == "separation"), None)

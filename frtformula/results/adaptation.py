@@ -1,0 +1,60 @@
+"""What was changed in a call that adapted itself, for the summary."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.problem import Problem
+from ..report.table import Table, figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adaptation:
+    """The typed `formula` with its estimates, the `terms` added, and the `call` that ran."""
+
+    formula: str
+    terms: Mapping[str, tuple[str, ...]]
+    studentised: bool
+    call: str
+    effects: tuple[str, ...]
+    estimates: np.ndarray
+    errors: np.ndarray
+
+    def note(self) -> str:
+        """Say what was done, and how to repeat it."""
+        changes = []
+        if self.terms:
+            kinds = {"bs(": "a spline in", "C(": "the levels of", "I(": "the square of"}
+            added = []
+            for term, uses in self.terms.items():
+                kind = next(
+                    (k for start, k in kinds.items() if term.startswith(start)), ""
+                )
+                if len(uses) > 1:
+                    added.append(" by ".join(uses))
+                else:
+                    added.append(f"{'a step in' if ' > ' in term else kind} {uses[0]}")
+            changes.append(
+                f"The linear model missed {', '.join(dict.fromkeys(added))}. These "
+                "were added to both the treatment's model and the covariates."
+            )
+        if self.studentised:
+            changes.append(
+                "The statistic is studentised, since the spread or the tails differ "
+                "from the model's."
+            )
+        return f"Adapted to the data. {' '.join(changes)} To repeat this analysis:\n{self.call}"
+
+    def table(self, problem: Problem, shown: Collection[str]) -> Table:
+        """Set the plain estimates beside the adapted ones, for the outcomes `shown`."""
+        estimates, rows = problem.evaluator.estimates + problem.plan.null, []
+        for k, outcome in enumerate(problem.setting.outcomes):
+            for j, term in enumerate(problem.effects if outcome in shown else ()):
+                i = self.effects.index(term)
+                plain = self.estimates[i, k], self.errors[i, k]
+                rows.append(
+                    (outcome, term, figure(estimates[j, k]), *map(figure, plain))
+                )
+        header = ("outcome", "term", "adapted coef", "plain coef", "plain std err")
+        return Table(header, rows, 2, "The estimate with the added terms, and as typed")
