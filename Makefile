@@ -24,7 +24,9 @@ vignettes: $(VENV)/.with-test
 	$(BIN)/python vignettes/_render.py
 
 benchmarks: $(VENV)/.with-benchmarks
+	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.tails
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.panel
 

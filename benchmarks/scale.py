@@ -55,6 +55,11 @@ def run(case, data, replicates):
     )
 
 
+def peak_megabytes():
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
 def measure(case, rows, replicates):
     """Give the call's time, that of the bare product of its size, and peak megabytes."""
     run(case, simulate(case, 1000), 200)
@@ -62,13 +67,26 @@ def measure(case, rows, replicates):
     start = time.perf_counter()
     run(case, data, replicates)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    peak = peak_megabytes()
     rng, tile = np.random.default_rng(0), np.empty((250, 1000))
     basis = rng.normal(size=(1000, 12))
     (peer,) = race(lambda: rng.standard_normal(out=tile) @ basis, rounds=30)
     return seconds, peer / tile.size, peak
+
+
+def wide(rows, outcomes):
+    """Give the seconds, the data's megabytes and the peak, for many outcomes."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((outcomes, rows)).T, copy=False)
+    data.columns = [f"y{j}" for j in range(outcomes)]
+    data["w"] = rng.integers(0, 2, rows)
+    start = time.perf_counter()
+    frt(". ~ w", data, assignment=Complete(), progress=False)
+    return (
+        time.perf_counter() - start,
+        data.memory_usage().sum() / 1e6,
+        peak_megabytes(),
+    )
 
 
 def interrupt(rows):
@@ -104,7 +122,7 @@ def main():
         "Times faster than NumPy",
         "Peak MB",
     )
-    runs = [("Gaussian", 10**power, 9_999) for power in (4, 5, 6, 7)]
+    runs = [("Gaussian", 10**power, 9_999) for power in (4, 5, 6)]
     runs += [("Gaussian", 10**4, 10**power - 1) for power in (5, 6)]
     runs += [(case, 10**6, 9_999) for case in list(CASES)[1:]]
     for case, rows, replicates in [*runs, ("Complete", 50, 10**8)]:
@@ -119,6 +137,14 @@ def main():
             f"{peer / each:.1f}",
             f"{peak:,.0f}",
         )
+    header("Rows", "Outcomes", "Seconds", "Data MB", "Peak MB", "Target")
+    seconds, size, peak = apart(wide, 10**6, 200)
+    row(
+        "1,000,000",
+        200,
+        f"{seconds:.0f}",
+        *(f"{v:,.0f}" for v in (size, peak, 2 * size + 500)),
+    )
     header("Rows", "Seconds from Ctrl-C to the prompt")
     for rows in (1000, 10**6):
         row(f"{rows:,}", f"{apart(interrupt, rows):.3f}")

@@ -1,4 +1,4 @@
-"""Speed beside the peers, in one run: python -m benchmarks.speed"""
+"""What each option costs, and how near the limit we run: python -m benchmarks.speed"""
 
 import cProfile
 import os
@@ -8,24 +8,28 @@ import sys
 import tempfile
 import warnings
 from functools import partial
-from unittest import mock
 
 import numpy as np
-import pyfixest
+import pandas as pd
 import statsmodels.formula.api as smf
-from causaldata import nsw_mixtape
-from ritest import ritest
-from scipy import stats
+from causaldata import castle, nsw_mixtape
 from threadpoolctl import threadpool_limits
 
-from benchmarks.baseline import Lottery
-from benchmarks.common import LOTTERY, colombia, header, machine, race, row
-from frtformula import Complete, TwoPart, datasets, frt
+from benchmarks.common import LOTTERY, header, machine, race, released, row
+from benchmarks.peers import MILLION, NSW
+from frtformula import (
+    Complete,
+    Gaussian,
+    Panel,
+    Probit,
+    Rerandomized,
+    TwoPart,
+    datasets,
+    frt,
+)
 from frtformula.kernels.lanes import aligned
 from frtformula.kernels.random import noise
 
-MILLION = 1_000_000
-NSW = "age + educ + black + hisp + marr + nodegree + re74 + re75"
 README = """
 from frtformula import datasets, frt
 data = datasets.simulate_lottery(rng=1)
@@ -33,115 +37,8 @@ print(frt("earn ~ prize | age + educ", data, rng=1).summary())
 """
 
 
-def compare(task, ours, size, *peers):
-    """Print microseconds per replicate. A peer is (name, call, replicates, target)."""
-    own, *others = race(ours, *(call for _, call, _, _ in peers))
-    for (name, _, count, target), seconds in zip(peers, others, strict=True):
-        ratio = seconds / count / (own / size)
-        row(
-            task,
-            f"{own / size * 1e6:.3f}",
-            name,
-            f"{seconds / count * 1e6:,.1f}",
-            f"{ratio:,.1f}",
-            f"{target:,}",
-        )
-
-
-def lottery(data):
-    peer, call = Lottery(data), partial(frt, LOTTERY, data, assignment=TwoPart(), rng=0)
-    compare(
-        "Lottery, 7 outcomes",
-        partial(call, n_resamples=MILLION),
-        MILLION,
-        ("tuned NumPy", partial(peer.test, 50_000), 50_000, 12),
-        ("statsmodels refits", partial(peer.refit, 50), 50, 3000),
-    )
-    compare(
-        "Lottery, 7 sensitivity curves",
-        call().sensitivity,
-        100_000,
-        ("tuned NumPy", partial(peer.curves, 25_000), 25_000, 8),
-    )
-
-
-def experiments():
-    data = nsw_mixtape.load_pandas().data.drop(columns="data_id").astype(float)
-    arms = [data["re78"][data["treat"] == arm].to_numpy() for arm in (1, 0)]
-
-    def difference(a, b, axis):
-        return a.mean(axis) - b.mean(axis)
-
-    call = partial(frt, data=data, assignment=Complete(), n_resamples=MILLION, rng=0)
-    scipy_test = partial(
-        stats.permutation_test,
-        arms,
-        difference,
-        vectorized=True,
-        n_resamples=50_000,
-        batch=1000,
-    )
-    compare(
-        "NSW, no covariates",
-        partial(call, "re78 ~ treat"),
-        MILLION,
-        ("scipy", scipy_test, 50_000, 40),
-    )
-    fit = pyfixest.feols(f"re78 ~ treat + {NSW}", data)
-    peer = partial(
-        ritest, permute_var="treat", stat="treat", ci_mode="none", n_jobs=1, seed=0
-    )
-    compare(
-        "NSW, 8 covariates",
-        partial(call, f"re78 ~ treat | {NSW}"),
-        MILLION,
-        (
-            "pyfixest",
-            partial(fit.ritest, "treat", reps=10_000, choose_algorithm="fast"),
-            10_000,
-            150,
-        ),
-        (
-            "ritest-python",
-            partial(peer, df=data, formula=f"re78 ~ treat + {NSW}", reps=3000),
-            3000,
-            150,
-        ),
-    )
-    if (data := colombia()) is None:
-        row(
-            "Colombia",
-            "skipped: colombia.csv is not in FRTFORMULA_DATA",
-            "",
-            "",
-            "",
-            "",
-        )
-        return
-    covariates = "b_dayscorab + miss_b_dayscorab + round2 + round3"
-    peer = partial(
-        peer,
-        df=data,
-        permute_var="b_treat",
-        stat="b_treat",
-        formula=f"dayscorab ~ b_treat + {covariates} + C(b_pair)",
-        strata="b_pair",
-        cluster="b_block",
-        reps=500,
-    )
-    ours = partial(
-        call,
-        f"dayscorab ~ b_treat | {covariates}",
-        data=data,
-        assignment=Complete("b_pair", "b_block"),
-    )
-    compare(
-        "Colombia, blocks of clusters", ours, MILLION, ("ritest-python", peer, 500, 200)
-    )
-
-
-def ratio(name, top, bottom, target, rounds=5):
-    above, below = race(top, bottom, rounds=rounds)
+def ratio(name, top, bottom, target, rounds=3):
+    above, below = race(top, bottom, rounds=rounds, is_warm=rounds == 1)
     row(
         name,
         f"{above * 1e3:,.1f}",
@@ -163,12 +60,6 @@ def costs(data):
     ratio("`conf_int()` / the test", call().conf_int, call, "at most 3")
     simulated = datasets.simulate_lottery(496, rng=1)
     default = partial(frt, "earn ~ prize | age + educ", simulated)
-
-    def unchecked():
-        with patch:
-            default()
-
-    patch = mock.patch("frtformula.diagnostics.repair.diagnose", return_value=[])
     ratio(
         "Default call / statsmodels `ols`",
         default,
@@ -176,7 +67,71 @@ def costs(data):
         "at most 5",
         200,
     )
-    ratio("Default call / without its checks", default, unchecked, "at most 1.25", 200)
+
+
+def options():
+    """Set the designs and terms that need more work against a plain test of their size."""
+    nsw, size = nsw_mixtape.load_pandas().data, 300_000
+    call = partial(frt, data=nsw, assignment=Complete(), n_resamples=size, rng=0)
+    plain = partial(call, f"re78 ~ treat | {NSW}")
+    rebuilt = partial(call, f"re78 ~ treat + treat:age | {NSW}")
+    ratio("`treat + treat:age` / `treat`", rebuilt, plain, "at most 3")
+    states = partial(
+        call, "l_homicide ~ post | C(sid) + C(year)", data=castle.load_pandas().data
+    )
+    unclustered = partial(states.func, "l_homicide ~ post | C(year)", **states.keywords)
+    ratio(
+        "`Panel` / `Complete`",
+        partial(states, assignment=Panel("sid", "year")),
+        unclustered,
+        "at most 3",
+    )
+    # The median of chi-squared on 2 degrees of freedom passes every other candidate.
+    rule = Rerandomized(Complete(), "age + re74", 1.386)
+    ratio(
+        "`Rerandomized`, by candidate / `Complete`",
+        partial(plain, assignment=rule, n_resamples=size // 2),
+        plain,
+        "at most 3",
+    )
+    for family, formula in (
+        (Probit, "re78 ~ treat"),
+        (Gaussian, "re78 ~ I(re75 / 1000)"),
+    ):
+        fitted = partial(
+            call, f"{formula} | age + educ + black + hisp + marr + nodegree"
+        )
+        ratio(
+            f"`{family.__name__}(posterior=True)` / `{family.__name__}()`",
+            partial(fitted, assignment=family(posterior=True)),
+            partial(fitted, assignment=family()),
+            "at most 3",
+        )
+
+
+def default_calls():
+    with released() as old:
+        for rows, rounds in (500, 50), (MILLION, 1):
+            x1, x2, x3, noise, error = np.random.default_rng(0).normal(size=(5, rows))
+            for name, shared in ("linear", x1), ("a wiggle", np.sin(4 * x1)):
+                data = pd.DataFrame(
+                    {
+                        "x1": x1,
+                        "x2": x2,
+                        "x3": x3,
+                        "w": shared + noise,
+                        "y": shared + error,
+                    }
+                )
+                calls = [
+                    partial(f, "y ~ w | x1 + x2 + x3", data) for f in (frt, old.frt)
+                ]
+                ratio(
+                    f"Default call / 0.1.0: {rows:,} rows, {name}",
+                    *calls,
+                    "at most 2",
+                    rounds,
+                )
 
 
 def start_up():
@@ -247,13 +202,12 @@ def profile(data):
 
 def main():
     warnings.simplefilter("ignore")
-    machine("scipy", "statsmodels", "pyfixest", "ritest-python")
+    machine("scipy", "statsmodels")
     data = datasets.load_lottery()
-    header("Task", "frtformula", "Peer", "Peer's time", "Times faster", "Target")
-    lottery(data)
-    experiments()
     header("Comparison", "First (ms)", "Second (ms)", "Ratio", "Target")
     costs(data)
+    options()
+    default_calls()
     start_up()
     floor(data)
     profile(data)

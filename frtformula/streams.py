@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     OUTCOME_LEARNER = 1000
     TYPICAL_CHECK = 2**16
     BALANCE_CHECK = 2**17
+    TAIL = 2**18
 
 
 class Stream(IntEnum):
@@ -34,6 +35,9 @@ class Stream(IntEnum):
     DISPERSION_POSTERIOR = 4
     GATE_POSTERIOR = 5
     SCALE_POSTERIOR = 7
+    SHUFFLE = 9
+    COIN_DIGITS = 2**22  # 32 numbers for each model of a list.
+    MENDING = 2**24  # A number for each block.
     OUTCOME_POSTERIOR = 2**20
     OUTCOME_DISPERSION = 2**20 + 2
 

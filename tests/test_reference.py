@@ -226,6 +226,13 @@ class TestLottery:
                 or stats.binomtest(count, count + theirs, 0.2).pvalue > 0.002
             )
 
+    def test_far_tail(self, lottery_case, result):
+        counts = lottery_case["replicates_at_least_as_extreme_of_4000000"]
+        table = result.tail_pvalues()
+        assert table.trusted.all()
+        for count, p in zip(counts, table.pvalue, strict=True):
+            assert stats.binomtest(count, 4_000_000, p).pvalue > 0.001
+
     def test_tipping_points(self, lottery_case, result):
         want = np.abs(
             lottery_case["zeta_where_p_reaches_0.05_below_and_above_zero"]

@@ -188,7 +188,7 @@ def scenarios(pool, sets):
 
 
 def families(pool, sets):
-    header("Assignment", *(f"`{name}`" for name in STATISTICS), "Warns")
+    header("Assignment", *(f"`{name}`" for name in STATISTICS))
     for family, w in FAMILIES.items():
         truth, cells = f"w = {w}; y = exp(x1 / 2) + x2**2 / 4 + N()", []
         for statistic in STATISTICS:
@@ -198,7 +198,6 @@ def families(pool, sets):
         row(
             f"`{family}`",
             *(f"{c[0]} / {float(c[4]):.0f}" if c else "-" for c in cells),
-            cells[0][1],
         )
 
 

@@ -21,6 +21,7 @@ from ..linear.covariates import Covariates
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listable, Sampler
 from ..statistics.base import Evaluator, Setting, Statistic
+from ..statistics.linear import Linear
 from ..statistics.nominal import ChiSquared, Stacked
 from ..statistics.posterior import Posterior
 from ..statistics.regression import Regression
@@ -243,6 +244,12 @@ class Problem:
         cost *= (
             20 if evaluator.slow or (replicates.derived and not replicates.cells) else 1
         )
+        if isinstance(evaluator, Linear) and (
+            additive := evaluator.projection.additive
+        ):
+            width = replicates.terms * (len(fit.x.names) + len(fit.flat) + 2)
+            each = 0.05 + 0.01 * width if additive.uses_bits else 2 + 0.2 * width
+            cost = 20 + 10 * len(fit.flat) + replicates.sampler.units * each
         return start(
             options, cost, evaluator.calls_user or replicates.sampler.calls_user
         )

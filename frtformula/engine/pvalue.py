@@ -20,6 +20,10 @@ def pvalue(extreme: Any, total: Any, exact: bool) -> Any:
     return np.minimum((extreme + own) / (total + own), 1.0)
 
 
+def _counts(flags: np.ndarray) -> np.ndarray:
+    return flags.view(np.uint8).sum(axis=1, dtype=np.uint32).astype(np.int64)
+
+
 @dataclass(frozen=True)
 class Tally:
     """By outcome, the weight of the replicates of each kind.
@@ -41,11 +45,9 @@ class Tally:
         """Count ``scores[outcome, replicate]``."""
         undefined = np.isnan(scores)
         kinds = scores >= evaluator.low[:, None], scores > evaluator.high[:, None]
-        missing = np.array([np.count_nonzero(row) for row in undefined])
+        missing = _counts(undefined)
         if weights is None:
-            extreme, beyond = (
-                np.array([np.count_nonzero(row) for row in k]) for k in kinds
-            )
+            extreme, beyond = map(_counts, kinds)
             return cls(
                 extreme, beyond, scores.shape[1] - missing, missing, scores.shape[1]
             )

@@ -42,7 +42,7 @@ class Engine:
         # The cut depends on the problem alone, so sums of weights have one order too.
         # A range takes 1 to 50 ms, which hides Python, and there are a dozen or more.
         # On large data it is long enough to share each pass over the rows.
-        longest = min(max(5e7 / self._cost / passes, 4 * _GRAIN), 2**15)
+        longest = min(max(5e7 / self._cost / passes, 8 * _GRAIN), 2**15)
         step = min(max(size / 12, 1e6 / self._cost), longest)
         return max(1, -(-int(step) // _GRAIN)) * _GRAIN
 

@@ -51,6 +51,9 @@ class Value:
 
 def read_value(text: str, raw: Any, rows: int) -> Value:
     """Classify what an expression gave."""
+    if type(raw) is pd.Series and raw.dtype == np.float64 and len(raw) == rows:
+        numbers = raw.to_numpy()  # The usual case, and there may be thousands.
+        return Value(numbers, numbers)
     plain = getattr(raw, "__wrapped__", raw)
     if isinstance(plain, dict | pd.DataFrame) or np.ndim(plain) == 2:
         parts = [v for k, v in as_columns(raw).items() if not str(k).startswith("__")]

@@ -23,8 +23,8 @@ def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
     needed = [v for e in ordered if not e.fills_gaps for v in e.variables]
     gaps = {}
     for name in dict.fromkeys([*needed, *roles.design_columns]):
-        if (gap := table.whole(name).isna()).any():
-            gaps[name] = gap.to_numpy()
+        if (gap := np.asarray(table.whole(name).array.isna())).any():
+            gaps[name] = gap
     kept = ~_any(gaps.values(), total)
     where = ", ".join(f"{name} ({gap.sum():,})" for name, gap in gaps.items())
     if gaps and missing == "raise":

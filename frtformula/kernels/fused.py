@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .bits import unpack
 from .jit import kernel
 from .least_squares import accumulate
 from .models import categories, continuous
-from .permutations import select
+from .permutations import select, transpose
 
 
 @kernel
@@ -35,4 +36,24 @@ def _select(groups: int, tile: np.ndarray, draw: Any, sums: Any) -> None:
         accumulate(g, tile, *sums)
 
 
-FUSED = {continuous: _continuous, categories: _categories, select: _select}
+@kernel
+def _unpack(groups: int, tile: np.ndarray, draw: Any, sums: Any) -> None:
+    for g in range(groups):
+        unpack(g, tile[0], *draw)
+        accumulate(g, tile, *sums)
+
+
+@kernel
+def _transpose(groups: int, tile: np.ndarray, draw: Any, sums: Any) -> None:
+    for g in range(groups):
+        transpose(g, tile[0], *draw)
+        accumulate(g, tile, *sums)
+
+
+FUSED = {
+    continuous: _continuous,
+    categories: _categories,
+    select: _select,
+    unpack: _unpack,
+    transpose: _transpose,
+}

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 
 from .cache import KernelCache
@@ -26,6 +27,17 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=global_compiler_lock.release,
         after_in_child=global_compiler_lock.release,
     )
+
+
+def _features() -> str:
+    """Name the instructions that Numba compiles for."""
+    if (own := numba.config.CPU_FEATURES) is not None:
+        return own
+    return get_host_cpu_features()
+
+
+# AVX-512 has room for four sums of 16 doubles. They would fill all of AVX2's or NEON's.
+HAS_WIDE_REGISTERS = "+avx512f" in _features()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import kernel
+from .jit import HAS_WIDE_REGISTERS, kernel
 from .lanes import load, spread, store
 
 PANEL = 4
@@ -61,17 +61,19 @@ def accumulate(
                     column = p * PANEL
                     a = load(products, g, j, column)
                     b = load(products, g, j, column + 1)
-                    if column + 2 == products.shape[2]:  # The last pack is half full.
+                    is_full = column + 2 < products.shape[2]
+                    if not (is_full and HAS_WIDE_REGISTERS):
                         for i in range(size):
                             a += load(strip, j, i) * load(panels, p, row + i, 0)
                             b += load(strip, j, i) * load(panels, p, row + i, 1)
-                    else:
+                    if is_full:
                         c = load(products, g, j, column + 2)
                         d = load(products, g, j, column + 3)
                         for i in range(size):
                             w = load(strip, j, i)
-                            a += w * load(panels, p, row + i, 0)
-                            b += w * load(panels, p, row + i, 1)
+                            if HAS_WIDE_REGISTERS:
+                                a += w * load(panels, p, row + i, 0)
+                                b += w * load(panels, p, row + i, 1)
                             c += w * load(panels, p, row + i, 2)
                             d += w * load(panels, p, row + i, 3)
                         store(c, products, g, j, column + 2)

@@ -89,13 +89,13 @@ def continuous(
     group: int, out: np.ndarray, key: int, stream: int, first: int, start: int,
     zeta: Any, residual: Any, z: np.ndarray, fresh: bool,
     location: np.ndarray, sd: np.ndarray, table: Any, size: int, logged: Any,
-    gate: Any, cells: np.ndarray, errors: np.ndarray,
+    gate: Any, closed: Any, cells: np.ndarray, errors: np.ndarray,
 ) -> None:  # fmt: skip
     """Draw ``location + sd * e``, or ``location * exp(sd * e)`` if `logged` is given.
 
     The error e is the latent, or its quantile among the `size` residuals in `table`.
-    With a `gate`, the draw is zero unless a second latent is above the gate. `cells`
-    and `errors` are scratch space.
+    With a `gate`, the draw is zero unless a second latent is above the gate. Untilted,
+    a random word need only be above `closed`. `cells` and `errors` are scratch space.
     """
     for g in range(group, group + out.shape[0]):
         own = g % z.shape[1]
@@ -110,12 +110,16 @@ def continuous(
             for i in range(out.shape[1]):
                 for lane in range(LANES):
                     errors[i, lane] = table[cells[i, lane]]
+        if closed is not None:
+            noise(key, stream + 1, first + g * LANES, start, cells)
         for i in range(out.shape[1]):
             value = _latent(normal, zeta, residual, g, i)
             error = value if table is None else load(errors, i)
             w = _amount(at(location, g, i), at(sd, g, i), error, logged)
             if gate is not None:
                 w = _above(_latent(other, zeta, residual, g, i), at(gate, g, i), w, 0.0)
+            if closed is not None:
+                w = _above(load(cells, i), load(closed, i), w, 0.0)
             store(w, out, g - group, i)
 
 

@@ -6,10 +6,11 @@ An index below m is ``word * m >> 32``, whose probabilities are right to 2**-32.
 
 import numpy as np
 
+from .bits import PACK
 from .jit import kernel
 from .lanes import lanewise, load, spread, store
 from .random import noise
-from .vector import F64, LANES, U64, Vec
+from .vector import F64, LANES, U64, Array, Vec
 
 
 @lanewise
@@ -53,23 +54,40 @@ def select(
 
 @kernel
 def shuffle(
-    key: int, stream: int, first: int, codes: np.ndarray, bounds: np.ndarray,
-    words: np.ndarray, out: np.ndarray,
+    key: int, stream: int, first: int, pool: np.ndarray, bounds: np.ndarray,
+    words: np.ndarray, flat: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Permute any codes, by the inside-out Fisher-Yates shuffle."""
-    step = words.shape[0]
+    """Permute any values into ``out[replicate]``, by the inside-out Fisher-Yates shuffle.
+
+    One replicate is finished before the next, so that it stays in the cache. Its random
+    `words` therefore fill all lanes; `flat` is the same memory.
+    """
+    step = flat.shape[0]
+    for replicate in range(out.shape[0]):
+        own, b = out[replicate], 0
+        for start in range(0, pool.shape[0], step):
+            noise(key, stream, (first + replicate) * LANES, start // LANES, words)
+            top, stop = start, min(start + step, pool.shape[0])
+            while top < stop:
+                b += top == bounds[b + 1]
+                base, end = np.uint64(bounds[b]), min(stop, bounds[b + 1])
+                for i in range(np.uint64(top), np.uint64(end)):
+                    places = i - base + np.uint64(1)
+                    j = base + (flat[i - np.uint64(start)] * places >> np.uint64(32))
+                    own[i] = own[j]
+                    own[j] = pool[i]
+                top = end
+
+
+@kernel
+def transpose(group: int, out: np.ndarray, start: int, rows: np.ndarray) -> None:
+    """Write ``rows[replicate, start:]`` as a tile, from `group` on."""
     for g in range(out.shape[0]):
-        b = 0
-        for start in range(0, codes.shape[0], step):
-            noise(key, stream, first + g * LANES, start, words)
-            for i in range(start, min(start + step, codes.shape[0])):
-                if i == bounds[b + 1]:
-                    b += 1
-                places, base = np.uint64(i - bounds[b] + 1), np.uint64(bounds[b])
-                for lane in range(LANES):
-                    j = base + (words[i - start, lane] * places >> np.uint64(32))
-                    out[g, i, lane] = out[g, j, lane]
-                    out[g, j, lane] = codes[i]
+        for top in range(0, out.shape[1], 64):
+            for lane in range(LANES):
+                own = rows[(group + g) * LANES + lane]
+                for i in range(np.uint64(top), np.uint64(min(top + 64, out.shape[1]))):
+                    out[g, i, lane] = own[np.uint64(start) + i]
 
 
 @kernel
@@ -129,3 +147,25 @@ def look_up_rows(
                 own, drawn = table[cell[i]], codes[g, unit[i]]
                 for lane in range(LANES):
                     out[j, g, i, lane] = own[np.uint32(drawn[lane]), j]
+
+
+@lanewise
+def _add_entry(table: Array, unit: Vec, code: Vec, out: Array, replicate: Vec) -> None:
+    build, total = unit.builder, out.last_axis([replicate.scalar], PACK)
+    entry = build.load(table.last_axis([unit.scalar, code.scalar], PACK), align=8)
+    build.store(build.fadd(build.load(total, align=8), entry), total, align=8)
+
+
+@kernel
+def add_by_code(
+    codes: np.ndarray, start: int, table: np.ndarray, out: np.ndarray
+) -> None:
+    """Add ``table[start + i, code]``, for each unit i of a tile, to ``out[replicate]``.
+
+    The last axis of both has PACK columns.
+    """
+    for g in range(codes.shape[0]):
+        for i in range(codes.shape[1]):
+            for lane in range(LANES):
+                code = np.int64(codes[g, i, lane])
+                _add_entry(table, start + i, code, out, g * LANES + lane)

@@ -82,6 +82,12 @@ class Vec:
     def __and__(self, other: Vec | int) -> Vec:
         return self._binary("and_", other)
 
+    def __or__(self, other: Vec | int) -> Vec:
+        return self._binary("or_", other)
+
+    def __invert__(self) -> Vec:
+        return self._new(self.builder.not_(self.value))
+
     def __xor__(self, other: Vec | int) -> Vec:
         return self._binary("xor", other)
 
@@ -126,12 +132,19 @@ class Vec:
         """Read the same bits as another type."""
         return self._new(self.builder.bitcast(self.value, _vector(element)))
 
-    def sqrt(self) -> Vec:
-        """Take square roots."""
-        name = f"llvm.sqrt.v{LANES}{self.element.intrinsic_name}"
+    def _intrinsic(self, name: str) -> Vec:
+        name = f"llvm.{name}.v{LANES}{self.element.intrinsic_name}"
         signature = ir.FunctionType(self.value.type, [self.value.type])
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return self._new(self.builder.call(function, [self.value]))
+
+    def sqrt(self) -> Vec:
+        """Take square roots."""
+        return self._intrinsic("sqrt")
+
+    def count_ones(self) -> Vec:
+        """Count the set bits."""
+        return self._intrinsic("ctpop")
 
     def polynomial(self, coefficients: Sequence[float]) -> Vec:
         """Evaluate by Estrin's scheme, whose chain is short; constant term first."""
@@ -168,6 +181,14 @@ class Array:
         if len(index) == self.ndim:
             return Vec.broadcast(self._builder, value)
         return Vec(self._builder, value)
+
+    def last_axis(self, index: Sequence[Any], size: int) -> Any:
+        """Point to the whole last axis, of `size` numbers, as one vector."""
+        build, flat = self._builder, index[0]
+        for extent, position in zip(self._shape[1:], index[1:], strict=False):
+            flat = build.add(build.mul(flat, extent), position)
+        pointer = build.gep(self._data, [build.mul(flat, U64(size))])
+        return build.bitcast(pointer, ir.VectorType(self.element, size).as_pointer())
 
     def __setitem__(self, index: tuple[Vec, ...], lanes: Vec) -> None:
         address = self._address([i.scalar for i in index])

@@ -121,7 +121,8 @@ def summarise_test(
     if not problem.exact and not np.all(tally.extreme):
         notes.append(
             "Where no replicate was as extreme as the data, the p-value is "
-            "1 / (replicates + 1), the least that this run can show."
+            "1 / (replicates + 1), the least that this run can show. "
+            "tail_pvalues() can go lower."
         )
     if (bayes := _bayes_pvalues(problem)) is not None:
         notes.append(

@@ -17,6 +17,7 @@ from ..engine.counting import Count, count
 from ..engine.problem import Problem
 from ..errors import FRTError, warn
 from ..inference import multiplicity
+from ..inference.far_tail import far_tail
 from ..inference.interval import confidence_sets
 from ..inference.pairwise import pairwise
 from ..learners import Learner
@@ -367,6 +368,48 @@ class FRTResult(Stored):
                 f"n_resamples={1000 * len(raw) - 1}."
             )
         return by_outcome(problem, adjusted, "pvalue")
+
+    def tail_pvalues(self) -> pd.DataFrame:
+        """Give p-values below the floor that the number of replicates sets.
+
+        An outcome with 400 extreme replicates or more keeps its p-value. For the others,
+        the same test's tail is summed exactly where two arms have ranks or a few outcome
+        values and no covariates, or where it is Student's t. It is otherwise estimated
+        by importance sampling.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By outcome: `pvalue`, its standard `error`, the `method`, and whether the
+            two are `trusted`. No value is under 1e-300.
+
+        Warns
+        -----
+        FRTWarning
+            If some are not trusted.
+
+        Notes
+        -----
+        Under a fitted model, a far tail is only as right as the model's own tails.
+
+        Examples
+        --------
+        >>> from frtformula import frt
+        >>> cups = {"said": [1] * 20 + [0] * 20, "milk": [1] * 20 + [0] * 20}
+        >>> result = frt("said ~ milk", cups, alternative="greater", rng=1)
+        >>> result.pvalue
+        0.0001
+        >>> round(1e-6 / float(result.tail_pvalues().loc["said", "pvalue"]))
+        137847
+        """
+        with one_blas_thread():
+            rows = far_tail(self._problem, self._count.tally)
+        table = pd.DataFrame(
+            rows,
+            index=self._problem.frame.outcomes.names,
+            columns=["pvalue", "error", "method", "trusted"],
+        )
+        return table.reindex(self.pvalues.index)
 
     def pairwise(self) -> pd.DataFrame:
         """Test each arm against each other, redrawing only the units in those two.

@@ -38,6 +38,9 @@ class Amounts(Fusable, Tiltable, WithMean, WithZeros):
             None if self.errors is None else models.quantile_table(self.errors)
         )
         self._fitted = self._law([index.value for index in indices])
+        if self.gate is not None:
+            closed = np.round(ndtr(-self.gate.value) * 2**32) - 1
+            self._closed = closed.clip(0, 2**32 - 1).astype(np.uint32)
 
     def _law(self, predictors: list[np.ndarray]) -> list[np.ndarray]:
         mean, log_sd, *gate = predictors
@@ -63,14 +66,18 @@ class Amounts(Fusable, Tiltable, WithMean, WithZeros):
             if ratio is not None:
                 predictors[1] += np.log(ratio)
             law = self._law(predictors)
+        # Only a tilted or a redrawn gate needs a normal of its own.
+        is_plain = self.gate is not None and self._is_fixed and batch.tilt is None
+        is_latent = self.gate is not None and not is_plain
         return models.continuous, (
-            *batch.noise_arguments(self.stream, start, stop, 2 if self.gate else 1),
+            *batch.noise_arguments(self.stream, start, stop, 2 if is_latent else 1),
             law[0],
             law[1],
             self._table,
             0 if self.errors is None else len(self.errors),
             self.logged or None,
-            law[2] if self.gate else None,
+            law[2] if is_latent else None,
+            self._closed[start:stop] if is_plain else None,
             batch.words(stop - start),
             batch.work.array("errors", (stop - start, LANES), np.float32),
         )

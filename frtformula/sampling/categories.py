@@ -10,11 +10,22 @@ from scipy.special import log_expit, ndtr, ndtri, ndtri_exp, softmax
 
 from ..formula.variable import Variable
 from ..kernels import models
+from ..kernels.bits import unpack
 from ..linear.groups import Groups, by_unit
-from ..streams import Stream
+from ..streams import PER_MODEL, Stream
 from .batch import Batch, Tilt
+from .coins import Coins
 from .index import Index, by_replicate
-from .sampler import Call, Conditionable, Fusable, Sampler, Tiltable, WithMean, run
+from .sampler import (
+    Bitwise,
+    Call,
+    Conditionable,
+    Fusable,
+    Sampler,
+    Tiltable,
+    WithMean,
+    run,
+)
 from .support import Direction
 
 # Predictors, along the first axis, to the cuts between consecutive codes.
@@ -48,7 +59,7 @@ def _masses(cuts: np.ndarray) -> np.ndarray:
     return np.diff(ndtr(cuts), axis=0, prepend=0.0, append=1.0)
 
 
-class Categories(Fusable, Tiltable, Conditionable, WithMean):
+class Categories(Bitwise, Fusable, Tiltable, Conditionable, WithMean):
     """Draws a code for each unit independently."""
 
     def __init__(
@@ -68,6 +79,8 @@ class Categories(Fusable, Tiltable, Conditionable, WithMean):
         self._fitted = link(np.array([index.value for index in indices]))
         self._is_fixed = all(index.is_fixed for index in indices)
         self._known: np.ndarray | None = None
+        if self._is_fixed and len(support) == 2:
+            self.coins = Coins(ndtr(-self._fitted[0]), stream // PER_MODEL)
 
     @classmethod
     def known(
@@ -97,10 +110,15 @@ class Categories(Fusable, Tiltable, Conditionable, WithMean):
         return self._is_fixed and not (tilt and self._is_unordered)
 
     def call(self, batch: Batch, start: int, stop: int) -> Call:
+        if self.coins is not None and batch.tilt is None:
+            return unpack, (start, self.coins.draw(batch))
         return self._call(batch, start, self._fitted[:, start:stop])
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         stop = start + out.shape[2]
+        if self.fuses(batch.tilt):
+            run(self.call(batch, start, stop), out[0])
+            return
         cuts = self._fitted[:, start:stop]
         if not self._is_fixed:
             predictors = by_replicate(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,13 +13,17 @@ from scipy.special import gammaln
 
 from ..formula.variable import Variable
 from ..kernels import permutations
+from ..kernels.bits import unpack
 from ..kernels.lanes import LANES
 from ..linear.groups import Groups, by_unit
 from ..streams import Stream
 from .batch import Batch, Tilt
+from .coins import MendedCoins
 from .sampler import (
+    Bitwise,
     Call,
     Conditionable,
+    Dealing,
     Fusable,
     Listable,
     Listing,
@@ -33,9 +38,14 @@ from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
 _FEW_CODES = 8
+# Two codes are drawn as bits in blocks of this size on average; in smaller ones, mending
+# the counts would cost more than it saves.
+_LARGE_BLOCK = 48
 
 
-class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
+class Permutation(
+    Bitwise, Dealing, Fusable, Tiltable, Conditionable, WithMean, Listable
+):
     """Rearranges the observed codes of the units within each block."""
 
     sorts_to_tilt = True
@@ -57,31 +67,53 @@ class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
             place = np.argsort(np.argsort(block, kind="stable"))
             self.unit_of_row = place if clusters is None else place[clusters.codes]
         # Sorted within blocks, the pool does not depend on the observed arrangement.
-        cells = np.sort(
+        cells, counts = _cells(
             block.astype(np.int64) * len(support) + by_unit(codes, clusters)
         )
-        self._pool = (cells % len(support)).astype(np.int32)
-        self._bounds = _runs(cells // len(support))
-        self._cells = _runs(cells)
-        self.whole = len(support) > _FEW_CODES
-        if not self.whole:
-            starts, sizes = self._bounds[:-1], np.diff(self._bounds)
-            self._places = np.repeat(self._bounds[1:], sizes) - np.arange(self.units)
+        self.pool = np.repeat(cells % len(support), counts).astype(np.int32)
+        self._cells = np.append(0, np.cumsum(counts))
+        self.bounds = self._cells[_runs(cells // len(support))]
+        self.whole, self._values = (
+            len(support) > _FEW_CODES,
+            np.arange(len(support)) * 1.0,
+        )
+        if len(support) == 2 and self.units >= _LARGE_BLOCK * (len(self.bounds) - 1):
+            self.coins = MendedCoins(
+                self.bounds, np.add.reduceat(self.pool, self.bounds[:-1])
+            )
+        elif not self.whole:
+            starts, sizes = self.bounds[:-1], np.diff(self.bounds)
+            self._places = np.repeat(self.bounds[1:], sizes) - np.arange(self.units)
             self._starts = np.full(self.units, -1)
             self._starts[starts] = np.arange(len(starts))
-            above = self._pool[:, None] > np.arange(len(support) - 1)
+            above = self.pool[:, None] > np.arange(len(support) - 1)
             self._totals = np.add.reduceat(above, starts, dtype=np.uint64)
 
     @property
     def frozen_units(self) -> int:
         """The number of units in blocks that have only one arrangement."""
-        constant = self._pool[self._bounds[:-1]] == self._pool[self._bounds[1:] - 1]
-        return int(np.diff(self._bounds)[constant].sum())
+        constant = self.pool[self.bounds[:-1]] == self.pool[self.bounds[1:] - 1]
+        return int(np.diff(self.bounds)[constant].sum())
+
+    def keeps_counts(self, level: np.ndarray) -> bool:
+        return bool(np.isin(np.flatnonzero(np.diff(level)) + 1, self.bounds).all())
+
+    def dealing(self, values: np.ndarray) -> Fusable | None:
+        if not self.whole:
+            return None
+        other = copy.copy(self)
+        other._values = values
+        other.__dict__.pop("_dealt", None)
+        return other
 
     def fuses(self, tilt: Tilt | None) -> bool:
-        return tilt is None and not self.whole
+        return tilt is None
 
     def call(self, batch: Batch, start: int, stop: int) -> Call:
+        if self.coins is not None:
+            return unpack, (start, self.coins.draw(batch))
+        if self.whole:
+            return permutations.transpose, (start, self._shuffled(batch))
         shape = (batch.groups, self._totals.shape[1], LANES)
         place = batch.key, int(Stream.NOISE), batch.first, start
         layout = self._places[start:stop], self._starts[start:stop], self._totals
@@ -94,16 +126,24 @@ class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
             run(self.call(batch, start, stop), out[0])
             return
         if start == 0:
-            tilted = batch.tilt is not None
-            batch.memo[self] = self._tilted(batch) if tilted else self._arranged(batch)
+            batch.memo[self] = self._tilted(batch)
         out[0] = batch.memo[self][:, start:stop]
 
-    def _arranged(self, batch: Batch) -> np.ndarray:
-        out = batch.work.array("arranged", (batch.groups, self.units, LANES), np.int32)
-        place = batch.key, int(Stream.NOISE), batch.first
-        words = batch.words(min(self.units, 512))
-        permutations.shuffle(*place, self._pool, self._bounds, words, out)
-        return out
+    @cached_property
+    def _dealt(self) -> np.ndarray:
+        return self._values[self.pool]
+
+    def _shuffled(self, batch: Batch) -> np.ndarray:
+        """Give ``[replicate, unit]``, shuffling on first use."""
+        if "shuffled" not in batch.memo:
+            out = batch.work.array("shuffled", (batch.groups * LANES, self.units))
+            place = batch.key, int(Stream.SHUFFLE), batch.first
+            words = batch.words(min(-(-self.units // LANES), 128))
+            permutations.shuffle(
+                *place, self._dealt, self.bounds, words, words.ravel(), out
+            )
+            batch.memo["shuffled"] = out
+        return batch.memo["shuffled"]
 
     @cached_property
     def _scores(self) -> list[tuple[np.ndarray, float]]:
@@ -114,16 +154,16 @@ class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
     def _tilted(self, batch: Batch) -> np.ndarray:
         """Give the highest scores in each block to the units with the highest latent."""
         assert batch.tilt is not None and self.support is not None
-        block = np.repeat(np.arange(len(self._bounds) - 1), np.diff(self._bounds))
+        block = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
         score, gain = self._scores[batch.tilt.direction]
         tilted = replace(batch, tilt=replace(batch.tilt, gain=gain))
         latent = from_tile(tilted.latents(Stream.SECOND_NOISE, 0, self.units))
         latent += block * (2 * np.abs(latent).max() + 1)
-        dealt = self._pool[None]
+        dealt = self.pool[None]
         if not (np.diff(score) > 0).all():
             # Codes with the same score go in random order.
             rank = np.unique(score, return_inverse=True)[1]
-            dealt = from_tile(self._arranged(batch))
+            dealt = self._shuffled(batch).astype(np.int32)
             order = np.argsort(block * len(score) + rank[dealt], kind="stable")
             dealt = np.take_along_axis(dealt, order, axis=1)
         out = np.empty(latent.shape, np.int32)
@@ -131,21 +171,21 @@ class Permutation(Fusable, Tiltable, Conditionable, WithMean, Listable):
         return to_tile(out)
 
     def enumerated(self, limit: int) -> Listing | None:
-        sizes, counts = np.diff(self._bounds), np.diff(self._cells)
+        sizes, counts = np.diff(self.bounds), np.diff(self._cells)
         if gammaln(sizes + 1).sum() - gammaln(counts + 1).sum() > math.log(limit) + 1:
             return None
-        block = np.searchsorted(self._bounds, self._cells[1:]) - 1
+        block = np.searchsorted(self.bounds, self._cells[1:]) - 1
         ways = [1] * len(sizes)
         for b, end, count in zip(block, self._cells[1:], counts, strict=True):
-            ways[b] *= math.comb(int(end - self._bounds[b]), int(count))
+            ways[b] *= math.comb(int(end - self.bounds[b]), int(count))
         if math.prod(ways) > limit:
             return None
-        return _Arrangements(self, self._pool, self._bounds, self._cells, ways)
+        return _Arrangements(self, self.pool, self.bounds, self._cells, ways)
 
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:
         assert table is not None
-        sizes = np.diff(self._bounds)
-        means = np.add.reduceat(table[self._pool], self._bounds[:-1]) / sizes[:, None]
+        sizes = np.diff(self.bounds)
+        means = np.add.reduceat(table[self.pool], self.bounds[:-1]) / sizes[:, None]
         return np.repeat(means, sizes, axis=0)
 
     def directions(self, variables: Sequence[Variable]) -> list[Direction]:
@@ -182,6 +222,14 @@ class _Arrangements(Listing):
             scratch = np.empty_like(self._layout[2])
             permutations.unrank(batch.first, *self._layout, scratch, arranged)
         out[0] = arranged[:, start : start + out.shape[2]]
+
+
+def _cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the distinct values in order, and their counts; without sorting, if they are low."""
+    if values.max() > len(values):
+        return np.unique(values, return_counts=True)
+    counts = np.bincount(values)
+    return np.flatnonzero(counts), counts[counts > 0]
 
 
 def _runs(values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from .batch import Batch, Tilt
 from .cells import Cells
 from .sampler import (
     Call,
+    Dealing,
     Fusable,
     Listing,
     Sampler,
@@ -73,6 +74,7 @@ class Replicates:
         self.sampler = sampler
         self.nobs, self.terms = w.shape
         units, used = sampler.unit_of_row, slice(None) if subset is None else subset
+        self.used = used
         if subset is not None:
             units = subset if units is None else units[subset]
         self.order = self.unit_of_sorted = None
@@ -96,6 +98,10 @@ class Replicates:
         self._is_identity = self.table is not None and np.array_equal(
             self.table, np.arange(len(self.table))[:, None]
         )
+
+        self.dealer: Sampler | None = None  # Draws the column itself, when not tilted.
+        if isinstance(sampler, Dealing) and self.table is not None and self.terms == 1:
+            self.dealer = sampler.dealing(self.table[:, 0])
 
     def expected(self) -> np.ndarray | None:
         """Give each row's mean of the columns, if the sampler knows it."""
@@ -123,6 +129,8 @@ class Replicates:
 
     def fuses(self, tilt: Tilt | None) -> bool:
         """Tell whether one kernel's draws are the treatment's column, as they come."""
+        if self.dealer is not None and tilt is None:
+            return True
         direct = self.derived is None and (self.table is None or self._is_identity)
         if not direct or not self.by_unit or (tilt and not tilt.proxy.is_fixed):
             return False
@@ -152,6 +160,9 @@ class Replicates:
         tile = _FUSED_TILE if fused else max(_TILE // self.terms, STRIP)
         groups = max(tile // min(sampler.units, _ROWS), _GROUPS)
         groups = max(1, min(groups, _HELD // (held * self.terms), -(-size // LANES)))
+        groups -= (
+            groups % _GROUPS if sampler.whole and groups > _GROUPS else 0
+        )  # Pages.
         rows = -(-tile // groups // STRIP) * STRIP
         rows = min(rows, _ROWS) if fused else rows
         for offset in range(0, size, groups * LANES):
@@ -208,7 +219,8 @@ class Tiles:
         """The number of groups of LANES replicates."""
         return self.batch.groups
 
-    def _draws(self, step: int) -> _Tiles:
+    def draws(self, step: int) -> _Tiles:
+        """Pass over the sampler's own draws, `step` units at a time."""
         sampler, work = self.source.sampler, self.batch.work
         if self._only is not None:
             yield 0, self._only
@@ -223,7 +235,7 @@ class Tiles:
 
     def calls(self) -> Iterator[tuple[int, int, Call]]:
         """Pass over the units, giving each tile's first unit, length and kernel call."""
-        sampler = self.source.sampler
+        sampler = self.source.dealer or self.source.sampler
         assert isinstance(sampler, Fusable)
         for start in range(0, sampler.units, self.step):
             self.batch.work.check()
@@ -232,7 +244,7 @@ class Tiles:
 
     def units(self) -> _Tiles:
         """Pass over the units of assignment."""
-        for start, draws in self._draws(self.step):
+        for start, draws in self.draws(self.step):
             # The columns do not depend on the row, so any row will do.
             rows = np.zeros(draws.shape[2] if self.source.derived else 0, np.intp)
             yield start, self.source.columns(draws, rows, self.batch.work)
@@ -244,7 +256,7 @@ class Tiles:
         step = (
             self.step if not source.derived or source.derived.rowwise else source.nobs
         )
-        for start, draws in self._draws(step):
+        for start, draws in self.draws(step):
             bounds = np.array([start, start + draws.shape[2]])
             top, bottom = bounds if units is None else np.searchsorted(units, bounds)
             for row in range(top, bottom, step):

@@ -12,6 +12,7 @@ from ..formula.variable import Variable
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from .batch import Batch, Tilt
+from .coins import Coins
 from .support import Direction
 
 Call = tuple[Callable[..., None], tuple[Any, ...]]
@@ -70,6 +71,24 @@ class Fusable(Sampler):
     @abstractmethod
     def call(self, batch: Batch, start: int, stop: int) -> Call:
         """Give the kernel that draws some units, and its arguments after `out`."""
+
+
+class Bitwise(Sampler):
+    """May draw its two codes as bits, from `coins`, when it is not tilted."""
+
+    coins: Coins | None = None
+
+    def keeps_counts(self, level: np.ndarray) -> bool:
+        """Tell whether every draw has the same count of each code in each unit's `level`."""
+        return False
+
+
+class Dealing(Sampler):
+    """Can draw a number for each code, in place of the code."""
+
+    @abstractmethod
+    def dealing(self, values: np.ndarray) -> Fusable | None:
+        """Give a sampler of ``values[code]``, for untilted draws, if that is faster."""
 
 
 class Tiltable(Sampler):

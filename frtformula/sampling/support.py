@@ -69,7 +69,12 @@ def joint_directions(
 
 def discretise(variables: Sequence[Variable]) -> tuple[np.ndarray, np.ndarray]:
     """Find the distinct combinations of the variables, and each row's code."""
-    support, codes = np.unique(variables[0].values, return_inverse=True)
+    values = variables[0].values
+    is_high = values == values.max()
+    if (is_high | (values == values.min())).all() and not is_high.all():
+        support, codes = np.array([values.min(), values.max()]), is_high.astype(np.intp)
+    else:
+        support, codes = np.unique(values, return_inverse=True)
     if len(variables) == 1:
         return support[:, None], codes
     for variable in variables[1:]:

@@ -154,7 +154,11 @@ class _Cells:
                 cell = place.astype(np.intp)
                 zeta = centres[::side][cell] + side * self.width * (place - cell - 0.5)
                 tilt = Tilt(zeta.clip(-1, 1), track.residual, track.direction)
-                scores = evaluator.scores(Draws(track.key, first, size, work, tilt))[0]
+                # No confounding at all is the test itself, with its own draws.
+                draws = Draws(
+                    track.key, first, size, work, tilt if zeta.any() else None
+                )
+                scores = evaluator.scores(draws)[0]
                 # 0 is extreme, 1 is defined but not extreme, and 2 is undefined.
                 kind = 2 * np.isnan(scores) + (scores < evaluator.low[0])
                 cells = cell[-1] - cell[0] + 1

@@ -14,10 +14,16 @@ from scipy.special import gammaln, ndtr, softmax
 
 from ..engine.problem import Problem
 from ..errors import FRTError
+from ..inference.tails import (
+    convolved_tail,
+    lattice_step,
+    listed_tail,
+    saddlepoint_tail,
+    subset_masses,
+)
 from ..linear.groups import by_unit
 from ..statistics.linear import Linear
 from ..statistics.studentised import Studentised
-from .tails import convolved_tail, lattice_step, listed_tail, saddlepoint_tail
 
 # Tails are summed exactly up to this many assignments: once for pairs, and many times
 # in the search over larger sets.
@@ -182,17 +188,11 @@ class _Sets:
             return [
                 np.bincount(s, chances[c]) for s, c in zip(sums, choice, strict=True)
             ]
-        out, m = [], self.m
-        for scores, last in zip(self.scores, choice, strict=True):
-            # Row k holds the sums of k treated units, among the units taken so far.
-            table = np.zeros((m + 1, scores[:m].sum() + 1))
-            table[0, 0], base = 1.0, m / (len(scores) - m)
-            for j, score in enumerate(scores):
-                odds = base * self.gamma if j <= last else base
-                table[1:, score:] += odds * table[:-1, : table.shape[1] - score]
-                table /= 1 + odds
-            out.append(table[m] / table[m].sum())
-        return out
+        place = np.arange(self.scores.shape[1])
+        return [
+            subset_masses(scores, self.m, np.where(place <= last, self.gamma, 1.0))
+            for scores, last in zip(self.scores, choice, strict=True)
+        ]
 
 
 def _worst_tail(kinds: list[_Sets], tie: float, normal: bool) -> float:

@@ -89,6 +89,8 @@ class Evaluator(ABC):
         What the statistic correlates the treatment with, for the diagnostics.
     studentised : bool
         Whether it allows for a spread that varies between units.
+    is_t : bool
+        Whether the score of one term is the classical t statistic, or its size.
     spread_limit : float
         How far the log variance of replicates may be off before the level suffers.
     slow, calls_user : bool
@@ -101,6 +103,7 @@ class Evaluator(ABC):
     high: np.ndarray
     own_estimates: bool = True
     studentised: bool = False
+    is_t: bool = False
     spread_limit: float = np.inf
     slow: bool = False
     calls_user: bool = False

@@ -7,6 +7,7 @@ from scipy.special import expit, log_ndtr
 from ..errors import FRTError
 from ..kernels.glm import posterior_modes
 from .base import Draws, Evaluator, Setting
+from .chord import Chord
 from .sandwich import small_sample
 
 # Prior standard deviations of the linear predictor's change per standard deviation of
@@ -52,6 +53,12 @@ class Laplace(Evaluator):
         for k in range(len(mean)):
             modes, out, _ = self._maximise(k, np.empty((1, fit.nobs, 0)))
             self._starts[k, :size], self._nulls[k] = modes[0], out[0]
+        self._products = Chord.products(self._z) if fit.terms == 1 else None
+        self._chords = [
+            Chord(y, self._z, self._binomial, start, prior)
+            for y, start, prior in zip(self._y, self._starts, self._priors, strict=True)
+            if self._products is not None
+        ]
         observed = self._score(fit.w[None])[:, 0]
         rounding = 1e-5 if setting.sign else 1e-7 + 1e-13 * np.abs(self._nulls[:, 0])
         self.tie_within(observed, rounding + 1e-7 * np.abs(observed))
@@ -98,11 +105,22 @@ class Laplace(Evaluator):
         )
         return modes, out, factor
 
+    def _modes(self, k: int, u: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Maximise together what converges so, and the rest one at a time."""
+        if self._products is None:
+            return self._maximise(k, u)[:2]
+        modes, out = self._chords[k].maximise(u[:, :, 0], self._products)
+        if (left := np.isnan(out[:, 0])).any():
+            modes[left], out[left], _ = self._maximise(k, u[left])
+        return modes, out
+
     def _score(self, w: np.ndarray) -> np.ndarray:
         fit, sign = self.setting.fit, self.setting.sign
         # The prior is set on each replicate's own residuals, made orthonormal.
-        centred = (w - w.mean(axis=1, keepdims=True)) @ fit.inverse
-        residual = centred - self._z @ (self._z.T @ centred) / fit.nobs
+        centred = np.tensordot(w - w.mean(axis=1, keepdims=True), fit.inverse, 1)
+        flat = centred.transpose(0, 2, 1).reshape(-1, fit.nobs)
+        flat = flat - (flat @ self._z / fit.nobs) @ self._z.T
+        residual = flat.reshape(len(w), -1, fit.nobs).transpose(0, 2, 1)
         usable = np.isfinite(residual).all(axis=(1, 2))
         u, triangle = np.linalg.qr(np.where(usable[:, None, None], residual, 0))
         pivots = np.diagonal(triangle, axis1=1, axis2=2)
@@ -115,7 +133,7 @@ class Laplace(Evaluator):
         )
         scores = np.full((len(self._y), len(w)), np.nan)
         for k, (null, null_log_root) in enumerate(self._nulls):
-            modes, out, _ = self._maximise(k, u)
+            modes, out = self._modes(k, u)
             gain = np.maximum(out[:, 0] - null, 0)
             if sign:
                 scores[k, usable] = (
@@ -129,7 +147,11 @@ class Laplace(Evaluator):
         parts = []
         for batch in draws.batches(self.setting.replicates, held=self.setting.fit.nobs):
             dense = batch.dense()
-            step = max(1, 2**24 // (self._z.size * self._z.shape[1]))
+            # A few milliseconds, and arrays that stay in the cache.
+            step = max(
+                1,
+                min(2**24 // (self._z.size * self._z.shape[1]), 2**16 // len(self._z)),
+            )
             for start in range(0, len(dense), step):
                 draws.work.check()
                 parts.append(self._score(dense[start : start + step]))

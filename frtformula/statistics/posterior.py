@@ -94,6 +94,8 @@ class _TwoSided(Linear):
 
 
 class _OneSided(Linear):
+    is_t = True
+
     def prepare(self) -> None:
         self.name = f"T_pos ({self.setting.method}, one-sided)"
 

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..kernels import least_squares as kernels
 from ..kernels.fused import FUSED
 from ..kernels.lanes import LANES
-from ..kernels.least_squares import PANEL, STRIP
+from ..kernels.least_squares import STRIP
 from ..kernels.workspace import Workspace
 from ..sampling.replicates import Replicates, Tiles
+from .additive import Additive
 from .base import Draws
 from .regression import Regression
+from .rows import Rows
 
 # Sums cannot tell a share of unexplained variance this small from a perfect fit.
 PERFECT = 1e-13
@@ -130,10 +133,13 @@ class Projection:
         by_row: bool = False,
     ) -> None:
         self.nuisance, fit = fit.nuisance, fit.whole
-        span, order, units = fit.x.span, replicates.order, replicates.unit_of_sorted
-        self.replicates, self.effects = replicates, span.effects
-        self.columns, self.rank, self.floor = r.shape[1], len(span.kept), fit.w_delta**2
-        rows = slice(None) if order is None else order
+        self.replicates, self.effects = replicates, fit.x.span.effects
+        self.columns, self.rank, self.floor = (
+            r.shape[1],
+            len(fit.x.span.kept),
+            fit.w_delta**2,
+        )
+        self._fit, self._r, self._by_row = fit, r, by_row
         lengths = np.hypot.reduce(fit.triangle, axis=0)
         # Near-collinear columns (a dose and its square) would square their condition.
         self._mixer = (
@@ -142,43 +148,20 @@ class Projection:
         standard = np.diag(1 / lengths) if self._mixer is None else self._mixer
         self.standard = standard[self.nuisance :, self.nuisance :]
         self._scale = 1 / lengths if self._mixer is None else np.ones(fit.terms)
-        factors = [span.groups, *span.effects.further]
-        starts = np.cumsum([0, 0, *(factor.count for factor in factors[1:])])
-        levels = np.column_stack(
-            [f.codes[rows] + s for f, s in zip(factors, starts, strict=False)]
-        )
-        self._further_levels = int(starts[-1])
-        reduces = units is not None and replicates.by_unit and not by_row
-        if units is not None and reduces:
-            reduces = not np.diff(levels, axis=0)[np.diff(units) == 0].any()
-        self._by_unit = reduces or (units is None and replicates.by_unit)
-        # Anything in span(X) may be taken from w, and c cancels unless something is.
-        centre = (fit.w - span.scaled(fit.u @ fit.triangle, -1))[rows]
-        self._weight = None if fit.x.weights is None else fit.x.weights[rows]
-        columns = (span.scaled(column)[rows] for column in (*span.basis.T, *r.T))
-        count = fit.nobs
-        if units is not None and reduces:
-            count = replicates.sampler.units
-            self._weight = np.bincount(units, self._weight, count).astype(float)
-            levels = levels[
-                np.minimum(np.searchsorted(units, np.arange(count)), fit.nobs - 1)
-            ]
-            centre = span.groups.means(fit.w)[levels[:, 0]]
-            columns = (np.bincount(units, column, count) for column in columns)
-        centre = centre if self._mixer is None else centre @ self._mixer
-        self._centre = np.ascontiguousarray(centre.T)
-        self._level = levels[:, 0].astype(np.intp) if span.groups.count > 1 else None
-        self._further = levels[:, 1:].astype(np.intp) if span.effects.further else None
-        self._panels = np.zeros((-(-(self.rank + self.columns) // PANEL), count, PANEL))
-        for j, column in enumerate(columns):
-            self._panels[j // PANEL, :, j % PANEL] = column
+        self.additive = None if by_row else Additive.of(fit, replicates, r, standard)
+        if self.additive is None:
+            _ = self._rows  # Now, so that threads do not each make their own.
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows.of(self._fit, self.replicates, self._r, self._mixer, self._by_row)
 
     def batches(self, draws: Draws, fused: bool = False) -> Iterator[Tiles]:
         """Pass over the batches, which are small enough to hold sums by level."""
         return draws.batches(self.replicates, len(self.effects.share), fused)
 
     def _tiles(self, batch: Tiles) -> Iterator[tuple[int, np.ndarray]]:
-        for start, tile in batch.units() if self._by_unit else batch.rows():
+        for start, tile in batch.units() if self._rows.by_unit else batch.rows():
             yield start, tile if self._mixer is None else mix(self._mixer, tile)
 
     def empty(self, groups: int, work: Workspace) -> Moments:
@@ -195,23 +178,24 @@ class Projection:
     ) -> Totals:
         """Write a batch's moments from group `offset` on."""
         work, head = batch.batch.work, (batch.groups, len(self._scale))
+        rows = self._rows
         width, share = self.rank + self.columns, self.effects.share
         products = work.array("products", (*head, width + width % 2, LANES))
         gram = work.array("gram", (*head, head[1], LANES))
         sums = work.array("sums", (*head, len(share), LANES))
-        further = work.zeros("further", (*head, self._further_levels, LANES))
+        further = work.zeros("further", (*head, rows.further_levels, LANES))
         strip = work.array("strip", (head[1], STRIP, LANES))
-        standard = self._centre, self._scale, self._weight
-        rest = self._level, self._panels, strip, products, gram, sums
+        standard = rows.centre, self._scale, rows.weight
+        rest = rows.level, rows.panels, strip, products, gram, sums
         if fused:
-            for start, rows, (kernel, draw) in batch.calls():
-                tile = work.array("draws", (1, 1, rows, LANES))
+            for start, length, (kernel, draw) in batch.calls():
+                tile = work.array("draws", (1, 1, length, LANES))
                 FUSED[kernel](batch.groups, tile, draw, (start, *standard, *rest))
         else:
             for start, tile in self._tiles(batch):
                 kernels.accumulate(0, tile, start, *standard, *rest)
-                if self._further is not None:
-                    kernels.add_by_level(tile, start, *standard, self._further, further)
+                if rows.further is not None:
+                    kernels.add_by_level(tile, start, *standard, rows.further, further)
         kernels.partial_out(
             products,
             gram,
@@ -223,7 +207,7 @@ class Projection:
             out.raw,
             out.inner,
         )
-        if self._further is None:
+        if rows.further is None:
             return Totals(products, sums)
         coordinates = self.effects.coordinates(_by_level(sums), _by_level(further))
         parts = coordinates.reshape(-1, *head, LANES)
@@ -236,6 +220,7 @@ class Projection:
         self, batch: Tiles, totals: Totals
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Pass over a batch again, giving its residuals on X, scaled as `r` is."""
+        rows = self._rows
         means, effects = totals.sums * self.effects.share[:, None], None
         if totals.coordinates is not None:
             solved = self.effects.root @ totals.coordinates
@@ -243,20 +228,21 @@ class Projection:
             effects = _by_group(solved, means.shape)
         for start, tile in self._tiles(batch):
             out = batch.batch.work.array("residuals", tile.shape)
-            rows = self._centre, self._scale, self._weight, self._level, self._further
-            fit = self._panels, self.rank, totals.products, means, effects
-            kernels.residualise(tile, start, *rows, *fit, out)
-            if self._weight is not None:
-                out *= self._weight[start : start + tile.shape[2], None] ** -0.5
+            layout = rows.centre, self._scale, rows.weight, rows.level, rows.further
+            fit = rows.panels, self.rank, totals.products, means, effects
+            kernels.residualise(tile, start, *layout, *fit, out)
+            if rows.weight is not None:
+                out *= rows.weight[start : start + tile.shape[2], None] ** -0.5
             yield start, out
 
     def moments(self, draws: Draws) -> Moments:
         """Compute the moments of some replicates; they are valid until the next call."""
+        if self.additive is not None and draws.tilt is None:
+            return Moments(*self.additive.moments(draws))
+        rows = self._rows
         out = self.empty(-(-draws.size // LANES), draws.work)
         fused = (
-            self._by_unit
-            and self._further is None
-            and self.replicates.fuses(draws.tilt)
+            rows.by_unit and rows.further is None and self.replicates.fuses(draws.tilt)
         )
         for batch in self.batches(draws, fused):
             self.add(batch, out, batch.offset, fused)

@@ -107,7 +107,7 @@ class Rank(Statistic):
 
 
 class _Ranks(Linear):
-    own_estimates = False
+    own_estimates, is_t = False, True
 
     def score(self, fits: Fits) -> np.ndarray:
         return directed(fits.t(self.setting.fit.df), self.setting.sign)

@@ -95,7 +95,15 @@ class Regression:
         self.dose_residuals = {
             k: residuals[id(d)] for k, d in enumerate(self.doses) if d is not None
         }
-        self.r, self.y = span.residual(y), y.copy(order="K") if self.null.any() else y
+        self.r, self.y = (
+            np.empty(y.shape, order="F"),
+            y.copy(order="K") if self.null.any() else y,
+        )
+        step = max(
+            1, 2**21 // self.nobs
+        )  # A few columns at a time need no large copies.
+        for first in range(0, y.shape[1], step):
+            self.r[:, first : first + step] = span.residual(y[:, first : first + step])
         reach = np.maximum(y.max(axis=0), -y.min(axis=0))
         for k in np.flatnonzero(self.null).tolist():
             dose = self.w if (own := self.doses[k]) is None else own

@@ -13,7 +13,7 @@ R = RNG.normal(size=UNITS).astype(np.float32)
 MEAN, SD = RNG.normal(size=UNITS), RNG.uniform(0.5, 2, UNITS)
 
 
-def run(kernel, *parameters, tilted=False):
+def run(kernel, *parameters, tilted=False, closed=None):
     """Draw with scratch noise; then keep the noise, and check that it can be reused."""
     zeta = np.array([ZETA, np.sqrt(1 - ZETA**2)], np.float32).reshape(2, -1, 16)
     out, again = np.empty((2, SIZE // 16, UNITS, 16))
@@ -21,11 +21,17 @@ def run(kernel, *parameters, tilted=False):
         np.empty((2, groups, 40, 16), np.float32) for groups in (1, SIZE // 16)
     )
     if kernel is models.continuous:
-        parameters += np.empty((40, 16), np.uint32), np.empty((40, 16), np.float32)
+        parameters += (
+            closed,
+            np.empty((40, 16), np.uint32),
+            np.empty((40, 16), np.float32),
+        )
     tilt = (zeta, R) if tilted else (None, None)
     kernel(0, out, KEY, 0, FIRST, 0, *tilt, scratch, True, *parameters)
     kernel(0, again, KEY, 0, FIRST, 0, *tilt, kept, True, *parameters)
-    kernel(0, again, KEY + 1, 0, FIRST, 0, *tilt, kept, False, *parameters)
+    kernel(
+        0, again, KEY + (closed is None), 0, FIRST, 0, *tilt, kept, False, *parameters
+    )
     np.testing.assert_array_equal(again, out)
     return from_tile(out)
 
@@ -93,3 +99,12 @@ def test_the_exponential_keeps_tiny_and_huge_spreads(sd):
         models.continuous, np.ones(UNITS), np.full(UNITS, sd), None, 0, True, None
     )
     np.testing.assert_allclose(np.log(got) / sd, latent(False), atol=5e-6)
+
+
+def test_an_untilted_gate_compares_a_word():
+    closed = np.random.default_rng(2).integers(0, 2**32, UNITS, dtype=np.uint32)
+    got = run(models.continuous, np.exp(MEAN), SD, None, 0, True, None, closed=closed)
+    is_open = twins.words(KEY, 1, FIRST, SIZE, UNITS) > closed
+    np.testing.assert_allclose(
+        got, np.exp(MEAN + SD * latent(False)) * is_open, rtol=5e-6
+    )

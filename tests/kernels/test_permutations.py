@@ -29,14 +29,28 @@ def test_select_matches_numpy_across_tiles():
 
 
 def test_shuffle_matches_numpy():
-    want, everyone = np.zeros((32, 8), int), np.arange(32)
-    for i, base in enumerate([0] * 5 + [5] * 3):
-        j = base + (WORDS[:, i].astype(np.int64) * (i - base + 1) >> 32)
-        want[:, i] = want[everyone, j]
-        want[everyone, j] = CODES[i]
-    out = np.zeros((2, 8, 16), np.int32)
-    permutations.shuffle(5, 0, 16, CODES, BOUNDS, np.empty((4, 16), np.uint32), out)
-    np.testing.assert_array_equal(from_tile(out), want)
+    # A replicate takes the words of a whole group, lane by lane and then row by row.
+    pool, bounds = np.arange(150.0), np.array([0, 70, 71, 150])
+    want, out = np.zeros((2, 32, 150))
+    for replicate, own in enumerate(want):
+        words = twins.words(5, 0, (16 + replicate) * 16, 16, 12).T.ravel()
+        for i, base in enumerate(np.repeat(bounds[:-1], np.diff(bounds))):
+            j = base + (int(words[i]) * (i - base + 1) >> 32)
+            own[i], own[j] = own[j], pool[i]
+    scratch = np.empty((4, 16), np.uint32)
+    permutations.shuffle(5, 0, 16, pool, bounds, scratch, scratch.ravel(), out)
+    np.testing.assert_array_equal(out, want)
+
+
+def test_transpose_and_add_by_code_match_numpy():
+    rng = np.random.default_rng(0)
+    codes, tile = rng.integers(0, 5, (48, 90)) * 1.0, np.empty((2, 70, 16))
+    permutations.transpose(1, tile, 20, codes)
+    np.testing.assert_array_equal(from_tile(tile), codes[16:, 20:])
+    table, totals = rng.normal(size=(90, 5, 4)), np.ones((32, 4))
+    permutations.add_by_code(tile, 20, table, totals)
+    want = table[np.arange(20, 90), codes[16:, 20:].astype(int)].sum(axis=1)
+    np.testing.assert_allclose(totals, 1 + want)
 
 
 def test_unrank_lists_each_arrangement_once():

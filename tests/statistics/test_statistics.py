@@ -50,7 +50,12 @@ def x(study):
 
 def run(data, treatment, **options):
     return quiet(
-        f"y ~ {treatment} | x1 + C(site)", data, n_resamples=32, rng=0, **options
+        f"y ~ {treatment} | x1 + C(site)",
+        data,
+        n_resamples=32,
+        rng=0,
+        adapt=False,
+        **options,
     )
 
 

@@ -10,12 +10,21 @@ import numpy as np
 from ...arguments import column_names, number
 from ...errors import FRTError
 from ...formula.frame import Frame, Needs
+from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
 from ...linear.groups import Groups, by_unit
 from ...linear.span import independent_columns
 from ...sampling.batch import Batch
+from ...sampling.coins import subset_sums
 from ...sampling.paged import Paged
-from ...sampling.sampler import Conditionable, Listable, Listing, Sampler, draw_whole
+from ...sampling.sampler import (
+    Bitwise,
+    Conditionable,
+    Listable,
+    Listing,
+    Sampler,
+    draw_whole,
+)
 from ...sampling.support import arm_directions
 from ..base import Assignment, Mechanism
 from .bernoulli import Bernoulli
@@ -160,6 +169,7 @@ class _Balanced(Paged, Listable, Conditionable):
         rows = np.arange(self.units) if base.unit_of_row is None else base.unit_of_row
         self._place = by_unit(rows, self._clusters)
         self._basis = self._basis_in_data_order[np.argsort(self._place)]
+        self._columns = np.vstack([self._basis.T, np.ones(self.units)]).copy()
         if self._rows is not None:
             self.unit_of_row, self.codes = rows[self._rows], base.codes[self._rows]
 
@@ -187,8 +197,27 @@ class _Balanced(Paged, Listable, Conditionable):
         trace = np.einsum("gljj->gl", np.linalg.solve(total, between))
         return np.where(empty, np.inf, (self.units - 1) * trace).ravel()
 
+    def _candidates(self, batch: Batch) -> np.ndarray:
+        """Draw a batch of candidates; give those that pass, as ``[replicate, unit]``."""
+        base = self._base
+        if not isinstance(base, Bitwise) or base.coins is None:
+            tile = draw_whole(base, batch.key, batch.first, batch.groups * LANES)[0]
+            return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
+        bits, sums = (
+            base.coins.draw(batch),
+            np.empty((len(self._columns), batch.groups * LANES)),
+        )
+        subset_sums(bits, self._columns, sums, batch.work)
+        total = sums[-1] * (1 - sums[-1] / self.units)
+        passes = (self.units - 1) * (sums[:-1] ** 2).sum(axis=0) <= self.limit * total
+        words = bits.transpose(0, 2, 1)[(passes & (total > 0)).reshape(len(bits), -1)]
+        return np.unpackbits(
+            words.astype("<u4").view(np.uint8), 1, self.units, "little"
+        )
+
     def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
-        step = self.page_size * (4 if self.units <= 512 else 1)
+        is_cheap = isinstance(self._base, Bitwise) and self._base.coins is not None
+        most = max((2**24 if is_cheap else 2**18) // self.units // LANES, 1)
         accepted: list[np.ndarray] = []
         found = tried = 0
         while found < self.page_size:
@@ -199,10 +228,12 @@ class _Balanced(Paged, Listable, Conditionable):
                     f"to draw replicates (the limit is 1 in {_RAREST:,}). Raise "
                     "threshold=, or draw the assignments yourself and use Custom()."
                 )
-            tile = draw_whole(self._base, key, (number << 32) + tried, step)[0]
-            keep = self.accepts(tile).reshape(len(tile), -1)
-            accepted.append(tile.transpose(0, 2, 1)[keep])
-            found, tried = found + int(keep.sum()), tried + step
+            needed = 1.2 * (self.page_size - found) * (tried + 4) / (found + 1)
+            groups = int(np.clip(needed // LANES, 1, min(most, 256)))
+            accepted.append(
+                self._candidates(Batch(key, (number << 32) + tried, groups, work))
+            )
+            found, tried = found + len(accepted[-1]), tried + groups * LANES
         return np.concatenate(accepted)[: self.page_size, :, None]
 
     def accepts(self, tile: np.ndarray) -> np.ndarray:

@@ -39,18 +39,37 @@ def lattice_step(gaps: np.ndarray, most: int) -> float | None:
     return None
 
 
-def convolved_tail(masses: Sequence[np.ndarray], least: int) -> float:
-    """Sum the tail of parts whose probabilities of 0, 1, 2, ... are `masses`.
+def subset_masses(scores: np.ndarray, m: int, odds: np.ndarray) -> np.ndarray:
+    """Give the chances that `m` of the whole-number `scores` add up to 0, 1, 2, ...
+
+    A subset's chance is proportional to the product of its units' `odds`.
+    """
+    # Row k holds the sums of k units, among the units taken so far.
+    table = np.zeros((m + 1, np.sort(scores)[-m:].sum() + 1))
+    table[0, 0] = 1.0
+    for score, own in zip(scores, odds * m / (len(scores) - m), strict=True):
+        table[1:, score:] += own * table[:-1, : table.shape[1] - score]
+        table /= 1 + own
+    return table[m] / table[m].sum()
+
+
+def convolved(masses: Sequence[np.ndarray]) -> np.ndarray:
+    """Give the law of a sum of parts whose probabilities of 0, 1, 2, ... are `masses`.
 
     Only positive numbers are added, so the far tail keeps its relative precision.
     """
-    total = np.ones(1)
-    for own in sorted(masses, key=len):
+    total, *others = sorted(masses, key=len, reverse=True)
+    for own in others:
         grown = np.zeros(len(total) + len(own) - 1)
         for shift in np.flatnonzero(own):
             grown[shift : shift + len(total)] += own[shift] * total
         total = grown
-    return float(total[max(least, 0) :].sum())
+    return total
+
+
+def convolved_tail(masses: Sequence[np.ndarray], least: int) -> float:
+    """Sum the tail of such parts."""
+    return float(convolved(masses)[max(least, 0) :].sum())
 
 
 def saddlepoint_tail(

@@ -1,0 +1,158 @@
+"""A far tail by importance sampling: draw extreme assignments, and weigh them back.
+
+With ``a = r'w`` and ``c = w'Mw``, an assignment is extreme about where a / sqrt(c) is large.
+The proposal multiplies the law by ``exp(theta * (a - c * a* / (2 c*)))``, which is tangent
+to that boundary at its own mean c*. The test's own statistic decides what is
+extreme, so a poor proposal costs precision, and does not shift the estimate's mean.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.problem import Problem
+from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from ..sampling.batch import Batch
+from ..sampling.replicates import Replicates
+from ..sampling.sampler import Listing
+from ..statistics.base import Draws, Setting
+from .proposals import Law, Proposal
+
+# Draws of a pilot; units times draws that are held at once.
+_PILOT, _HELD = 128, 2**20
+# Drawing stops at this relative error, or at so many units times draws on a side.
+_AIM, _BUDGET = 0.02, 1.5e7
+_TRIAL, _FEWEST, _MOST = 512, 2560, 40_000
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A tail with its standard error, and the effective number of extreme draws."""
+
+    pvalue: float
+    error: float
+    effective: float
+
+
+class _Handed(Listing):
+    """Replays `draws[unit, replicate]` to the statistic."""
+
+    draws: np.ndarray
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        part = self.draws[start : start + out.shape[2], batch.first :]
+        part = part[:, : batch.groups * LANES].reshape(len(part), -1, LANES)
+        out[0] = part.transpose(1, 0, 2)
+
+
+class Importance:
+    """Samples the tail of the one outcome in `setting`."""
+
+    def __init__(
+        self, problem: Problem, setting: Setting, law: Law, rng: np.random.Generator
+    ) -> None:
+        sampler, fit, frame = problem.replicates.sampler, setting.fit, problem.frame
+        self._law, self._rng, self._work, self._span = law, rng, Workspace(), fit.x.span
+        self._handed = _Handed(sampler, _MOST, exact=False)
+        replicates = Replicates(self._handed, frame.w, frame.derived)
+        self._evaluator = problem.prepare(replace(setting, replicates=replicates))
+        self._unit = (
+            np.arange(fit.nobs) if sampler.unit_of_row is None else sampler.unit_of_row
+        )
+        self._row_weights = (
+            np.ones(fit.nobs) if fit.x.weights is None else fit.x.weights
+        )
+        self._weights = self._by_unit(self._row_weights)
+        r = self._span.residual(self._span.scaled(self._evaluator.residuals, -1))[:, 0]
+        self._r = self._by_unit(self._span.scaled(r))
+        self._observed = abs(fit.u[:, 0] @ r)
+        self._signs = [setting.sign] if setting.sign else [1, -1]
+
+    def _by_unit(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._unit, values, len(self._law.values))
+
+    def _squares(self, chances: np.ndarray) -> np.ndarray:
+        """Give each cell's part in c, about the covariates' fit to the mean treatment."""
+        means = (chances * self._law.values).sum(axis=1)[self._unit, None]
+        fitted = (means - self._span.scaled(self._span.residual(means), -1))[:, 0]
+        centre = self._by_unit(fitted * self._row_weights) / np.maximum(
+            self._weights, 1e-300
+        )
+        return self._weights[:, None] * (self._law.values - centre[:, None]) ** 2
+
+    def _tilt(self, strength: float) -> Proposal:
+        """Aim at about `strength` standard deviations of a."""
+        law = self._law
+        chances, linear = law.chances, self._r[:, None] * law.values
+        squares = self._squares(chances)
+        c, spread = (chances * squares).sum(), self._r @ self._r / self._weights.sum()
+        for _ in range(6):
+            theta = strength / np.sqrt(c * spread)
+            slope = np.sign(strength) * self._observed / np.sqrt(c)
+            chances = law.tilted(theta * (linear - slope / 2 * squares))
+            squares = self._squares(chances)
+            c = np.sqrt(c * max((chances * squares).sum(), 1e-6 * c))
+        return law.proposal(chances)
+
+    def _draw(self, proposal: Proposal, sign: int, size: int) -> np.ndarray:
+        """Give each draw's log weight, or -inf unless it is extreme on this side."""
+        units, parts = len(self._r), []
+        step = max(_HELD // units // LANES, 1) * LANES
+        for first in range(0, size, step):
+            count = min(step, size - first)
+            cells, logs = proposal(self._rng.random((units, count)))
+            self._handed.draws = self._law.treatments(cells, self._rng)
+            scores = self._evaluator.scores(Draws(0, 0, count, self._work))[0]
+            is_extreme = scores >= self._evaluator.low[0]
+            if len(self._signs) == 2:  # The sides must not overlap.
+                a = self._r @ np.take_along_axis(self._law.values, cells, axis=1)
+                is_extreme &= (a >= 0) == (sign > 0)
+            parts.append(np.where(is_extreme, logs, -np.inf))
+        return np.concatenate(parts)
+
+    def _tuned(self, sign: int) -> Proposal:
+        """Find a tilt under which a third to two thirds of the draws are extreme."""
+        low, high = 0.0, np.inf
+        strength = max(
+            self._observed * np.sqrt(self._weights.sum() / (self._r @ self._r)), 1.0
+        )
+        strength /= max(1 - self._observed**2, 0.02)
+        for _ in range(14):
+            proposal = self._tilt(sign * strength)
+            share = np.isfinite(self._draw(proposal, sign, _PILOT)).mean()
+            if 0.3 <= share <= 0.7:
+                break
+            low, high = (strength, high) if share < 0.3 else (low, strength)
+            strength = (
+                (low + high) / 2
+                if high < np.inf
+                else strength * (1.15 if share else 1.5)
+            )
+        return proposal
+
+    def _side(self, sign: int) -> np.ndarray:
+        """Give weights that add up to this side's tail. A pilot fixes their number."""
+        proposal = self._tuned(sign)
+        most = int(np.clip(_BUDGET / len(self._r), _FEWEST, _MOST))
+        if most > _FEWEST:
+            pilot = _summarise([np.exp(self._draw(proposal, sign, _TRIAL)) / _TRIAL])
+            spread = pilot.error / pilot.pvalue if pilot.pvalue else 0.0
+            most = int(np.clip(_TRIAL * (spread / _AIM) ** 2, _FEWEST, most))
+        size = most - most % LANES
+        return np.exp(self._draw(proposal, sign, size)) / size
+
+    def estimate(self) -> Estimate:
+        """Add up the sides of the test."""
+        return _summarise([self._side(sign) for sign in self._signs])
+
+
+def _summarise(sides: list[np.ndarray]) -> Estimate:
+    total = sum(weights.sum() for weights in sides)
+    if not total:
+        return Estimate(0.0, 0.0, 0.0)
+    shares = [weights / total for weights in sides]
+    error = total * np.sqrt(sum(len(own) * own.var() for own in shares))
+    return Estimate(total, error, 1 / sum(own @ own for own in shares))

@@ -1,0 +1,71 @@
+"""The fixed side of the hot loop, laid out in the order of the tiles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.least_squares import PANEL
+from ..sampling.replicates import Replicates
+from .regression import Regression
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows:
+    """The arguments of `kernels.least_squares`: by row, or by unit if sums will do."""
+
+    by_unit: bool
+    centre: np.ndarray
+    weight: np.ndarray | None
+    level: np.ndarray | None
+    further: np.ndarray | None
+    further_levels: int
+    panels: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        fit: Regression,
+        replicates: Replicates,
+        r: np.ndarray,
+        mixer: np.ndarray | None,
+        by_row: bool,
+    ) -> Rows:
+        """Lay out the covariates' basis and `r`. `mixer` multiplies the treatment's columns."""
+        span, order, units = fit.x.span, replicates.order, replicates.unit_of_sorted
+        rows, count = slice(None) if order is None else order, fit.nobs
+        factors = [span.groups, *span.effects.further]
+        starts = np.cumsum([0, 0, *(factor.count for factor in factors[1:])])
+        levels = np.column_stack(
+            [f.codes[rows] + s for f, s in zip(factors, starts, strict=False)]
+        )
+        reduces = units is not None and replicates.by_unit and not by_row
+        if units is not None and reduces:
+            reduces = not np.diff(levels, axis=0)[np.diff(units) == 0].any()
+        # Anything in span(X) may be taken from w, and c cancels unless something is.
+        centre = (fit.w - span.scaled(fit.u @ fit.triangle, -1))[rows]
+        weight = None if fit.x.weights is None else fit.x.weights[rows]
+        columns = (span.scaled(column)[rows] for column in (*span.basis.T, *r.T))
+        if units is not None and reduces:
+            count = replicates.sampler.units
+            weight = np.bincount(units, weight, count).astype(float)
+            levels = levels[
+                np.minimum(np.searchsorted(units, np.arange(count)), fit.nobs - 1)
+            ]
+            centre = span.groups.means(fit.w)[levels[:, 0]]
+            columns = (np.bincount(units, column, count) for column in columns)
+        panels = np.zeros((-(-(len(span.kept) + r.shape[1]) // PANEL), count, PANEL))
+        for j, column in enumerate(columns):
+            panels[j // PANEL, :, j % PANEL] = column
+        return cls(
+            by_unit=reduces or (units is None and replicates.by_unit),
+            centre=np.ascontiguousarray(
+                (centre if mixer is None else centre @ mixer).T
+            ),
+            weight=weight,
+            level=levels[:, 0].astype(np.intp) if span.groups.count > 1 else None,
+            further=levels[:, 1:].astype(np.intp) if span.effects.further else None,
+            further_levels=int(starts[-1]),
+            panels=panels,
+        )

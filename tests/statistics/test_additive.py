@@ -1,0 +1,49 @@
+"""Sums by bits and by code give what refitting each drawn assignment gives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from frtformula import Bernoulli, Complete, Panel, Probit
+from frtformula.statistics.additive import Additive
+from tests.helpers import quiet
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng, unit = np.random.default_rng(0), np.arange(600) // 4
+    table = pd.DataFrame(rng.normal(size=(600, 22))).add_prefix("y")
+    return table.assign(
+        x=rng.normal(size=600),
+        w=rng.integers(0, 2, 600),
+        size=rng.integers(1, 9, 600),
+        site=rng.integers(0, 3, 600),
+        unit=unit,
+        year=np.arange(600) % 4,
+        whole=rng.integers(0, 2, 150)[unit],
+        post=(np.arange(600) % 4 >= rng.integers(1, 5, 150)[unit]) * 1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y0 ~ w", {"assignment": Complete()}),
+        ("starts_with('y') ~ w | x", {"assignment": Complete()}),
+        ("y0 + y1 ~ I(3 * w + 1000) | x", {"assignment": Complete("site")}),
+        ("y0 ~ w | x + C(site)", {"assignment": Bernoulli(0.3), "weights": "size"}),
+        ("y0 ~ w + w:x | x", {"assignment": Probit()}),
+        ("y0 ~ w:x | w + x", {"assignment": Complete(), "statistic": "posterior"}),
+        ("y0 ~ whole | x", {"assignment": Complete(clusters="unit")}),
+        ("y0 ~ post | x + C(unit) + C(year)", {"assignment": Panel("unit", "year")}),
+    ],
+)
+def test_sums_match_the_product_of_tiles(data, formula, options, monkeypatch):
+    fast = quiet(formula, data, n_resamples=300, rng=0, **options)
+    assert fast._problem.evaluator.projection.additive is not None
+    monkeypatch.setattr(Additive, "of", lambda *_: None)
+    slow = quiet(formula, data, n_resamples=300, rng=0, **options)
+    np.testing.assert_allclose(
+        fast.null_distribution, slow.null_distribution, atol=1e-8
+    )
+    pd.testing.assert_series_equal(fast.pvalues, slow.pvalues)
