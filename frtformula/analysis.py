@@ -12,7 +12,7 @@ from .diagnostics.repair import Analysis, repair
 from .diagnostics.review import review
 from .diagnostics.spare import Spare
 from .diagnostics.structure import Study, explain_determined, explain_split
-from .engine.counting import KEPT, count
+from .engine.counting import KEPT, count, undefined_note
 from .engine.fitting import DeterminedError
 from .engine.problem import Plan, Problem
 from .engine.ranges import Options
@@ -20,6 +20,7 @@ from .formula.build import build_frame
 from .formula.frame import Needs
 from .formula.source import Source
 from .formula.table import Table
+from .partitioned import study
 from .results.adaptation import Adaptation
 from .results.result import FRTResult
 from .statistics.choose import UNNAMED, choose_statistic
@@ -65,6 +66,34 @@ def analyse(
     )
 
 
+def analyse_partitions(
+    call: Call,
+    data: Any,
+    scope: Mapping[str, Any],
+    plan: Plan,
+    options: Options,
+    alarms: list[Advice],
+) -> FRTResult:
+    """Run a call on a Dask DataFrame. Its design is known, so there is no model to check."""
+    plan = replace(plan, named=call.arguments["statistic"] is not UNNAMED)
+    problem, design = study.prepare(call.arguments, data, scope, plan, options, alarms)
+    _ = problem.evaluator.errors  # They may take a pass, which must see today's data.
+    with problem.engine(options) as engine:
+        run = count(problem, problem.evaluator, engine, KEPT)
+    words, is_serious = undefined_note(run.tally)
+    if words and is_serious:
+        alarms.append(Advice("undefined", words))
+    return FRTResult(
+        problem,
+        options,
+        _count=run,
+        _assignment=design,
+        _findings=[],
+        _alarms=tuple(map(call.message, alarms)),
+        _chosen=call.arguments["assignment"] is None,
+    )
+
+
 def _prepare(
     arguments: Mapping[str, Any], source: Source, plan: Plan, alarms: list[Advice]
 ) -> Analysis:
@@ -83,11 +112,11 @@ def _prepare(
     spare = Spare(
         source, frame.kept, [*own, *filter(None, [needs.weights, needs.received])]
     )
-    study = Study(frame, recipe, plan.statistic, spare)
+    typed = Study(frame, recipe, plan.statistic, spare)
     try:
         bound = recipe._bind(frame, plan.seed)
-        return Analysis(study, request, bound, Problem(frame, bound._mechanism, plan))
+        return Analysis(typed, request, bound, Problem(frame, bound._mechanism, plan))
     except SplitClusterError as error:
-        raise Refusal(explain_split(error, study)) from None
+        raise Refusal(explain_split(error, typed)) from None
     except DeterminedError as error:
-        raise Refusal(explain_determined(str(error), study)) from None
+        raise Refusal(explain_determined(str(error), typed)) from None

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from .advice import Advice, Refusal
-from .analysis import analyse
+from .analysis import analyse, analyse_partitions
 from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.choose import AssignmentLike
 from .diagnostics.call import Call
@@ -18,6 +18,7 @@ from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
 from .errors import FRTError, warn
 from .formula.source import Data, Source
+from .partitioned.passes import is_partitioned
 from .results.result import FRTResult
 from .statistics.choose import UNNAMED, StatisticLike, choose_statistic
 
@@ -53,7 +54,8 @@ def frt(
         shared replicates. Names are looked up in `data`, then where `frt` is called.
         A formula is Python code: never take one from an untrusted user.
     data : DataFrame or mapping
-        A pandas, polars or pyarrow table, or a dict of arrays. It is not changed.
+        A pandas, polars or pyarrow table, or a dict of arrays. It is not changed. The
+        rows of a Dask DataFrame stay in their partitions, under `Complete` or `Bernoulli`.
     assignment : design, model, str or list, optional
         How the treatment came about: a known design such as `Complete`, a model such
         as `TwoPart`, a formula such as ``"w ~ age"``, or a list of models or formulas
@@ -173,6 +175,8 @@ def frt(
     alarms: list[Advice] = []
     try:
         with one_blas_thread():
+            if is_partitioned(data):
+                return analyse_partitions(call, data, scope, plan, options, alarms)
             return analyse(call, Source(data, scope), plan, options, alarms)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None

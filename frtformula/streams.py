@@ -21,6 +21,8 @@ class Purpose(IntEnum):
     TYPICAL_CHECK = 2**16
     BALANCE_CHECK = 2**17
     TAIL = 2**18
+    DEALING = 2**19  # The counts of each arm that fall in each partition.
+    PARTITION = 2**24  # And one more for each partition.
 
 
 class Stream(IntEnum):

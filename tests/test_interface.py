@@ -14,7 +14,7 @@ from tests.compatibility.test_releases import RELEASES
 
 LAYERS = """errors advice arguments machine streams kernels linear report learners
     formula sampling assignment statistics engine inference diagnostics sensitivity
-    results datasets analysis api"""
+    results datasets partitioned analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
 ADDED = "Panel Rank"
 

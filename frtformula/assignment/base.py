@@ -16,11 +16,12 @@ from ..arguments import Seed, column_names, seed_from, whole_number
 from ..errors import FRTError
 from ..formula.frame import Frame, Needs
 from ..formula.variable import Variable
+from ..formula.witnesses import unsupported
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..report.summary import Summary
 from ..report.table import Table
-from ..sampling.sampler import Sampler, draw_whole, from_tile
+from ..sampling.sampler import Sampler, Summed, draw_whole, from_tile
 from ..streams import key_from
 
 
@@ -72,8 +73,11 @@ class Assignment(ABC):
         return dataclasses.replace(self, clusters=clusters)  # type: ignore[type-var]
 
     def _bind(self, frame: Frame, seed: int) -> Self:
+        return self._bound_to(self._apply(frame, seed))
+
+    def _bound_to(self, mechanism: Mechanism) -> Self:
         bound = copy.copy(self)
-        object.__setattr__(bound, "_bound", self._apply(frame, seed))
+        object.__setattr__(bound, "_bound", mechanism)
         return bound
 
     @property
@@ -151,6 +155,8 @@ class Assignment(ABC):
         array([2., 2., 2.])
         """
         size, sampler = whole_number("size", size), self._mechanism.sampler
+        if isinstance(sampler, Summed):
+            raise unsupported("the replicates are too large to hand out")
         tiles = draw_whole(sampler, key_from(seed_from(rng)), 0, size)
         values = np.stack([from_tile(tile)[:size] for tile in tiles], axis=-1)
         if sampler.unit_of_row is not None:

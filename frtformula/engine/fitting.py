@@ -47,7 +47,14 @@ def fit_observed(
         )
         x = x.join(columns)
     fit = Regression(
-        y, frame.w[:, count:], x, frame.precision, null, doses=doses, whole=whole
+        y,
+        frame.w[:, count:],
+        x,
+        frame.precision,
+        null,
+        doses=doses,
+        whole=whole,
+        nobs=frame.nobs,
     )
     flat = [o.name for o in frame.outcomes.tested if fit.flat[o.columns].all()]
     if flat and not null and not is_part:
@@ -104,7 +111,10 @@ def _linearised(
     for outcome in frame.outcomes.tested:
         if (bottom := outcome.denominator) is not None:
             k = outcome.columns[0]
-            tops = np.column_stack([y[:, k], frame.w * bottom[:, None]])
+            products = [*(frame.w.T * bottom)]
+            if outcome.products is not None:
+                products = [outcome.products[term] for term in frame.terms]
+            tops = np.column_stack([y[:, k], *products])
             mean = np.average(bottom, weights=weights)
             parts = (
                 tops - np.outer(bottom, np.average(tops, 0, weights) / mean)

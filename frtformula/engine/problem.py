@@ -17,6 +17,7 @@ from ..assignment.models.fitting.task import is_overfitted
 from ..errors import FRTError
 from ..formula.frame import Frame
 from ..formula.outcomes import Outcome
+from ..formula.witnesses import unsupported
 from ..linear.covariates import Covariates
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listable, Sampler
@@ -200,6 +201,13 @@ class Problem:
                 "test and pairwise(), or a treatment of one column."
             )
 
+    def require_rows(self, purpose: str) -> None:
+        """Refuse what needs the rows themselves, if only their sums are at hand."""
+        if self.frame.stands_for:
+            raise unsupported(
+                f"{purpose} is not available, since it needs all rows at once"
+            )
+
     def require_shifts(self, purpose: str) -> None:
         """Refuse what needs a constant effect."""
         if outcome := self.frame.outcomes.first("survival", "nominal"):
@@ -237,6 +245,8 @@ class Problem:
     def engine(self, options: Options) -> AbstractContextManager[Engine]:
         """Start the engine."""
         fit, replicates, evaluator = self.setting.fit, self.replicates, self.evaluator
+        if self.frame.stands_for:  # The workers have done their part.
+            return start(Options(1, False), 100 * len(fit.w), calls_user=False)
         rows = replicates.sampler.units if replicates.by_unit else fit.nobs
         cost = 20 + rows * replicates.terms * (
             0.7 + 0.06 * (len(fit.x.names) + len(fit.flat))

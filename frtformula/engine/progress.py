@@ -15,7 +15,8 @@ def _is_watched() -> bool:
 class Progress:
     """Shows at once if `wanted`; if that is None, after two seconds that someone sees."""
 
-    def __init__(self, wanted: bool | None) -> None:
+    def __init__(self, wanted: bool | None, unit: str = "replicates") -> None:
+        self._unit = unit
         self._due = monotonic() + (0 if wanted else _PATIENCE)
         self._shows = _is_watched() if wanted is None else wanted
         self._bar: Any = None
@@ -42,7 +43,7 @@ class Progress:
             self._bar = tqdm(
                 total=total,
                 initial=self._done,
-                unit=" replicates",
+                unit=f" {self._unit}",
                 unit_scale=True,
                 leave=False,
             )

@@ -92,6 +92,8 @@ class Frame:
     assigned : Frame or None
         The treatment and the design's columns on all rows that were assigned, if the
         design asks for them and they are more than those in use.
+    stands_for : int or None
+        The number of real rows, if these are a sketch with the same sums of products.
     """
 
     formula: str
@@ -113,11 +115,12 @@ class Frame:
     nuisance: tuple[str, ...] = ()
     weights: Variable | None = None
     received: Variable | None = None
+    stands_for: int | None = None
 
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return len(self.w)
+        return self.stands_for or len(self.w)
 
     @property
     def treatment(self) -> str:

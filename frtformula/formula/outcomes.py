@@ -27,6 +27,9 @@ class Outcome:
     columns: range
     levels: tuple[str, ...] = ()
     denominator: np.ndarray | None = None
+    products: dict[str, np.ndarray] | None = (
+        None  # In a sketch: each term's, with that.
+    )
 
 
 @dataclass(frozen=True, eq=False)

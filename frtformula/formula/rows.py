@@ -14,6 +14,10 @@ from .roles import Roles
 from .table import Table
 
 
+class NoRowsError(FRTError):
+    """Every row is left out, which in one partition among many is no error."""
+
+
 def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
     """Mark the rows with no gap in any column in use, and no level that is left out."""
     source, total = table.source, table.source.rows or 0
@@ -33,7 +37,7 @@ def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
             "missing='drop' to leave those rows out."
         )
     if not kept.any():
-        raise FRTError(
+        raise NoRowsError(
             f"No rows are left after dropping missing values in {where}. Leave "
             "out the columns that are mostly missing."
             if gaps

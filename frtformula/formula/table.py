@@ -32,8 +32,10 @@ _ABSORB = 12
 class Table:
     """Collects every formula's expressions, then evaluates them on common rows."""
 
-    def __init__(self, source: Source, alarms: list[Advice]) -> None:
-        self.source = source
+    def __init__(
+        self, source: Source, alarms: list[Advice], absorbs: bool = True
+    ) -> None:
+        self.source, self._absorbs = source, absorbs
         self.expressions: dict[str, Expression] = {}
         self.columns: dict[str, pd.Series] = {}
         self.rows = 0
@@ -144,7 +146,7 @@ class Table:
         self, terms: Sequence[Product], assigned: Collection[str] = ()
     ) -> tuple[Covariates, Matrix]:
         """Build covariates, absorbing the large factors that stand alone."""
-        absorbed = self._absorbed(terms, assigned)
+        absorbed = self._absorbed(terms, assigned) if self._absorbs else {}
         spanned = {text for term in absorbed if len(term) > 1 for text in term}
         left = [
             t

@@ -181,7 +181,7 @@ def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pie
 
     def accepted(steps: np.ndarray) -> np.ndarray:
         answers = []
-        for some in np.array_split(steps, -(-steps.size * fit.nobs // 2**23)):
+        for some in np.array_split(steps, -(-steps.size * len(fit.w) // 2**23)):
             setting = problem.shifted([outcome] * len(some), estimate + unit * some)
             tally = count(problem, problem.prepare(setting), engine).tally
             answers.append(tally.pvalues(problem.exact) > alpha)

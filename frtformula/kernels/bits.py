@@ -65,10 +65,12 @@ def _ones(words: Vec, mask: Vec) -> Vec:
 @kernel
 def mend(
     key: int, stream: int, first: int, bounds: np.ndarray, totals: np.ndarray,
-    words: np.ndarray, counts: np.ndarray, bits: np.ndarray,
+    taken: Any, words: np.ndarray, counts: np.ndarray, bits: np.ndarray,
 ) -> None:  # fmt: skip
-    """Flip units at random until block b has ``totals[b]`` ones.
+    """Flip units at random until block b has ``totals[b, replicate]`` ones.
 
+    One column of totals serves all replicates. Units whose bit in `taken` is set, if
+    that is given, are zero and stay so.
     Neither the coins nor the flips favour any unit of a block, so the result is uniform.
     """
     for g in range(bits.shape[0]):
@@ -88,16 +90,19 @@ def mend(
                 noise(key, stream + b, first + g * LANES, probed, words)
                 probed, is_open = probed + words.shape[0], False
                 for lane in range(LANES):
-                    excess = np.int64(counts[0, lane]) - totals[b]
+                    total = totals[b, min(g * LANES + lane, totals.shape[1] - 1)]
+                    excess = np.int64(counts[0, lane]) - total
                     left, wrong = abs(excess), np.uint64(excess > 0)
                     for t in range(words.shape[0] if left else 0):
                         unit = base + (words[t, lane] * size >> np.uint64(32))
                         word, bit = unit >> np.uint64(5), unit & np.uint64(31)
                         own = np.uint64(bits[g, word, lane])
                         flips = ~(own >> bit ^ wrong) & np.uint64(left > 0)
+                        if taken is not None:
+                            flips &= ~(np.uint64(taken[g, word, lane]) >> bit)
                         bits[g, word, lane] = own ^ flips << bit
                         left -= np.int64(flips)
-                    counts[0, lane] = totals[b] + (left if wrong else -left)
+                    counts[0, lane] = total + (left if wrong else -left)
                     is_open |= left > 0
 
 

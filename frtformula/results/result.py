@@ -248,6 +248,7 @@ class FRTResult(Stored):
         >>> result.check().tidy()["check"].tolist()
         ['curvature', 'spread', 'typical', 'balance']
         """
+        self._problem.require_rows("check()")
         return run_check(self._problem, self._options, self._findings, self._alarms)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -402,6 +403,7 @@ class FRTResult(Stored):
         >>> round(1e-6 / float(result.tail_pvalues().loc["said", "pvalue"]))
         137847
         """
+        self._problem.require_rows("tail_pvalues()")
         with one_blas_thread():
             rows = far_tail(self._problem, self._count.tally)
         table = pd.DataFrame(
@@ -431,6 +433,7 @@ class FRTResult(Stored):
         1   c         a     0.1
         2   c         b     0.1
         """
+        self._problem.require_rows("pairwise()")
         with one_blas_thread():
             return pairwise(self._problem, self._options)
 
@@ -500,6 +503,7 @@ class FRTResult(Stored):
         >>> bool(result.sensitivity().tipping_points["earn"] > 0.05)
         True
         """
+        self._problem.require_rows("sensitivity()")
         asked = CurveOptions.checked(
             self._problem,
             alpha=alpha,
@@ -562,6 +566,7 @@ class FRTResult(Stored):
         >>> round(float(result.rosenbaum(2).iloc[0]) * 27)  # (2/3)**3
         8
         """
+        self._problem.require_rows("rosenbaum()")
         if number("gamma", gamma) < 1:
             raise FRTError(f"gamma= is an odds ratio of at least 1, not {gamma!r}.")
         bounds = rosenbaum(

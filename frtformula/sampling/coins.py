@@ -34,13 +34,14 @@ class Coins:
         )
         self._stream = int(Stream.COIN_DIGITS) + WORD * model
 
+    def _room(self, batch: Batch) -> np.ndarray:
+        shape = (batch.groups, len(self._certain), LANES)
+        return batch.work.array(("bits", self._stream), shape, np.uint32)
+
     def draw(self, batch: Batch) -> np.ndarray:
         """Give the batch's bits, drawing them on first use."""
         if self not in batch.memo:
-            shape = (batch.groups, len(self._certain), LANES)
-            batch.memo[self] = batch.work.array(
-                ("bits", self._stream), shape, np.uint32
-            )
+            batch.memo[self] = self._room(batch)
             self._fill(batch, batch.memo[self])
         return batch.memo[self]
 
@@ -59,28 +60,58 @@ class Coins:
 
 
 class MendedCoins(Coins):
-    """Bits with exactly `totals` ones in the blocks that start at `bounds`."""
+    """Bits with exactly `totals` ones in the blocks that start at `bounds`.
 
-    def __init__(self, bounds: np.ndarray, totals: np.ndarray) -> None:
+    `sizes` counts each block's units that can be drawn, if some are taken.
+    """
+
+    def __init__(
+        self,
+        bounds: np.ndarray,
+        totals: np.ndarray,
+        sizes: np.ndarray | None = None,
+        model: int = 0,
+    ) -> None:
         self._bounds, self._totals = bounds.astype(np.int64), totals.astype(np.int64)
-        sizes = np.diff(bounds)
-        share, tolerance = totals / sizes, 0.6 * np.sqrt(totals * (1 - totals / sizes))
+        sizes = np.maximum(np.diff(bounds) if sizes is None else sizes, 1e-9)
+        share = np.minimum(totals / sizes, 1)
+        tolerance = 0.6 * np.sqrt(totals * (1 - share))
         # Each digit of the chance costs a random bit a unit, and each miss a few probes.
         for digits in range(1, WORD):
             rough = np.round(share * 2**digits) / 2**digits
             if (np.abs(rough - share) * sizes).sum() <= tolerance.sum():
                 break
-        super().__init__(np.repeat(rough, sizes))
+        super().__init__(np.repeat(rough, np.diff(bounds)), model)
         self._probes = 4 * int(np.clip(tolerance.mean() / 2, 2, 64))
+        self._mending = int(Stream.MENDING) + model * len(totals)
 
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
+        self._mend(batch, bits, self._totals[:, None], None)
+
+    def deal(
+        self, batch: Batch, totals: np.ndarray, taken: np.ndarray | None
+    ) -> np.ndarray:
+        """Draw with other ``totals[block, replicate]``, among the units not `taken`."""
+        bits = self._room(batch)
+        self._mend(batch, bits, np.ascontiguousarray(totals, np.int64), taken)
+        return bits
+
+    def _mend(
+        self,
+        batch: Batch,
+        bits: np.ndarray,
+        totals: np.ndarray,
+        taken: np.ndarray | None,
+    ) -> None:
         super()._fill(batch, bits)
+        if taken is not None:
+            bits &= ~taken
         counts = batch.work.array("counts", (1, LANES), np.uint32)
         place, words = (
-            (batch.key, int(Stream.MENDING), batch.first),
+            (batch.key, self._mending, batch.first),
             batch.words(self._probes),
         )
-        kernels.mend(*place, self._bounds, self._totals, words, counts, bits)
+        kernels.mend(*place, self._bounds, totals, taken, words, counts, bits)
 
 
 def subset_sums(

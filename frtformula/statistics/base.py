@@ -17,8 +17,9 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..sampling.batch import Tilt
 from ..sampling.replicates import Replicates, Tiles
+from ..sampling.sampler import Summed
 from .regression import Regression
-from .sandwich import sandwich_errors
+from .sandwich import sandwich_errors, summed_errors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -158,7 +159,11 @@ def model_errors(setting: Setting, robust: bool = False) -> np.ndarray:
         return fit.errors
     denominators = [setting.ratios.get(name) for name in setting.outcomes]
     is_robust = [robust or clusters is not None or d is not None for d in denominators]
-    return np.where(is_robust, sandwich_errors(fit, clusters, denominators), fit.errors)
+    if isinstance(sampler := setting.replicates.sampler, Summed):
+        errors = summed_errors(fit, sampler, clusters, denominators)
+    else:
+        errors = sandwich_errors(fit, clusters, denominators)
+    return np.where(is_robust, errors, fit.errors)
 
 
 def require_plain(setting: Setting, name: str, *, weights: bool = False) -> None:

@@ -14,10 +14,12 @@ from ..kernels.lanes import LANES
 from ..kernels.least_squares import STRIP
 from ..kernels.workspace import Workspace
 from ..sampling.replicates import Replicates, Tiles
+from ..sampling.sampler import Summed
 from .additive import Additive
 from .base import Draws
 from .regression import Regression
 from .rows import Rows
+from .summed import SummedMoments
 
 # Sums cannot tell a share of unexplained variance this small from a perfect fit.
 PERFECT = 1e-13
@@ -148,7 +150,13 @@ class Projection:
         standard = np.diag(1 / lengths) if self._mixer is None else self._mixer
         self.standard = standard[self.nuisance :, self.nuisance :]
         self._scale = 1 / lengths if self._mixer is None else np.ones(fit.terms)
-        self.additive = None if by_row else Additive.of(fit, replicates, r, standard)
+        self.additive: Additive | SummedMoments | None = None
+        if isinstance(replicates.sampler, Summed):
+            self.additive = SummedMoments(
+                replicates.sampler, fit.x.span.basis, r, standard
+            )
+        elif not by_row:
+            self.additive = Additive.of(fit, replicates, r, standard)
         if self.additive is None:
             _ = self._rows  # Now, so that threads do not each make their own.
 

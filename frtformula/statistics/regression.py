@@ -25,6 +25,8 @@ class Regression:
     whole : Regression, optional
         With nuisance terms: the fit whose `w` starts with them, and whose `x` lacks them.
         Here they are part of `x`.
+    nobs : int, optional
+        The number of rows, if these are a sketch of more.
 
     Attributes
     ----------
@@ -53,9 +55,10 @@ class Regression:
         *,
         doses: Sequence[np.ndarray | None] = (),
         whole: Regression | None = None,
+        nobs: int | None = None,
     ) -> None:
         self.w, self.x, self.precision, self._whole = w, x, precision, whole
-        self.nobs, self.terms = w.shape
+        self.nobs, self.terms = nobs or len(w), w.shape[1]
         self.df = self.nobs - x.span.rank - self.terms
         self.u, self.triangle = scipy.linalg.qr(
             x.span.residual(w), mode="economic", overwrite_a=True, check_finite=False
@@ -99,9 +102,7 @@ class Regression:
             np.empty(y.shape, order="F"),
             y.copy(order="K") if self.null.any() else y,
         )
-        step = max(
-            1, 2**21 // self.nobs
-        )  # A few columns at a time need no large copies.
+        step = max(1, 2**21 // len(y))  # A few columns at a time need no large copies.
         for first in range(0, y.shape[1], step):
             self.r[:, first : first + step] = span.residual(y[:, first : first + step])
         reach = np.maximum(y.max(axis=0), -y.min(axis=0))
@@ -116,7 +117,7 @@ class Regression:
             self.y = self.y - whole.w[:, :count] @ (
                 whole.inverse[:count, :count] @ effects
             )
-        noise = 4 * _EPS * np.sqrt(self.nobs) * reach
+        noise = 4 * _EPS * np.sqrt(len(y)) * reach
         self.y_norm = norms(self.r)
         self.flat = self.y_norm <= noise
         self.y_norm[self.flat] = 1.0

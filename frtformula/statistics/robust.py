@@ -1,8 +1,12 @@
 """The t or F statistic with a heteroskedasticity- or cluster-robust variance."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from ..sampling.sampler import Summed
 from .base import Draws, Evaluator, Setting, Statistic, model_errors
 from .linear import directed
 from .projection import PERFECT, Fits, Projection
@@ -14,7 +18,8 @@ class Robust(Statistic):
     """``statistic="robust"``: HC1, or CR1 under a clustered assignment, as in Stata."""
 
     def _prepare(self, setting: Setting) -> Evaluator:
-        return _Robust(setting)
+        is_summed = isinstance(setting.replicates.sampler, Summed)
+        return _SummedRobust(setting) if is_summed else _Robust(setting)
 
 
 class _Robust(Studentised):
@@ -26,12 +31,15 @@ class _Robust(Studentised):
         kind = "HC1" if setting.clusters is None else "clustered"
         self.name = f"robust {'F' if fit.terms > 1 else 't'} ({kind})"
         self._correction = small_sample(fit, setting.clusters)
-        meat = (
-            observed_meat(fit.u, fit.r - fit.u @ fit.z, setting.clusters)
-            * self._correction
-        )
-        self.errors = model_errors(setting, robust=True)
+        meat = self._observed_meat(fit.r - fit.u @ fit.z) * self._correction
         self.tie(self._finish(fit.z, meat, fit.rest + fit.flat), fit.rest)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        return model_errors(self.setting, robust=True)
+
+    def _observed_meat(self, errors: np.ndarray) -> np.ndarray:
+        return observed_meat(self.setting.fit.u, errors, self.setting.clusters)
 
     def _finish(
         self, total: np.ndarray, meat: np.ndarray, rest: np.ndarray
@@ -58,6 +66,28 @@ class _Robust(Studentised):
         )
         scores = self._finish(total, meat * self._correction, rest)
         return scores.reshape(-1, scores.shape[1] * LANES)[:, : draws.size]
+
+
+class _SummedRobust(_Robust):
+    """The slopes come from the sums; their variances take one more pass over the rows."""
+
+    def __init__(self, setting: Setting) -> None:
+        assert isinstance(setting.replicates.sampler, Summed)
+        self._sampler = sampler = setting.replicates.sampler
+        super().__init__(setting)
+        fit, projection = setting.fit, self.projection
+        moments = projection.moments(Draws(0, 0, sampler.raw.shape[1], Workspace()))
+        fits = Fits.of(*projection.solve(moments))
+        meat = sampler.meat(projection.standard, fit.x.span.basis, fit.r, fits.slopes())
+        self._scores = self._finish(moments.inner, meat * self._correction, fits.rest)
+
+    def _observed_meat(self, errors: np.ndarray) -> np.ndarray:
+        return self._sampler.observed_meat(
+            self.setting.fit.u, errors, [None] * errors.shape[1]
+        )
+
+    def scores(self, draws: Draws) -> np.ndarray:
+        return self._scores[:, draws.first : draws.first + draws.size]
 
 
 def _given_nuisance(

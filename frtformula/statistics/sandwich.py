@@ -6,6 +6,7 @@ import numpy as np
 
 from ..linear.groups import Groups
 from ..linear.span import norms
+from ..sampling.sampler import Summed
 from .regression import Regression
 
 
@@ -58,7 +59,30 @@ def sandwich_errors(
 def _through_pooled_ratio(fit: Regression, k: int, bottom: np.ndarray) -> np.ndarray:
     """Give each row's pull on z through the ratio that the outcome is linearised about."""
     weights = np.ones(fit.nobs) if fit.x.weights is None else fit.x.weights
-    left = (fit.y[:, k] - fit.doses[k] @ fit.estimates[:, k]) / fit.y_norm[k]
+    left = _after_effect(fit, k)
     return np.outer(
         weights * left, fit.x.span.scaled(bottom) @ fit.u / (weights @ bottom)
     )
+
+
+def summed_errors(
+    fit: Regression,
+    sampler: Summed,
+    clusters: Groups | None,
+    denominators: Sequence[np.ndarray | None],
+) -> np.ndarray:
+    """Give `sandwich_errors` for a sketch, by a pass over the real rows."""
+    less = [
+        None
+        if bottom is None
+        else (_after_effect(fit, k), bottom @ fit.u / (fit.nobs * bottom.mean()))
+        for k, bottom in enumerate(denominators)
+    ]
+    errors = np.column_stack([fit.errors_of(k) for k in range(len(less))])
+    meat = sampler.observed_meat(fit.u, errors, less)
+    variances = np.einsum("yja,aby,yjb->jy", fit.maps, meat, fit.maps)
+    return np.sqrt(variances * small_sample(fit, clusters)) * fit.y_norm
+
+
+def _after_effect(fit: Regression, k: int) -> np.ndarray:
+    return (fit.y[:, k] - fit.doses[k] @ fit.estimates[:, k]) / fit.y_norm[k]

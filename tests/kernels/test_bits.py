@@ -49,7 +49,7 @@ def test_mending_matches_numpy():
                 if own.sum() != total:
                     own[unit] = own.sum() < total
     scratch = np.empty((8, 16), np.uint32), np.empty((1, 16), np.uint32)
-    kernels.mend(KEY, 3, FIRST, bounds, totals, *scratch, bits)
+    kernels.mend(KEY, 3, FIRST, bounds, totals[:, None], None, *scratch, bits)
     np.testing.assert_array_equal(flags(from_tile(bits), 150), want)
 
 

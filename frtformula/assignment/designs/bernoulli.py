@@ -119,22 +119,39 @@ class Bernoulli(Assignment):
         )
 
 
+def _is_far(excess: float, variance: float) -> bool:
+    """Tell by Bernstein's inequality whether a sum of coins is too far from its mean."""
+    return excess**2 > 2 * 12 * (variance + abs(excess) / 3)
+
+
+def _unlikely(count: int, expected: float, treated: str) -> tuple[Advice, ...]:
+    words = (
+        f"The observed assignment is very unlikely under prob=: {count:,} units have "
+        f"{treated}, where {expected:,.1f} are expected. Check that prob= is the "
+        f"probability of {treated}."
+    )
+    return (Advice("implausible probability", words),)
+
+
+def implausible_count(
+    count: int, expected: float, variance: float, treated: str
+) -> tuple[Advice, ...]:
+    """Catch a probability that was given for the other arm, or for another study."""
+    return (
+        _unlikely(count, expected, treated)
+        if _is_far(count - expected, variance)
+        else ()
+    )
+
+
 def _implausible(
     prob: np.ndarray, codes: np.ndarray, treated: str
 ) -> tuple[Advice, ...]:
-    """Catch a probability that was given for the other arm, or for another study."""
-    gap, variance = codes - prob, prob * (1 - prob)
-    # Bernstein's inequality, for the count and for its trend in the probability.
-    for score in (np.ones(len(prob)), 2 * prob - 1):
-        excess = abs(gap @ score)
-        if excess**2 > 2 * 12 * (variance @ score**2 + excess / 3):
-            words = (
-                f"The observed assignment is very unlikely under prob=: {codes.sum():,} "
-                f"units have {treated}, where {prob.sum():,.1f} are expected. Check "
-                f"that prob= is the probability of {treated}."
-            )
-            return (Advice("implausible probability", words),)
-    return ()
+    """Check the count, and its trend in the probability."""
+    variance, trend = prob * (1 - prob), 2 * prob - 1
+    if _is_far((codes - prob) @ trend, variance @ trend**2):
+        return _unlikely(codes.sum(), prob.sum(), treated)
+    return implausible_count(codes.sum(), prob.sum(), variance.sum(), treated)
 
 
 class _Coins(Categories, Listable):

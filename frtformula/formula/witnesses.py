@@ -1,0 +1,135 @@
+"""A few rows that stand witness for a table too large to see at once.
+
+They show every level of each factor, every arm, and that a column is not constant. Read
+beside them, each partition is coded alike, whatever it happens to hold itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..advice import Advice
+from ..errors import FRTError
+from .build import build_frame
+from .frame import Frame, Needs
+from .matrix import Value
+from .roles import Roles
+from .rows import NoRowsError, choose_rows
+from .source import Source
+from .table import Table
+
+_HEAD, _MOST_ARMS, _MOST_LEVELS = 1000, 16, 200
+IN_MEMORY = (
+    "Or take a sample that fits in memory, with data.sample(frac=0.01).compute()."
+)
+
+
+def unsupported(what: str, cure: str = "") -> FRTError:
+    """Refuse something on a Dask DataFrame, with the way out."""
+    way_out = f"{cure} {IN_MEMORY}" if cure else IN_MEMORY.replace("Or take", "Take")
+    return FRTError(f"On a Dask DataFrame, {what}. {way_out}")
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads one formula from any piece of a table."""
+
+    formula: str
+    needs: Needs
+    missing: str
+    scope: Mapping[str, Any]
+
+    def _table(self, rows: pd.DataFrame, alarms: list[Advice]) -> Table:
+        return Table(Source(rows, self.scope), alarms, absorbs=False)
+
+    def columns(self, empty: pd.DataFrame) -> list[Any]:
+        """Find the columns that are read, in the table's order."""
+        table = self._table(empty, [])
+        roles = Roles(self.formula, self.needs, table)
+        used = {*table.variables([tuple(table.expressions)]), *roles.design_columns}
+        for name in roles.design_columns:
+            table.source.column(name)
+        return [name for name in empty.columns if str(name) in used]
+
+    def witnesses(self, *pieces: pd.DataFrame) -> pd.DataFrame:
+        """Choose the witnesses of some partitions, or of some earlier witnesses."""
+        rows = _joined(pieces)
+        table = self._table(rows, [])
+        roles = Roles(self.formula, self.needs, table)
+        try:
+            kept = choose_rows(table, roles, self.missing)
+        except NoRowsError:
+            kept = np.zeros(len(rows), bool)
+        if not kept.any():
+            return rows.iloc[:0].copy()
+        table.use_rows(kept, roles.design_columns)
+        chosen = [np.arange(min(_HEAD, table.rows))]
+        for text, expression in table.expressions.items():
+            value = table.value(text)
+            if expression.state:
+                raise needs_all_rows(text)
+            chosen.append(_witnesses_of(text, value))
+        for names in set(self.needs.groupings) - {self.needs.clusters, ()}:
+            blocks = table.groups(names)
+            chosen.append(
+                _firsts(blocks.codes, _MOST_LEVELS, f"blocks={blocks.name!r}")
+            )
+        for name in self.needs.numbers:
+            chosen.append(
+                _ends(pd.factorize(table.columns[name], sort=True)[0][:, None])
+            )
+        chosen.append(_arms([table.value(f) for term in roles.treatment for f in term]))
+        return rows.iloc[np.flatnonzero(kept)[np.unique(np.concatenate(chosen))]].copy()
+
+    def frame(self, pieces: Sequence[pd.DataFrame], alarms: list[Advice]) -> Frame:
+        """Read some pieces, one after another. Every factor is written out as dummies."""
+        table = self._table(_joined(pieces), alarms)
+        return build_frame(self.formula, table, self.needs, self.missing)
+
+
+def needs_all_rows(term: str) -> FRTError:
+    """Refuse a term whose value on a row depends on the other rows."""
+    return unsupported(
+        f"each partition is read alone, but {term!r} needs all rows at once",
+        "Compute it as a column first, with Dask. Covariates need no centring or scaling.",
+    )
+
+
+def _joined(pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    filled = [piece for piece in pieces if len(piece)] or pieces[:1]
+    return filled[0] if len(filled) == 1 else pd.concat(filled, ignore_index=True)
+
+
+def _firsts(codes: np.ndarray, most: int, name: str) -> np.ndarray:
+    firsts = np.flatnonzero(~pd.Series(codes).duplicated())
+    if len(firsts) > most:
+        raise unsupported(
+            f"{name} may have at most {most} values", "Merge some of them."
+        )
+    return firsts
+
+
+def _ends(numbers: np.ndarray) -> np.ndarray:
+    return np.append(numbers.argmin(axis=0), numbers.argmax(axis=0))
+
+
+def _witnesses_of(text: str, value: Value) -> np.ndarray:
+    if value.levels is not None:
+        return _firsts(value.levels.codes, _MOST_LEVELS, f"the factor {text!r}")
+    numbers = np.reshape(value.numbers, (len(value.numbers), -1))  # type: ignore[arg-type]
+    return _ends(numbers[:, np.ptp(numbers[:_HEAD], axis=0) == 0])
+
+
+def _arms(values: Sequence[Value]) -> np.ndarray:
+    codes = np.zeros(1, np.int64)
+    for value in values:
+        own = value.numbers if value.levels is None else value.levels.codes
+        for column in np.reshape(own, (len(own), -1)).T:  # type: ignore[arg-type]
+            own_codes, distinct = pd.factorize(column)
+            codes = pd.factorize(codes * len(distinct) + own_codes)[0]
+    return _firsts(codes, _MOST_ARMS, "the treatment, with all its terms,")

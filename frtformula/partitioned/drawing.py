@@ -1,0 +1,95 @@
+"""Each partition draws its own units, as bits, from the seed and its place alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from ..sampling.batch import Batch
+from ..sampling.coins import Coins, MendedCoins
+from ..streams import Purpose, key_from
+from .reading import Part
+
+# Bytes of bits in a batch.
+_BITS = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class Dealer:
+    """Draws `size` replicates, given the units ``counts[partition, block, arm]``."""
+
+    seed: int
+    size: int
+    counts: np.ndarray
+
+    def totals(self, place: int) -> np.ndarray:
+        """Deal a partition its ``[arm, replicate, block]`` counts under complete randomization.
+
+        The partitions are halved again and again, and each half takes a hypergeometric share.
+        Every partition finds its own way down, and those in one half draw the same share.
+        """
+        whole = self.counts.sum(axis=0).T
+        own, low, high = (
+            np.repeat(whole[:, None], self.size, axis=1),
+            0,
+            len(self.counts),
+        )
+        while high - low > 1:
+            middle = (low + high) // 2
+            wanted = np.tile(self.counts[low:middle].sum(axis=(0, 2)), (self.size, 1))
+            left, others = np.empty_like(own), own.sum(axis=0)
+            for arm in range(len(own) - 1):
+                others -= own[arm]
+                rng = np.random.default_rng(
+                    [key_from(self.seed, Purpose.DEALING), low, high, arm]
+                )
+                left[arm] = rng.hypergeometric(own[arm], others, wanted)
+                wanted -= left[arm]
+            left[-1] = wanted
+            own, low, high = (
+                (left, low, middle) if place < middle else (own - left, middle, high)
+            )
+        return own
+
+    def batches(
+        self, part: Part, place: int, most: int = 256
+    ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
+        """Give batches of up to `most` groups, with the bits of each arm but the first."""
+        arms, work = self.counts.shape[2], Workspace()
+        key, groups = (
+            key_from(self.seed, Purpose.PARTITION + place),
+            -(-self.size // LANES),
+        )
+        step = int(np.clip(_BITS // (2 * len(part.arm) * (2 * arms - 3)), 1, most))
+        batches = (
+            Batch(key, g * LANES, min(step, groups - g), work)
+            for g in range(0, groups, step)
+        )
+        if part.chance is not None:
+            coins = Coins(part.chance)
+            yield from ((batch, [coins.draw(batch)]) for batch in batches)
+            return
+        sizes, whole = self.counts[place].sum(axis=1), self.counts.sum(axis=0)
+        expected, bounds = (
+            whole.T * sizes / whole.sum(axis=1),
+            np.append(0, np.cumsum(sizes)),
+        )
+        free = sizes - np.cumsum(expected[1:], axis=0) + expected[1:]
+        mended = [
+            MendedCoins(bounds, expected[k + 1], free[k], k) for k in range(arms - 1)
+        ]
+        totals = self.totals(place)[1:]
+        for batch in batches:
+            drawn: list[np.ndarray] = []
+            for own, total in zip(mended, totals, strict=True):
+                taken = np.bitwise_or.reduce(drawn) if drawn else None
+                drawn.append(
+                    own.deal(
+                        batch, total[batch.first :][: batch.groups * LANES].T, taken
+                    )
+                )
+            yield batch, drawn
