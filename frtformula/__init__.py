@@ -17,6 +17,7 @@ from .assignment.models.counts import NegativeBinomial, Poisson
 from .assignment.models.multinomial import Multinomial
 from .assignment.models.ordinal import Ordinal
 from .errors import AssignmentWarning, DataWarning, FRTError, FRTWarning
+from .results.compare import compare
 from .results.result import FRTResult
 from .results.sensitivity import SensitivityResult
 from .statistics.bayes_factor import BayesFactor
@@ -24,7 +25,7 @@ from .statistics.posterior import Posterior
 from .statistics.rank import Rank
 from .statistics.residual import Residual
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AssignmentWarning",
@@ -51,6 +52,7 @@ __all__ = [
     "Residual",
     "SensitivityResult",
     "TwoPart",
+    "compare",
     "datasets",
     "frt",
 ]

@@ -28,6 +28,23 @@ def trial(family, zeta, seed):
     return sens.pvalue_at(zeta).item() <= 0.05
 
 
+def covers(family, zeta, seed):
+    data = confounded(family, zeta, seed)
+    call = f"frt('y ~ w | x', data, assignment={family}())"
+    result = evaluate(call, data.assign(y=data.y + 0.5 * data.w), seed)[0]
+    sens = result.sensitivity(n_resamples=100, bounds=(-1, 1), bandwidth=0.5)
+    ends = sens.conf_int(zeta).iloc[0], result.conf_int().iloc[0]
+    return [lower <= 0.5 <= upper for lower, upper in ends]
+
+
+def coverage(pool, sets):
+    """Give the coverage of `sens.conf_int(zeta)`, and of the test's own interval."""
+    header("Assignment", *(f"zeta = {zeta}" for zeta in STRENGTHS[:3]))
+    for family in ("Gaussian", "Probit", "TwoPart"):
+        cells = (percentages(pool, covers, sets, family, z) for z in STRENGTHS[:3])
+        row(f"`{family}`", *map(" / ".join, cells))
+
+
 def main(pool, sets):
     header("Assignment", *(f"zeta = {zeta}" for zeta in STRENGTHS))
     for family in ("Gaussian", "Probit", "TwoPart"):
@@ -35,3 +52,4 @@ def main(pool, sets):
             f"`{family}`",
             *(percentages(pool, trial, sets, family, z)[0] for z in STRENGTHS),
         )
+    coverage(pool, sets)

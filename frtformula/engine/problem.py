@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -16,7 +17,7 @@ from ..assignment.base import Mechanism
 from ..assignment.models.fitting.task import is_overfitted
 from ..errors import FRTError
 from ..formula.frame import Frame
-from ..formula.outcomes import Outcome
+from ..formula.outcomes import Outcome, Outcomes
 from ..formula.witnesses import unsupported
 from ..linear.covariates import Covariates
 from ..sampling.replicates import Replicates
@@ -237,6 +238,21 @@ class Problem:
         return replace(
             self.setting, fit=self.setting.fit.select(columns, nulls), outcomes=names
         )
+
+    def alone(self, outcome: int, null: float) -> Problem:
+        """Give the problem of one outcome, under another constant effect."""
+        other, tested = copy.copy(self), self.frame.outcomes.tested[outcome]
+        other.__dict__.pop("unweighted", None)
+        other.plan = replace(self.plan, null=null)
+        other.setting = self.shifted(tested.columns, null)
+        outcomes = Outcomes(
+            other.setting.fit.unshifted,
+            (replace(tested, columns=range(1)),),
+            (tested.name,),
+        )
+        other.frame = replace(self.frame, outcomes=outcomes)
+        other.evaluator = other.prepare(other.setting)
+        return other
 
     def prepare(self, setting: Setting) -> Evaluator:
         """Prepare the test's statistic on another setting."""

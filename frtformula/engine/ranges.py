@@ -47,14 +47,14 @@ class Engine:
         return max(1, -(-int(step) // _GRAIN)) * _GRAIN
 
     def run(
-        self, task: Task, size: int, first: int = 0, passes: int = 1
+        self, task: Task, size: int, first: int = 0, passes: int = 1, step: int = 0
     ) -> Iterator[Any]:
         """Yield the task's result on each range of `size` replicates, in order.
 
-        The task goes over each range `passes` times.
+        The task goes over each range `passes` times. A range has `step` replicates, if given.
         """
         self.progress.begin(size)
-        pool, step = self._pool, self._step(size, passes)
+        pool, step = self._pool, step or self._step(size, passes)
         ranges = ((first + at, min(step, size - at)) for at in range(0, size, step))
         is_local = isinstance(pool, Threads)
         if pool is None or (is_local and size <= step):

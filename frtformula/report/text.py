@@ -51,6 +51,31 @@ def _facts(facts: Facts) -> list[str]:
     return lines + [f"{left}  {right}" for left, right in pairs]
 
 
+def _panels(table: Table) -> list[Table]:
+    """Cut a table that is too wide into several, each with the columns of labels."""
+    columns = list(zip(table.header, *table.rows, strict=True))
+    widths = [max(map(len, column)) for column in columns]
+    # Labels can wrap; a number must not.
+    room = (
+        WIDTH
+        - sum(min(width, 12) for width in widths[: table.labels])
+        - table.labels
+        + 1
+    )
+    groups: list[list[int]] = [[]]
+    for j in range(table.labels, len(columns)):
+        if groups[-1] and sum(widths[k] + 1 for k in (*groups[-1], j)) > room:
+            groups.append([])
+        groups[-1].append(j)
+    out = []
+    for group in groups:
+        header, *rows = zip(
+            *columns[: table.labels], *(columns[j] for j in group), strict=True
+        )
+        out.append(Table(header, rows, table.labels, table.caption))
+    return out
+
+
 def _table(table: Table) -> list[str]:
     cells = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -82,7 +107,10 @@ def render(
     """Lay out a summary."""
     lines = [*(line.center(WIDTH) for line in _wrap(title, WIDTH)), "=" * WIDTH]
     blocks = [_facts(facts)] if facts else []
-    for block in [*blocks, *map(_table, tables)]:
+    for block in [
+        *blocks,
+        *(_table(panel) for table in tables for panel in _panels(table)),
+    ]:
         lines += [*block, "=" * WIDTH]
     for note in notes:
         first, *code = note.split("\n")

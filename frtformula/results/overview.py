@@ -17,7 +17,7 @@ from ..statistics.posterior import Posterior
 from .adaptation import Adaptation
 from .notes import hypothesis, on_estimates, on_minor_misfit
 
-_MOST_OUTCOMES = 40
+_MOST_OUTCOMES, _MOST_CLASSICAL = 40, 10
 
 
 def _bayes_pvalues(problem: Problem) -> pd.Series | None:
@@ -38,9 +38,25 @@ def _bayes_pvalues(problem: Problem) -> pd.Series | None:
     return pd.Series(values, frame.outcomes.names)
 
 
-def _tables(
-    problem: Problem, tidy: pd.DataFrame, bayes: pd.Series | None
-) -> tuple[Table, ...]:
+def _on_t_pos(problem: Problem) -> list[str]:
+    """Say what the statistic is, and what its own model would conclude."""
+    if not problem.evaluator.name.startswith("T_pos"):
+        return []
+    notes = [
+        "T_pos is minus the log posterior probability of the null's side."
+        if problem.setting.sign
+        else "T_pos is minus the log posterior density at the null. It can be negative."
+    ]
+    if (bayes := _bayes_pvalues(problem)) is not None and len(bayes) <= _MOST_CLASSICAL:
+        shown = ", ".join(map(probability, bayes))
+        notes.append(
+            f"Report the p-value above. The classical test (p_Bayes), which holds only if "
+            f"the linear outcome model does, would give {shown}."
+        )
+    return notes
+
+
+def _tables(problem: Problem, tidy: pd.DataFrame, tally: Tally) -> tuple[Table, ...]:
     caption, tests = "", tidy.drop_duplicates("outcome")
     if len(tests) > _MOST_OUTCOMES:
         caption = (
@@ -67,11 +83,9 @@ def _tables(
         "p-value": tests["pvalue"].map(probability),
     }
     if not problem.exact:
-        results["MC error"] = tests["mc_error"].map(
-            lambda e: probability(e) if e else "-"
-        )
-    if bayes is not None:
-        results["p_Bayes"] = tests["outcome"].map(bayes).map(probability)
+        errors = tests["mc_error"].map(lambda e: probability(e) if e else "-")
+        floored = np.array(problem.frame.outcomes.names)[tally.extreme == 0]
+        results["MC error"] = errors.mask(tests["outcome"].isin(floored), "at floor")
 
     def table(columns: dict[str, pd.Series], labels: int, caption: str) -> Table:
         return Table(
@@ -120,15 +134,12 @@ def summarise_test(
     notes += [undefined] if undefined and not serious else []
     if not problem.exact and not np.all(tally.extreme):
         notes.append(
-            "Where no replicate was as extreme as the data, the p-value is "
-            "1 / (replicates + 1), the least that this run can show. "
-            "tail_pvalues() can go lower."
+            "At the floor, no replicate was as extreme as the data. The p-value is then "
+            "1 / (replicates + 1), and more replicates could give far less. tail_pvalues() "
+            "can go lower."
         )
-    if (bayes := _bayes_pvalues(problem)) is not None:
-        notes.append(
-            "p_Bayes trusts the linear outcome model; the p-value does not need it."
-        )
-    tables = _tables(problem, tidy, bayes)
+    notes += _on_t_pos(problem)
+    tables = _tables(problem, tidy, tally)
     if adaptation is not None:
         notes.insert(0, adaptation.note())
         if adaptation.terms:

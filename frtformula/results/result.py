@@ -27,16 +27,19 @@ from ..sensitivity.rosenbaum import rosenbaum
 from .adaptation import Adaptation
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
+from .power import WithPower
 from .sensitivity import SensitivityResult, run_sensitivity
-from .stored import Stored, by_outcome
+from .stored import by_outcome
 from .tidy import tidy_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_ROWS = 40
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FRTResult(Stored):
+class FRTResult(WithPower):
     """The result of `frt`.
 
     It is immutable, and unaffected by later changes to the data. It pickles, for
@@ -140,8 +143,13 @@ class FRTResult(Stored):
         """The design or the fitted model, with ``summary()`` and ``sample()``."""
         return self._assignment
 
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self, conf_int: bool = False) -> pd.DataFrame:
         """Tabulate the result, a row for each outcome and treatment term.
+
+        Parameters
+        ----------
+        conf_int : bool, default False
+            Add the columns `lower` and `upper`, from ``conf_int()``.
 
         Returns
         -------
@@ -160,7 +168,13 @@ class FRTResult(Stored):
         >>> frt("earn0 + earn1 ~ prize | age", data, rng=1).tidy().shape
         (2, 7)
         """
-        return tidy_test(self._problem, self._count.tally)
+        if not isinstance(conf_int, bool | np.bool_):
+            raise FRTError(
+                f"conf_int= must be True or False, not {conf_int!r}. For another level, "
+                "use conf_int(alpha)."
+            )
+        table = tidy_test(self._problem, self._count.tally)
+        return table.join(self.conf_int(), on="outcome") if conf_int else table
 
     def summary(self) -> Summary:
         """Report what was tested, how, and with what result.
@@ -304,6 +318,39 @@ class FRTResult(Stored):
                 remark = f"unbounded. {self._alarms[-1]}"
             warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
         return table
+
+    def plot_conf_int(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Draw a forest plot: each outcome's estimate, interval and p-value.
+
+        Of more than 40 outcomes, it shows those with the smallest p-values.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from frtformula import datasets, frt
+        >>> data = datasets.simulate_lottery(rng=1)
+        >>> ax = frt("earn0 + earn1 ~ prize | age", data, rng=1).plot_conf_int()
+        """
+        from .plots.effects import plot_forest
+
+        table = (
+            self.tidy().join(self.conf_int(alpha), on="outcome").dropna(subset="pvalue")
+        )
+        title = "Estimates and randomization intervals"
+        if len(table) > _MOST_ROWS:
+            title = f"The {_MOST_ROWS} smallest p-values of {len(table):,}, unadjusted"
+            table = table.nsmallest(_MOST_ROWS, "pvalue")
+        return plot_forest(ax, table, self._problem.plan.null, alpha, title)
 
     def adjusted_pvalues(
         self,

@@ -11,6 +11,7 @@ from ..engine.problem import Problem, varies_in_clusters
 from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Table, probability
+from ..sensitivity.benchmarks import fixed_effects
 from ..sensitivity.curve import Curves
 from ..sensitivity.options import CurveOptions
 
@@ -106,6 +107,11 @@ def summarise_sensitivity(
         notes.append(
             f"The confounder was tried in {curves.pvalues.shape[1]} directions among the "
             f"arms or treatments. The least robust is {weakest.tilted}."
+        )
+    if large := fixed_effects(problem):
+        notes.append(
+            f"Fixed effects ({', '.join(large)}) are not used as the benchmark, since they "
+            "stand for many variables at once. benchmarks() lists them."
         )
     if varies_in_clusters(problem):
         notes.append(

@@ -13,15 +13,18 @@ from ..arguments import listed, number
 from ..engine.blas import one_blas_thread
 from ..engine.problem import Problem
 from ..engine.ranges import Options
-from ..errors import FRTError
+from ..errors import FRTError, warn
+from ..inference.interval import confidence_sets
 from ..report.summary import Summary
 from ..sensitivity.benchmarks import (
     covariate_strengths,
+    fixed_effects,
     hidden_terms,
     robustness_values,
 )
 from ..sensitivity.confounding import Track, directions_of, pvalues_at, tracks
 from ..sensitivity.curve import Curves, crossing, estimate_curves
+from ..sensitivity.interval import Widener
 from ..sensitivity.options import CurveOptions
 from ..streams import key_from
 from .robustness import summarise_sensitivity
@@ -110,6 +113,131 @@ class SensitivityResult(Stored):
             )
         return by_outcome(self._problem, values.max(axis=1), "pvalue")
 
+    def _intervals(
+        self, zetas: Sequence[float], alpha: float, outcome: int
+    ) -> np.ndarray:
+        """Give one outcome's lower and upper end, under each of some rising strengths."""
+        problem, key = self._problem, key_from(self._asked.seed)
+        problem.require_shifts("conf_int()")
+        with problem.engine(self._options) as engine:
+            (pieces,) = confidence_sets(
+                problem.alone(outcome, problem.plan.null), alpha, engine
+            )
+            ends = [(pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)]
+            widener = Widener(
+                problem,
+                outcome,
+                engine,
+                alpha=alpha,
+                learner=self._asked.learner,
+                key=key,
+            )
+            for zeta in zetas:
+                low, high = ends[-1]
+                ends.append(
+                    (widener.end(zeta, low, -1), widener.end(zeta, high, 1))
+                    if zeta
+                    else (low, high)
+                )
+        return np.array(ends[1:])
+
+    def conf_int(self, zeta: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Find the constant effects that stand under some confounder up to a strength.
+
+        Parameters
+        ----------
+        zeta : float
+            Between -1 and 1. Both signs are tried. At 0 this is the test's own interval.
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `lower` and `upper`, by outcome. An unbounded end is infinite.
+
+        Warns
+        -----
+        FRTWarning
+            Beyond a strength of 0.6, where the tilt is known to be liberal.
+
+        Examples
+        --------
+        >>> from frtformula import datasets, frt
+        >>> data = datasets.simulate_lottery(rng=1)
+        >>> sens = frt("earn ~ prize | age + educ", data, rng=1).sensitivity()
+        >>> [bool(sens.conf_int(zeta).loc["earn", "upper"] < 0) for zeta in (0.1, 0.4)]
+        [True, False]
+        """
+        zeta, alpha = abs(number("zeta", zeta, -1, 1)), number("alpha", alpha, 0, 1)
+        outcomes = self._problem.frame.outcomes
+        ends = [self._intervals([zeta], alpha, k)[0] for k in range(len(outcomes))]
+        if zeta > 0.6:
+            warn(
+                "Beyond |zeta| = 0.6 the tilted test can reject too often, so this "
+                "interval may be somewhat too narrow. Take it as the least that such "
+                "a confounder allows."
+            )
+        table = pd.DataFrame(ends, outcomes.names, ["lower", "upper"])
+        return table.reindex(pd.Index(outcomes.named, name="outcome"))
+
+    def plot_conf_int(
+        self, ax: Axes | None = None, *, outcome: str | None = None
+    ) -> Axes:
+        """Draw the interval for the effect against the confounder's strength.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        outcome : str, optional
+            The default is the least robust.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from frtformula import datasets, frt
+        >>> data = datasets.simulate_lottery(rng=1)
+        >>> result = frt("earn ~ prize | age", data, n_resamples=999, rng=1)
+        >>> ax = result.sensitivity().plot_conf_int()
+        """
+        from .plots.effects import plot_band
+
+        problem, name, alpha = self._problem, self._chosen(outcome), self._asked.alpha
+        k, tipping = problem.frame.outcomes.names.index(name), self.tipping_points[name]
+        reach = 1.5 * tipping if tipping > 0 else np.abs(self._curves.zeta).max()
+        zetas = np.linspace(0, min(reach, 0.95), 7)
+        ends = pd.DataFrame(
+            self._intervals(zetas.tolist(), alpha, k), zetas, ["lower", "upper"]
+        )
+        return plot_band(
+            ax,
+            ends,
+            estimate=problem.evaluator.estimates[0, k] + problem.plan.null,
+            null=problem.plan.null,
+            tipping=tipping,
+            labels=(problem.effects[0], name),
+            alpha=alpha,
+        )
+
+    def _chosen(self, outcome: str | None) -> str:
+        """Check an outcome's name, or choose the least robust."""
+        tipping = self.tipping_points[self.curve.columns].fillna(np.inf)
+        outcome = str(tipping.idxmin()) if outcome is None else outcome
+        if outcome not in tipping.index:
+            raise FRTError(
+                f"outcome= must be one of {listed(tipping.index)}, not {outcome!r}."
+            )
+        return outcome
+
+    def _headlines(self) -> pd.DataFrame:
+        """Give the benchmarks, less the fixed effects, which no one confounder resembles."""
+        table = self.benchmarks()
+        return table[~table["covariate"].isin(fixed_effects(self._problem))]
+
     def benchmarks(
         self, groups: Mapping[str, str | Sequence[str]] | None = None
     ) -> pd.DataFrame:
@@ -184,7 +312,7 @@ class SensitivityResult(Stored):
             self._curves,
             self._asked,
             tidy=self.tidy(),
-            benchmarks=self.benchmarks(),
+            benchmarks=self._headlines(),
             alarms=self._alarms,
         )
 
@@ -203,7 +331,7 @@ class SensitivityResult(Stored):
         from .plots.sensitivity import plot_curves
 
         return plot_curves(
-            ax, self.curve, self.tidy(), self.benchmarks(), self._asked.alpha
+            ax, self.curve, self.tidy(), self._headlines(), self._asked.alpha
         )
 
     def plot_tipping_points(self, ax: Axes | None = None) -> Axes:
@@ -223,7 +351,7 @@ class SensitivityResult(Stored):
         return plot_tipping_points(
             ax,
             self.tipping_points[self.curve.columns],
-            self.benchmarks(),
+            self._headlines(),
             self._asked.alpha,
         )
 
@@ -247,14 +375,8 @@ class SensitivityResult(Stored):
         """
         from .plots.sensitivity import plot_contour
 
-        tipping = self.tipping_points[self.curve.columns].fillna(np.inf)
-        outcome = str(tipping.idxmin()) if outcome is None else outcome
-        if outcome not in tipping.index:
-            raise FRTError(
-                f"outcome= must be one of {listed(tipping.index)}, not {outcome!r}."
-            )
-        marks = self.benchmarks()
-        zeta = float(self._crossings()[tipping.index.get_loc(outcome)])
+        outcome, marks = self._chosen(outcome), self._headlines()
+        zeta = float(self._crossings()[self.curve.columns.get_loc(outcome)])
         return plot_contour(
             ax,
             self.curve[outcome],

@@ -21,6 +21,8 @@ from ..statistics.regression import Regression
 from .confounding import Track, directions_of
 from .units import Units
 
+_MANY_LEVELS = 20
+
 
 def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.ndarray]:
     """Give Cinelli and Hazlett's (2020) values for the estimate, and for significance."""
@@ -60,6 +62,16 @@ def _attenuation(
         change = (high - low).sum(axis=1) / max(low.shape[1], 1)
         slopes.append(np.hypot.reduce(np.abs(change @ whitening)) / (2 * step))
     return float(max(*slopes, 1e-12))
+
+
+def fixed_effects(problem: Problem) -> list[str]:
+    """Name the factors among the covariates that have over 20 levels."""
+    x = problem.setting.background
+    large = {factor.name for factor in x.absorbed if factor.count > _MANY_LEVELS}
+    for name, factor in x.factors.items():
+        if factor.count > _MANY_LEVELS:
+            large |= {name, f"C({name})"}
+    return [label for label in x.labels if label in large]
 
 
 def hidden_terms(

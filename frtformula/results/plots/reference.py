@@ -56,7 +56,12 @@ def plot_reference(
             va="center",
             color=RED,
             fontsize="small",
-            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+            bbox={
+                "facecolor": ax.get_facecolor(),
+                "edgecolor": "none",
+                "alpha": 0.8,
+                "pad": 1,
+            },
         )
     ax.set_xlabel(text(name, 60))
     if count == 1:

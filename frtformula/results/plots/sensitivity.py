@@ -40,27 +40,32 @@ def plot_curves(
                 "o",
                 color=colour,
                 markersize=5,
-                markeredgecolor="white",
+                markeredgecolor=ax.get_facecolor(),
                 zorder=3,
             )
     entries.append(
         (ax.axhline(alpha, color=RED, linestyle="--", linewidth=1), f"Level {alpha:g}")
     )
     side = -1 if np.nansum(np.sign(tidy["zeta"])) < 0 else 1
-    for marker, mark in zip(_MARKERS, _top(benchmarks, 3).itertuples(), strict=False):
-        (dot,) = ax.plot(
-            side * abs(mark.zeta),
-            -0.03,
-            marker,
-            color=GREY,
-            markersize=5,
-            fillstyle="none",
+    marks = _top(benchmarks, 3)
+    for k, mark in enumerate(marks.itertuples()):
+        # Each has a row of its own under the curves, since weak ones all lie near zero.
+        place, height = (
+            np.clip(side * abs(mark.zeta), *curve.index[[0, -1]]),
+            -0.055 * (k + 1),
         )
-        entries.append((dot, f"As strong as {text(mark.covariate, 20)}"))
+        ax.plot([0, place], [height, height], color=GREY, linewidth=0.8)
+        (dot,) = ax.plot(
+            place, height, _MARKERS[k], color=GREY, markersize=6, clip_on=False
+        )
+        entries.append(
+            (dot, f"As strong as {text(mark.covariate, 20)} ({abs(mark.zeta):.2g})")
+        )
+    ax.set_yticks(np.linspace(0, 1, 6))
     ax.set(
         xlabel=r"Strength of hidden confounding, $\zeta$",
         ylabel="p-value",
-        ylim=(-0.06, 1.02),
+        ylim=(-0.04 - 0.055 * len(marks), 1.02),
     )
     ax.set_xlim(curve.index[0], curve.index[-1])
     ax.set_title("Sensitivity to a hidden confounder", loc="left")

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from ...errors import FRTError
 
-BLUE, RED, GREY, PALE = "#0072B2", "#D55E00", "#555555", "#A9CCE3"
+# Middle tones, which read on a light or a dark background.
+BLUE, RED, GREY, PALE = "#1F83C4", "#E0661A", "#808080", "#94BEDB"
 
 
 def text(label: Any, most: int = 32) -> str:
@@ -33,7 +34,7 @@ def colours(count: int) -> list[Any]:
     return (
         [BLUE]
         if count == 1
-        else list(plt.get_cmap("viridis")(np.linspace(0, 0.88, count)))
+        else list(plt.get_cmap("viridis")(np.linspace(0.25, 0.88, count)))
     )
 
 

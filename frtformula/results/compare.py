@@ -1,0 +1,155 @@
+"""Several results side by side, as in a paper's table."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import number
+from ..errors import FRTError
+from ..report.summary import Summary
+from ..report.table import Table, figure, probability
+from .result import FRTResult
+
+
+def compare(
+    results: Mapping[str, FRTResult] | Iterable[FRTResult], *, alpha: float = 0.05
+) -> Summary:
+    """Set estimates, intervals and p-values side by side, a column for each result.
+
+    Parameters
+    ----------
+    results : dict or list of FRTResult
+        The keys of a dict head the columns.
+    alpha : float, default 0.05
+        One less the confidence level of the intervals.
+
+    Returns
+    -------
+    Summary
+        It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`.
+
+    Examples
+    --------
+    >>> from frtformula import compare, datasets, frt
+    >>> data = datasets.simulate_lottery(rng=1)
+    >>> short = frt("earn ~ prize | age", data, rng=1)
+    >>> long = frt("earn ~ prize | age + educ", data, rng=1)
+    >>> "| Rows | 500 | 500 |" in compare({"Age": short, "Both": long}).as_markdown()
+    True
+    """
+    alpha, named = number("alpha", alpha, 0, 1), _named(results)
+    has_several = any(len(result.pvalues) > 1 for result in named.values())
+    columns = [_estimates(result, alpha, has_several) for result in named.values()]
+    # A term's lines stay together, in the order in which the results bring them.
+    terms = list(dict.fromkeys(key[:2] for column in columns for key in column))
+    outcomes = [outcome for outcome, _ in terms]
+    terms.sort(key=lambda term: outcomes.index(term[0]))
+    keys = sorted(
+        {key for column in columns for key in column},
+        key=lambda key: (terms.index(key[:2]), key[2]),
+    )
+    lines = ["", f"{100 * (1 - alpha):g}% interval", "Standard error", "p-value"]
+    rows = [
+        (
+            lines[key[2]] or ": ".join(filter(None, key[:2])),
+            *(column.get(key, "") for column in columns),
+        )
+        for key in keys
+    ]
+    facts = [_facts(result) for result in named.values()]
+    labels = [label for label in facts[0] if any(own[label] != "-" for own in facts)]
+    rows = [
+        *(
+            []
+            if has_several
+            else [("Outcome", *(r.pvalues.index[0] for r in named.values()))]
+        ),
+        *rows,
+    ]
+    rows += [(label, *(own[label] for own in facts)) for label in labels]
+    return Summary(
+        "Randomization tests", (), (Table(["", *named], rows),), _notes(named)
+    )
+
+
+def _named(results: Any) -> dict[str, FRTResult]:
+    if isinstance(results, Mapping):
+        named = {str(name): result for name, result in results.items()}
+    else:
+        listed = results if isinstance(results, Iterable) else [results]
+        named = {f"({k + 1})": result for k, result in enumerate(listed)}
+    if not named or not all(isinstance(result, FRTResult) for result in named.values()):
+        raise FRTError(
+            "compare() needs a list or a dict of the results of frt(), as in "
+            "compare({'Plain': first, 'Adjusted': second})."
+        )
+    return named
+
+
+def _estimates(
+    result: FRTResult, alpha: float, has_several: bool
+) -> dict[tuple[str, str, int], str]:
+    """Give the cells by outcome, term and line."""
+    tidy, cells = result.tidy(), {}
+    try:
+        ends = result.conf_int(alpha)
+    except FRTError:  # A joint test, or scores, which have no constant effect.
+        ends = None
+    floor = np.nan if result.exact else 1 / (result.n_resamples + 1)
+    for outcome, own in tidy.groupby("outcome", sort=False):
+        name, p = str(outcome) if has_several else "", own["pvalue"].iloc[0]
+        shown = probability(p) + (" (floor)" if p <= floor * (1 + 1e-9) else "")
+        for row in own.itertuples():
+            level = getattr(row, "joint_level", None)
+            term = str(row.term) if pd.isna(level) else f"{row.term}, for {level}"
+            cells[name, term, 0] = figure(row.estimate)
+            if ends is None:
+                cells[name, term, 2] = f"({figure(row.std_error)})"
+            else:
+                cells[name, term, 1] = "[{}, {}]".format(
+                    *map(figure, ends.loc[outcome])
+                )
+        cells[(name, term, 3) if len(own) == 1 else (name, "Joint p-value", 0)] = shown
+    return cells
+
+
+def _facts(result: FRTResult) -> dict[str, str]:
+    problem = result._problem
+    blocks, clusters, weights = (
+        problem.mechanism.blocks,
+        problem.mechanism.clusters,
+        problem.frame.weights,
+    )
+    return {
+        "Rows": f"{result.nobs:,}",
+        "Assignment": result.assignment._name,
+        "Blocks": f"{blocks.count:,}" if blocks else "-",
+        "Clusters": f"{clusters.count:,}" if clusters else "-",
+        "Weights": weights.name if weights else "-",
+        "Statistic": problem.evaluator.name,
+        "Replicates": f"{result.n_resamples:,}" + (" (exact)" if result.exact else ""),
+    }
+
+
+def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
+    notes = [
+        f"Warning in {name}: {alarm}"
+        for name, result in named.items()
+        for alarm in result._alarms
+    ]
+    for name, result in named.items():
+        plan, adaptation = result._problem.plan, result._adaptation
+        words = f"{name}: {(adaptation or result._problem.frame).formula}"
+        if adaptation is not None:
+            words += ", adapted to the data"
+        if plan.null or plan.alternative != "two-sided":
+            words += f"; null effect {plan.null:g}, alternative {plan.alternative}"
+        notes.append(f"{words}.")
+    if any(not r.exact and not r._count.tally.extreme.all() for r in named.values()):
+        notes.append("At the floor, no replicate was as extreme as the data.")
+    return (
+        *notes,
+        "An interval holds the constant effects that the test does not reject.",
+    )
