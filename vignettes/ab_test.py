@@ -53,3 +53,11 @@ table = pd.DataFrame(
     }
 )
 print(table.sort_values("pvalue").head(3).round(4))
+
+
+# %% [markdown]
+# No p-value can be under 1 / (replicates + 1). For those near that floor, `tail_pvalues()`
+# estimates the same test's tail by other means.
+
+# %%
+print(metrics.tail_pvalues().nsmallest(3, "pvalue"))

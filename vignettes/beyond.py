@@ -93,7 +93,8 @@ for name, statistic in [("own treatment", "posterior"), ("neighbours", neighbour
 # ## On a Dask cluster
 #
 # Pass a client as `workers`. A seed gives the same result wherever it runs, and the
-# result's intervals and sensitivity curves use the same cluster while it is open.
+# result's intervals and sensitivity curves use the same cluster while it is open. For more rows
+# than fit in memory, pass a [Dask DataFrame](../dask.md) as the data.
 
 # %%
 options = {"assignment": Gaussian(), "n_resamples": 1_000_000, "rng": 1}

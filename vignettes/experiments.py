@@ -13,7 +13,7 @@
 import pandas as pd
 from causaldata import nsw_mixtape
 
-from frtformula import Complete, frt
+from frtformula import Complete, compare, frt
 
 cups = {"said": [1, 1, 1, 0, 1, 0, 0, 0], "milk_first": [1, 1, 1, 1, 0, 0, 0, 0]}
 tea = frt("said ~ milk_first", cups, alternative="greater", rng=1)
@@ -64,7 +64,7 @@ formula = "re78 ~ treat | age + educ + black + hisp + marr + nodegree + re74 + r
 result = frt(formula, nsw, assignment=Complete(), n_resamples=99_999, rng=1)
 print(result.summary())
 print(result.conf_int().round())
-result.plot()
+result.plot(scale="effect")
 
 # %% [markdown]
 # The interval is for a constant effect. Earnings vary more among the treated, which
@@ -73,7 +73,14 @@ result.plot()
 
 # %%
 robust = frt(formula, nsw, assignment=Complete(), statistic="robust", rng=1)
-print(robust.conf_int().assign(pvalue=robust.pvalues).round(3))
+print(compare({"T_pos": result, "Robust": robust}))
+
+# %% [markdown]
+# How small an effect could this experiment have found? The programme's is about at the limit.
+
+# %%
+print(result.detectable_effect().round())
+result.plot_power()
 
 
 # %% [markdown]

@@ -75,6 +75,13 @@ print(sens.benchmarks().sort_values("ratio").head(4).round(3))
 sens.plot_contour()
 
 # %% [markdown]
+# And how large could the effect still be, under a confounder of a given strength?
+
+# %%
+print(sens.conf_int(0.1).round(1))
+sens.plot_conf_int()
+
+# %% [markdown]
 # ## Wording the finding
 #
 # State the hypothesis, the mechanism, the size, and the strength that would overturn it.

@@ -1,4 +1,4 @@
-"""Programs as they were written for version 0.1.0. Never edit one to make it pass.
+"""Programs as they were written for each release. Never edit one to make it pass.
 
 Each takes a seed and returns its results by name. All data are simulated, or typed in.
 """
@@ -224,3 +224,57 @@ def a_statistic_of_ones_own(seed):
         isinstance(result.check(), AssignmentCheck),
     )
     return basics(result) | {"kinds": kinds}
+
+
+# Version 0.2.0 added what follows.
+
+
+@program
+def a_weighted_panel(seed):
+    data = study().assign(year=np.arange(240) // 20, size=lambda d: d["count"] + 1)
+    data["post"] = (data.year >= 4 + data.site % 10) * 1
+    design = ff.Panel("site", "year")
+    result = frt(
+        "y ~ post | C(site) + C(year)",
+        data,
+        assignment=design,
+        weights="size",
+        rng=seed,
+    )
+    return {"tidy": result.tidy(conf_int=True)}
+
+
+@program
+def an_instrument_and_other_outcomes(seed):
+    data = study().assign(took=lambda d: d.coin + d.x2, views=lambda d: d["count"] + 1)
+    options = {"assignment": ff.Complete(), "n_resamples": 999, "rng": seed}
+    calls = {
+        "received": frt("y ~ coin | x1", data, received="took", **options),
+        "kinds": frt(
+            "ratio(count, views) + Surv(positive, event) ~ coin", data, **options
+        ),
+        "nuisance": frt("y ~ coin:x1 | coin + x1", data, **options),
+        "ipw": frt("y ~ coin | x1", data, statistic="ipw", **options),
+        "typed": frt("y ~ dose | x1", data, adapt=False, n_resamples=999, rng=seed),
+    }
+    return {name: result.tidy() for name, result in calls.items()}
+
+
+@program
+def from_result_to_paper(seed):
+    exact = frt("y ~ w", small(), assignment=ff.Complete())
+    result = frt(
+        "effect ~ dose | x1 + x2",
+        study(),
+        assignment=ff.Gaussian(),
+        n_resamples=499,
+        rng=seed,
+    )
+    sens = result.sensitivity(n_resamples=500)
+    return {
+        "power": exact.power([1, 3]),
+        "tail": np.log(result.tail_pvalues()["pvalue"]),
+        "interval": sens.conf_int(0.2),
+        "benchmarks": sens.benchmarks({"both": ["x1", "x2"]})[["covariate", "zeta_y"]],
+        "table": "Exact" in ff.compare({"Exact": exact}).as_markdown(),
+    }

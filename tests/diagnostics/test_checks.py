@@ -110,7 +110,7 @@ def test_a_misfit_that_cannot_matter_stays_quiet():
 
 def test_a_shift_that_cannot_overturn_a_finding_gets_a_note():
     x, a, b = np.random.default_rng(0).normal(size=(3, 2000))
-    data = pd.DataFrame({"x": x, "w": 0.08 * x**2 + a, "y": 0.08 * x**2 + b})
+    data = pd.DataFrame({"x": x, "w": 0.1 * x**2 + a, "y": 0.1 * x**2 + b})
     with pytest.warns(AssignmentWarning):
         frt("y ~ w | x", data, adapt=False, n_resamples=9)
     strong = frt("I(y + w) ~ w | x", data, adapt=False, n_resamples=9)
