@@ -29,6 +29,8 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.tails
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.panel
+	$(BIN)/python -m benchmarks.avx2 peers
+	$(BIN)/python -m benchmarks.partitions
 
 calibration: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.calibration

@@ -16,8 +16,7 @@ LAYERS = """errors advice arguments machine streams kernels linear report learne
     formula sampling assignment statistics engine inference diagnostics sensitivity
     results datasets partitioned analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
-ADDED = """Panel Rank compare result.tail_pvalues result.power result.detectable_effect
-    result.plot_power result.plot_conf_int sensitivity.conf_int sensitivity.plot_conf_int"""
+ADDED = ""
 
 
 def test_nothing_becomes_public_by_accident():

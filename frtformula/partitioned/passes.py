@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import operator
 import sys
@@ -90,16 +91,15 @@ class Passes:
 
     def _compute(self, total: Any, marks: list[Any], progress: Progress) -> Any:
         import dask
-        import distributed
         from dask.callbacks import Callback
 
-        workers = self._options.workers
+        # Without the module there can be no client, and it need not be installed.
+        workers, distributed = self._options.workers, sys.modules.get("distributed")
         if workers is None or not is_open(workers):
-            try:
-                workers = distributed.default_client()
-            except ValueError:
-                workers = None
-        if isinstance(workers, distributed.Client):
+            workers = None
+            with contextlib.suppress(ValueError):
+                workers = distributed and distributed.default_client()
+        if distributed is not None and isinstance(workers, distributed.Client):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 result, *futures = workers.compute([total, *marks])
