@@ -9,6 +9,7 @@ from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
 from ..statistics.base import Draws
 from ..statistics.projection import Projection
+from ..statistics.regression import Regression
 
 _MOST = 9_999
 
@@ -34,9 +35,15 @@ def replicate_estimates(
 
     They are those of least squares on the outcome less the null's effect.
     """
-    fit = problem.setting.fit
-    task = _Slopes(Projection(fit, problem.replicates, fit.r), problem.key)
     size = problem.size if problem.exact else min(problem.size, _MOST)
+    return coefficients(problem, problem.setting.fit, engine, size)
+
+
+def coefficients(
+    problem: Problem, fit: Regression, engine: Engine, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the same for the outcomes of any `fit`, on the first `size` replicates."""
+    task = _Slopes(Projection(fit, problem.replicates, fit.r), problem.key)
     slopes, weights = (
         np.concatenate(p, axis=-1) for p in zip(*engine.run(task, size), strict=True)
     )

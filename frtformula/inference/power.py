@@ -20,8 +20,8 @@ from ..sampling.replicates import Replicates
 from ..statistics.base import Draws
 from ..statistics.coefficient import Coefficient
 from ..statistics.posterior import Posterior
-from ..statistics.projection import Projection
 from ..statistics.robust import Robust
+from .estimates import coefficients
 
 # Replicates in a set that is ranked together, and the number of sets.
 _SET, _SETS, _SLOW_SET = 800, 6, 400
@@ -88,16 +88,6 @@ class _Rejections:
         return float(weights @ (p <= self.alpha + 1e-12) / (weights @ ~np.isnan(p)))
 
 
-@dataclass(frozen=True)
-class _Estimates:
-    projection: Projection
-    key: int
-
-    def __call__(self, first: int, size: int, work: Workspace) -> np.ndarray:
-        fits = self.projection.fits(Draws(self.key, first, size, work))
-        return fits.slopes()[0, 0] * self.projection.standard[0, 0]
-
-
 class Power:
     """The power for one outcome."""
 
@@ -133,8 +123,7 @@ class Power:
         )
         if fit.nobs > len(fit.w) or (is_large and is_linear):
             bare = fit.on(self._baseline[:, None])
-            task = _Estimates(Projection(bare, problem.replicates, bare.r), problem.key)
-            noise = np.concatenate([*engine.run(task, problem.size)]) * bare.y_norm[0]
+            noise = coefficients(problem, bare, engine, problem.size)[0][0, 0]
             self._noise = noise[np.isfinite(noise)]
 
     def at(self, effect: float) -> float:
