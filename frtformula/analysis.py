@@ -8,6 +8,7 @@ from .advice import Advice, Refusal
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
 from .diagnostics.call import Call
+from .diagnostics.checks import Checks
 from .diagnostics.repair import Analysis, repair
 from .diagnostics.review import review
 from .diagnostics.spare import Spare
@@ -115,7 +116,8 @@ def _prepare(
     typed = Study(frame, recipe, plan.statistic, spare)
     try:
         bound = recipe._bind(frame, plan.seed)
-        return Analysis(typed, request, bound, Problem(frame, bound._mechanism, plan))
+        problem = Problem(frame, bound._mechanism, plan)
+        return Analysis(typed, request, bound, problem, Checks(problem))
     except SplitClusterError as error:
         raise Refusal(explain_split(error, typed)) from None
     except DeterminedError as error:

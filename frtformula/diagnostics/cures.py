@@ -10,7 +10,7 @@ from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitted import Fitted
 from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem
-from .checks import Finding
+from .finding import Finding
 
 
 def models_of(problem: Problem) -> list[Fitted]:

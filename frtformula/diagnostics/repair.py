@@ -14,8 +14,10 @@ from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem
 from ..errors import FRTError
 from ..statistics.residual import Residual
-from .checks import Finding, diagnose
+from ..statistics.robust import Robust
+from .checks import Checks
 from .cures import adding, other_tail
+from .finding import Finding
 from .structure import Study
 
 _ROUNDS = 3
@@ -32,13 +34,14 @@ class Analysis:
     request: Request
     bound: Assignment
     problem: Problem
+    checks: Checks
     changes: Mapping[str, Any] = field(default_factory=dict)
     terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @cached_property
     def findings(self) -> list[Finding]:
         """The checks of its model."""
-        return diagnose(self.problem)
+        return self.checks.findings(self.problem.evaluator)
 
     @property
     def fails(self) -> bool:
@@ -65,40 +68,38 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
             break
         if not (step := _terms(analysis, adapts)):
             break
-        curvature = analysis.finding("curvature")
-        terms = {
-            **analysis.terms,
-            **dict(zip(curvature.culprits, curvature.uses, strict=True)),
-        }
+        found = {term.text: term.family.uses for term in analysis.checks.missing}
+        terms = {**analysis.terms, **found}
         if (mended := _try(analysis, step, rebuild)) is analysis:
             break
         analysis = replace(mended, terms=terms)
     if not adapts and (typical := analysis.finding("typical")).failed:
         analysis = _try(analysis, other_tail(analysis.problem, typical), rebuild)
     if _needs_robust(analysis, adapts):
-        analysis = _try(analysis, {"statistic": "robust"}, rebuild)
+        analysis = _studentised(analysis)
     return analysis
 
 
 def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
-    problem, curvature = analysis.problem, analysis.finding("curvature")
+    problem = analysis.problem
     # With an instrument, terms that the outcome alone needs would change the first stage
     # for no gain in validity. There the model is mended only if it fails.
-    is_eager = adapts and problem.frame.received is None
-    if not curvature.culprits or not (
-        is_eager or curvature.failed or (adapts and curvature.minor)
-    ):
+    if not adapts or problem.frame.received is not None:
+        curvature = analysis.finding("curvature")
+        if not (curvature.failed or (adapts and curvature.minor)):
+            return {}
+    if not (missing := [term.text for term in analysis.checks.missing]):
         return {}
     if adapts and problem.evaluator.calls_user:
         # Through the model's formula they come last, and the function's columns stay put.
-        terms = [*problem.setting.background.labels, *curvature.culprits]
+        terms = [*problem.setting.background.labels, *missing]
         return (
             {"assignment": f"~ {' + '.join(terms)}"}
             if len(problem.frame.models) == 1
             else {}
         )
     # In both formulas: either one, if it is right, removes the bias.
-    changes = adding(problem, analysis.request.is_automatic, curvature.culprits)
+    changes = adding(problem, analysis.request.is_automatic, missing)
     if not adapts and isinstance(problem.plan.statistic, Residual):
         # Its learner would shrink the new terms too, where least squares takes them out.
         changes["statistic"] = "robust"
@@ -115,6 +116,24 @@ def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
     # A change that is made for the user costs no warning, so less evidence will do.
     level = 0.3 if analysis.terms else 0.03
     return adapts and spread.pvalue < level and spread.size > 1.08
+
+
+def _studentised(analysis: Analysis) -> Analysis:
+    """Change to "robust", if it applies. The models stay as they were fitted."""
+    try:
+        problem = analysis.problem.with_statistic(Robust())
+    except FRTError:
+        return analysis
+    if separation_of(problem):
+        return analysis
+    is_same = problem.evaluator.residuals is analysis.problem.evaluator.residuals
+    return replace(
+        analysis,
+        study=replace(analysis.study, statistic=problem.plan.statistic),
+        problem=problem,
+        checks=analysis.checks if is_same else Checks(problem),
+        changes={**analysis.changes, "statistic": "robust"},
+    )
 
 
 def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis:

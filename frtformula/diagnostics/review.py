@@ -6,10 +6,10 @@ from ..advice import Advice
 from ..engine.counting import undefined_note
 from ..engine.pvalue import Tally
 from ..engine.ranges import Options
-from .checks import Finding
 from .clusters import unequal_clusters
 from .cures import misfit
 from .dependence import find_dependence
+from .finding import Finding
 from .habits import (
     arms_as_covariates,
     covariate_as_treatment,

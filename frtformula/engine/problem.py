@@ -122,17 +122,29 @@ class Problem:
             sign=SIGNS[plan.alternative],
             seed=plan.seed,
         )
-        nominal = frame.outcomes.first("nominal")
-        self.evaluator = (
+        self.evaluator = self._evaluator()
+
+    def _evaluator(self) -> Evaluator:
+        outcomes = self.frame.outcomes
+        nominal = outcomes.first("nominal")
+        evaluator = (
             self._with_nominal(nominal) if nominal else self.prepare(self.setting)
         )
-        if np.isnan(self.evaluator.observed).any():
-            outcome = frame.outcomes.names[np.isnan(self.evaluator.observed).argmax()]
+        if np.isnan(evaluator.observed).any():
+            outcome = outcomes.names[np.isnan(evaluator.observed).argmax()]
             raise FRTError(
-                f"The statistic ({self.evaluator.name}) is undefined on the observed data, "
+                f"The statistic ({evaluator.name}) is undefined on the observed data, "
                 f"for {outcome!r}. A callable must not return NaN there, and a robust one "
                 "needs more clusters than terms, and two units or more in each arm."
             )
+        return evaluator
+
+    def with_statistic(self, statistic: Statistic) -> Problem:
+        """Give the same problem, as if the user had named another statistic."""
+        other = copy.copy(self)
+        other.plan = replace(self.plan, statistic=statistic, named=True)
+        other.evaluator = other._evaluator()
+        return other
 
     def _centred_fit(
         self, frame: Frame, own_x: Covariates, background: Covariates, is_part: bool

@@ -58,7 +58,7 @@ def read_value(text: str, raw: Any, rows: int) -> Value:
     if isinstance(plain, dict | pd.DataFrame) or np.ndim(plain) == 2:
         parts = [v for k, v in as_columns(raw).items() if not str(k).startswith("__")]
         if all(len(part) == rows for part in parts):
-            numbers = np.column_stack(parts).astype(float)
+            numbers = np.array(parts, float).T
             names = (
                 tuple(map(str, raw))
                 if type(raw) is dict and len(raw) == len(parts)

@@ -65,6 +65,11 @@ class Source:
 
     def holds_fractions(self, name: str) -> bool:
         """Tell at a glance whether a column of a pandas table is surely no label."""
+        if name in self._columns:
+            head = self._columns[name].to_numpy()[:64]
+            return head.dtype.kind == "f" and bool(
+                (np.abs(head - head.round()) > 0).any()
+            )
         if self._fractions is None:
             self._fractions = set()
             if self.is_pandas:

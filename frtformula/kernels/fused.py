@@ -11,7 +11,7 @@ import numpy as np
 from .bits import unpack
 from .jit import kernel
 from .least_squares import accumulate
-from .models import categories, continuous
+from .models import categories, continuous, resampled
 from .permutations import select, transpose
 
 
@@ -19,6 +19,13 @@ from .permutations import select, transpose
 def _continuous(groups: int, tile: np.ndarray, draw: Any, sums: Any) -> None:
     for g in range(groups):
         continuous(g, tile[0], *draw)
+        accumulate(g, tile, *sums)
+
+
+@kernel
+def _resampled(groups: int, tile: np.ndarray, draw: Any, sums: Any) -> None:
+    for g in range(groups):
+        resampled(g, tile[0], *draw)
         accumulate(g, tile, *sums)
 
 
@@ -52,6 +59,7 @@ def _transpose(groups: int, tile: np.ndarray, draw: Any, sums: Any) -> None:
 
 FUSED = {
     continuous: _continuous,
+    resampled: _resampled,
     categories: _categories,
     select: _select,
     unpack: _unpack,

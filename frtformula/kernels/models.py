@@ -50,12 +50,23 @@ def quantile_table(errors: np.ndarray) -> np.ndarray:
     return np.append(means, means[-1]).astype(np.float32)
 
 
+def _place(rank: Vec, is_high: Vec) -> Vec:
+    """Find the place in a `quantile_table` of a rank from the low or the high end."""
+    cell = (rank < _FINE).where(rank.to(U32), (rank.view(U32) >> 13) - 136 * _FINE)
+    return (cell << 1) + is_high.to(U32)
+
+
 @lanewise
 def _cell(z: Vec, size: Vec) -> Vec:
-    """Find the place in a `quantile_table` of rank floor(size * Phi(z))."""
-    rank = normal_tail(z) * size.to(F32)
-    cell = (rank < _FINE).where(rank.to(U32), (rank.view(U32) >> 13) - 136 * _FINE)
-    return (cell << 1) + (z > 0).to(U32)
+    """Find the place of rank floor(size * Phi(z))."""
+    return _place(normal_tail(z) * size.to(F32), z > 0)
+
+
+@lanewise
+def _any_cell(word: Vec, size: Vec) -> Vec:
+    """Find the place of a uniform rank: the lowest bit picks the end."""
+    rank = ((word >> 1).to(U64) * size.to(U32).to(U64)) >> 32
+    return _place(rank.to(U32).to(F32), word & 1)
 
 
 @lanewise
@@ -118,6 +129,32 @@ def continuous(
             w = _amount(at(location, g, i), at(sd, g, i), error, logged)
             if gate is not None:
                 w = _above(_latent(other, zeta, residual, g, i), at(gate, g, i), w, 0.0)
+            if closed is not None:
+                w = _above(load(cells, i), load(closed, i), w, 0.0)
+            store(w, out, g - group, i)
+
+
+@kernel
+def resampled(
+    group: int, out: np.ndarray, key: int, stream: int, first: int, start: int,
+    location: np.ndarray, sd: np.ndarray, table: np.ndarray, size: int, logged: Any,
+    closed: Any, cells: np.ndarray, errors: np.ndarray,
+) -> None:  # fmt: skip
+    """Draw from the law of an untilted `continuous` with a `table`.
+
+    With nothing to tilt, a random word picks the residual, and no normal is needed.
+    """
+    for g in range(group, group + out.shape[0]):
+        noise(key, stream, first + g * LANES, start, cells)
+        for i in range(out.shape[1]):
+            store(_any_cell(load(cells, i), size), cells, i)
+        for i in range(out.shape[1]):
+            for lane in range(LANES):
+                errors[i, lane] = table[cells[i, lane]]
+        if closed is not None:
+            noise(key, stream + 1, first + g * LANES, start, cells)
+        for i in range(out.shape[1]):
+            w = _amount(at(location, g, i), at(sd, g, i), load(errors, i), logged)
             if closed is not None:
                 w = _above(load(cells, i), load(closed, i), w, 0.0)
             store(w, out, g - group, i)

@@ -91,11 +91,16 @@ class FixedEffects:
             self.groups.expand(means - self.centres @ effects) + self.dummies @ effects
         )
 
+    def solve_weighted(self, values: np.ndarray) -> np.ndarray:
+        """Give the fit to `values` themselves."""
+        if self.weights is None:
+            return self.solve(values)
+        if self.groups.count == 1 and not self.further:  # This needs no copy of them.
+            return (self.weights @ values * self.share[0])[None]
+        return self.solve((values.T * self.weights).T)
+
     def demean(self, values: np.ndarray) -> np.ndarray:
         """Subtract the fit, twice: a large offset leaves rounding behind."""
-        out = values - self.solve(self._weighted(values))
-        out -= self.solve(self._weighted(out))
+        out = values - self.solve_weighted(values)
+        out -= self.solve_weighted(out)
         return out
-
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
-        return values if self.weights is None else (values.T * self.weights).T

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+_NO_LABEL = pd.Index([""])
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -19,7 +21,7 @@ class Groups:
     @classmethod
     def single(cls, rows: int) -> Groups:
         """Put all rows in one group."""
-        return cls("", np.zeros(rows, np.int8), pd.Index([""]))
+        return cls("", np.zeros(rows, np.int8), _NO_LABEL)
 
     @property
     def count(self) -> int:

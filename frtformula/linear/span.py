@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import blas, lapack
 
 from .effects import FixedEffects
 
 # A column counts as collinear when less than this share of it is new.
 _NEW = 1e-10
-# Rows that are weighted at a time, so that the basis is never copied whole.
-_CHUNK = 8192
+# Rows that are factored or weighted at a time: they stay in the cache, and the basis is
+# never copied whole.
+_CHUNK = 2048
 
 
 def norms(values: np.ndarray) -> np.ndarray:
     """Measure the length of each column, safe from overflow and underflow."""
-    return np.array([scipy.linalg.norm(v, check_finite=False) for v in values.T])
+    return np.array([blas.dnrm2(v) if len(v) else 0.0 for v in values.T])
 
 
 def independent_columns(matrix: np.ndarray, floors: np.ndarray) -> list[int]:
@@ -31,6 +33,46 @@ def independent_columns(matrix: np.ndarray, floors: np.ndarray) -> list[int]:
             basis[:, len(kept)] = column / length
             kept.append(j)
     return kept
+
+
+def _qr(work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return scipy.linalg.qr(work, mode="economic", overwrite_a=True, check_finite=False)
+
+
+def _drop_collinear(
+    triangle: np.ndarray, floors: np.ndarray
+) -> tuple[np.ndarray | None, np.ndarray, list[int]]:
+    """Give the R of the independent columns, the rotation of Q that it needs, and them."""
+    rank, width = triangle.shape
+    is_new = np.abs(triangle.diagonal()) > floors[:rank]
+    if rank == width and is_new.all():
+        return None, triangle, list(range(width))
+    first = int(np.append(is_new, False).argmin())  # Earlier columns stay as they are.
+    later = independent_columns(triangle[first:, first:], floors[first:])
+    kept = [*range(first), *(first + j for j in later)]
+    return *np.linalg.qr(triangle[:, kept]), kept
+
+
+def _factor(
+    work: np.ndarray, floors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """Give Q and R of the independent columns, and list those. `work` is overwritten."""
+    rows, width = work.shape
+    if not width:
+        return work, np.empty((0, 0)), []
+    if rows < 8 * _CHUNK or 16 * width > _CHUNK:
+        basis, triangle = _qr(work)
+        rotation, triangle, kept = _drop_collinear(triangle, floors)
+        return basis if rotation is None else basis @ rotation, triangle, kept
+    # Tall-skinny QR: factor each chunk of rows, and then their stacked triangles.
+    chunks, triangles = np.array_split(work, rows // _CHUNK), []
+    for chunk in chunks:
+        chunk[:], own = _qr(np.asfortranarray(chunk))
+        triangles.append(own)
+    top, triangle, kept = _factor(np.vstack(triangles), floors)
+    for chunk, own in zip(chunks, np.split(top, len(chunks)), strict=True):
+        chunk[:, : len(kept)] = (own.T @ chunk.T).T
+    return work[:, : len(kept)], triangle, kept
 
 
 class Span:
@@ -65,17 +107,7 @@ class Span:
         # What rounding put into one column can pass for new in any later one.
         rounding = np.minimum(2 * precision * raw / length, 1e-5)
         floors = np.maximum.accumulate(np.maximum(rounding, _NEW))
-        self.kept = list(range(width))
-        basis, triangle = work, np.empty((0, 0))
-        if width:
-            basis, triangle = scipy.linalg.qr(
-                work, mode="economic", overwrite_a=True, check_finite=False
-            )
-        if width > rows or (np.abs(np.diag(triangle)) <= floors).any():
-            self.kept = independent_columns(triangle, floors)
-            rotation, triangle = np.linalg.qr(triangle[:, self.kept])
-            basis = basis @ rotation
-        self.basis: np.ndarray = basis
+        self.basis, triangle, self.kept = _factor(work, floors)
         self.triangle: np.ndarray = triangle * length[self.kept]
 
     @property
@@ -109,6 +141,13 @@ class Span:
 
 def inverse_root(information: np.ndarray, floor: float = 0.0) -> np.ndarray:
     """Find L with LL' the pseudo-inverse, leaving out directions with no information."""
+    factor, failed = lapack.dpotrf(information)
+    if len(information) and not failed:
+        root = lapack.dtrtri(factor)[0]
+        # The smallest eigenvalue is at least 1 / |L|^2, so none would be left out.
+        with np.errstate(over="ignore"):
+            if np.vdot(root, root) * max(floor, 1e-12 * information.trace()) < 1:
+                return root
     values, vectors = np.linalg.eigh(information)
     keep = values > max(floor, 1e-14 * values.max(initial=0.0), 1e-300)
     return vectors[:, keep] / np.sqrt(values[keep])

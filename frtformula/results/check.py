@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..diagnostics.balance import balance, calibration, distribution
-from ..diagnostics.checks import LEARNER_LEVEL, LEVEL, Finding
+from ..diagnostics.finding import LEARNER_LEVEL, LEVEL, Finding
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..report.summary import Summary

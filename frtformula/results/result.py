@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arguments import Seed, listed, number, one_of
 from ..assignment.base import Assignment
-from ..diagnostics.checks import Finding
+from ..diagnostics.finding import Finding
 from ..diagnostics.repair import separation_of
 from ..engine.blas import one_blas_thread
 from ..engine.counting import Count, count

@@ -69,17 +69,22 @@ class Amounts(Fusable, Tiltable, WithMean, WithZeros):
         # Only a tilted or a redrawn gate needs a normal of its own.
         is_plain = self.gate is not None and self._is_fixed and batch.tilt is None
         is_latent = self.gate is not None and not is_plain
-        return models.continuous, (
-            *batch.noise_arguments(self.stream, start, stop, 2 if is_latent else 1),
-            law[0],
-            law[1],
-            self._table,
-            0 if self.errors is None else len(self.errors),
-            self.logged or None,
-            law[2] if is_latent else None,
+        size = 0 if self.errors is None else len(self.errors)
+        amount = law[0], law[1], self._table, size, self.logged or None
+        rest = (
             self._closed[start:stop] if is_plain else None,
             batch.words(stop - start),
             batch.work.array("errors", (stop - start, LANES), np.float32),
+        )
+        if size and batch.tilt is None and not is_latent:
+            place = batch.key, int(self.stream), batch.first, start
+            return models.resampled, (*place, *amount, *rest)
+        noise = batch.noise_arguments(self.stream, start, stop, 2 if is_latent else 1)
+        return models.continuous, (
+            *noise,
+            *amount,
+            law[2] if is_latent else None,
+            *rest,
         )
 
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:

@@ -108,3 +108,33 @@ def test_an_untilted_gate_compares_a_word():
     np.testing.assert_allclose(
         got, np.exp(MEAN + SD * latent(False)) * is_open, rtol=5e-6
     )
+
+
+@pytest.mark.parametrize(("size", "error"), [(36, 1e-6), (37, 1e-6), (10**6, 0.002)])
+@pytest.mark.parametrize("logged", [None, True])
+def test_untilted_residuals_are_picked_by_a_word(size, error, logged):
+    errors = np.sort(np.random.default_rng(0).gamma(4, 0.5, size))
+    closed = np.random.default_rng(2).integers(0, 2**32, UNITS, dtype=np.uint32)
+    out = np.empty((SIZE // 16, UNITS, 16))
+    law = MEAN, SD, models.quantile_table(errors), size, logged, logged and closed
+    scratch = np.empty((40, 16), np.uint32), np.empty((40, 16), np.float32)
+    models.resampled(0, out, KEY, 0, FIRST, 0, *law, *scratch)
+    words = twins.words(KEY, 0, FIRST, SIZE, UNITS).astype(np.int64)
+    rank = (words >> 1) * size >> 32
+    want, got = errors[np.where(words % 2, size - 1 - rank, rank)], from_tile(out)
+    if logged:
+        is_open = twins.words(KEY, 1, FIRST, SIZE, UNITS) > closed
+        want = MEAN * np.exp(SD * want) * is_open
+        np.testing.assert_allclose(got, want, rtol=5 * error)
+    else:
+        np.testing.assert_allclose((got - MEAN) / SD, want, atol=error)
+
+
+@pytest.mark.parametrize("size", [2, 5, 6])
+def test_each_residual_is_equally_likely(size):
+    out, table = np.empty((100, 40, 16)), models.quantile_table(np.arange(size) * 1.0)
+    law = np.zeros(40), np.ones(40), table, size, None, None
+    scratch = np.empty((40, 16), np.uint32), np.empty((40, 16), np.float32)
+    models.resampled(0, out, KEY, 0, 0, 0, *law, *scratch)
+    counts = np.bincount(out.astype(int).ravel(), minlength=size)
+    assert stats.chisquare(counts).pvalue > 1e-3

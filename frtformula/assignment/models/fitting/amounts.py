@@ -57,12 +57,15 @@ def fit_amounts(
     errors = residual * np.exp(-log_sd)
     weights, uncertainty = seen * np.exp(-2 * log_sd), None
     if solver is not None:
-        uncertainty = _rescaled(
-            Uncertainty.of(
-                Weighted(span, weights), task.stream + Stream.MEAN_POSTERIOR
-            ),
-            unit,
-        )
+        stream = task.stream + Stream.MEAN_POSTERIOR
+        if scale is None:  # The weights are the solver's, over the one variance.
+            uncertainty = _rescaled(
+                Uncertainty.of(solver, stream), unit * np.exp(log_sd[0])
+            )
+        else:
+            uncertainty = _rescaled(
+                Uncertainty.of(Weighted(span, weights), stream), unit
+            )
     mean, score = centre + unit * mean, residual * weights
     log_sd += np.log(unit)
     title = f"Mean of {name}" + ("" if seen.all() else ", where positive")

@@ -1,0 +1,34 @@
+"""The result of one check, and the evidence that flags it."""
+
+from dataclasses import dataclass
+
+from scipy.special import ndtr
+
+from ..assignment.models.fitting.task import Fit
+
+LEVEL = 0.015
+# A learner is known to shrink curves, so far less evidence of it is needed.
+LEARNER_LEVEL = 0.1
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check's p-value, the size of the misfit, and the terms or covariates to blame.
+
+    `uses` has the covariates behind each of the `culprits`. A misfit is `minor` if it is
+    real, but far too small to overturn the finding; it then gets a note, not a warning.
+    """
+
+    check: str
+    pvalue: float
+    size: float
+    failed: bool
+    culprits: tuple[str, ...] = ()
+    fit: Fit | None = None
+    uses: tuple[tuple[str, ...], ...] = ()
+    minor: bool = False
+
+
+def two_sided(z: float, tests: int = 1) -> float:
+    """Give the p-value of the largest of some z statistics."""
+    return min(1.0, 2 * tests * float(ndtr(-abs(z))))

@@ -1,0 +1,235 @@
+"""The checks of a model's mean and spread.
+
+The outcome steers each test: a curve in the treatment is harmless unless the outcome has
+the same one.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..assignment.models.counts import NegativeBinomial, Poisson
+from ..assignment.models.fitting.equation import Equation
+from ..assignment.models.fitting.task import Fit
+from ..engine.problem import Problem
+from ..linear.span import Weighted, norms
+from ..statistics.residual import expected_columns
+from .candidates import Feature, features_of
+from .finding import LEARNER_LEVEL, LEVEL, Finding, two_sided
+from .gains import Target
+from .search import Search, Term
+
+# A shift of 0.4 standard errors, or 20% more variance, makes a 5% test reject 7%.
+_SHIFT, _INFLATION, _DEFLATION = 0.4, 1.2, 0.6
+# A t statistic this large has a p-value of 0.001.
+_DECISIVE = 3.3
+_PILOT, _MOST_OUTCOMES = 128, 64
+
+
+def _information(fit: Fit) -> int:
+    """Count the units that a model's fit rests on, less its parameters."""
+    counts = [
+        int(np.count_nonzero(e.weights)) - e.covariates.span.rank for e in fit.equations
+    ]
+    if fit.sampler.support is not None:
+        counts.append(3 * np.unique(fit.task.values, return_counts=True)[1].min())
+    return int(max(min(counts), 0))
+
+
+def _unit(values: np.ndarray) -> np.ndarray:
+    """Centre, and scale to length 1; what is constant but for rounding becomes 0."""
+    centred = values - values.mean()
+    length = np.linalg.norm(centred)
+    return centred / length if length > 1e-14 * np.linalg.norm(values) else 0 * centred
+
+
+class Misfit:
+    """The checks of the mean and the spread, by unit of assignment."""
+
+    def __init__(self, problem: Problem, fits: list[Fit]) -> None:
+        setting, fit = problem.setting, problem.unweighted
+        self._problem, self._fits, self._clusters = (
+            problem,
+            fits,
+            problem.mechanism.clusters,
+        )
+        r = (problem.evaluator.residuals if fit is setting.fit else fit.r)[
+            :, :_MOST_OUTCOMES
+        ]
+        raw = np.column_stack([fit.w, fit.y[:, :_MOST_OUTCOMES]])[
+            :: fit.nobs // 2**15 + 1
+        ]
+        raw = np.column_stack([_unit(column) for column in raw.T])
+
+        def leading(feature: Feature) -> float:
+            columns = feature.columns(slice(None, None, fit.nobs // 2**15 + 1))
+            return max(np.abs(_unit(column) @ raw).max() for column in columns)
+
+        self._features = features_of(setting.background, leading)
+        self._x, u = fit.x.by_cluster(self._clusters), fit.u
+        self._back = fit.inverse
+        if self._clusters is not None:
+            r = self._clusters.means(r)
+            u, triangle = np.linalg.qr(self._x.span.residual(self._clusters.means(u)))
+            self._back = fit.inverse @ np.linalg.pinv(triangle)
+        self._u, self.df = u, len(u) - self._x.span.rank - fit.terms
+        errors = self._outside(r)
+        self._errors = (
+            errors * np.sqrt(max(self.df, 1)) / np.maximum(norms(errors), 1e-8)
+        )
+        self._equations = [e for fit in fits for e in fit.equations if e.models_mean]
+
+    def _by_unit(self, values: np.ndarray) -> np.ndarray:
+        return values if self._clusters is None else self._clusters.means(values)
+
+    def _outside(self, values: np.ndarray) -> np.ndarray:
+        """Give the residual on the covariates and the treatment."""
+        values = self._x.span.residual(values)
+        return values - self._u @ (self._u.T @ values)
+
+    def _explained(self, columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Fit `targets`, given the covariates and the treatment; give the columns' part."""
+        columns = self._x.span.residual(columns)
+        known = self._u.T @ columns
+        gram = columns.T @ columns
+        ridge = np.diag(1e-8 * np.diag(gram) + 1e-12 * len(columns))
+        return columns @ np.linalg.solve(
+            gram - known.T @ known + ridge, columns.T @ targets
+        )
+
+    @cached_property
+    def _search(self) -> Search:
+        equations = [
+            Target(e.covariates.span, e.score[:, None], e.weights)
+            for e in self._equations
+            if e.weights.any()
+        ]
+        # A rare arm, or a few positive amounts, can bear only a few more columns.
+        room = min(self.df, *map(_information, self._fits)) // 5
+        # A sandwich variance, or a noisy stretch of the outcome would pass for a wiggle.
+        variances = 0.25 + 0.75 * (self._errors**2).mean(axis=1)
+        outcome = Target(self._x.span, self._errors, variances, self._u)
+        return Search(self._features, outcome, equations, self._clusters, room)
+
+    @property
+    def missing(self) -> list[Term]:
+        """The terms that the search finds; or else those behind a flagged curvature."""
+        if not self._features:
+            return []
+        if found := self._search.found:
+            return found
+        return self._search.own if self._shift.failed or self._shift.minor else []
+
+    @cached_property
+    def curvature(self) -> Finding | None:
+        """The test of each mean equation against the outcome's own unmodelled curve."""
+        if not self._features:
+            return None
+        terms = self.missing if self._shift.failed or self._shift.minor else []
+        texts, uses = tuple(t.text for t in terms), tuple(t.family.uses for t in terms)
+        return replace(self._shift, culprits=texts, uses=uses)
+
+    @cached_property
+    def _shift(self) -> Finding:
+        """The size and test of the shift in the statistic from the outcome's missing terms."""
+        if not (terms := self._search.own):
+            return Finding("curvature", 1.0, 0.0, False)
+        curves = self._explained(
+            np.hstack([self._by_unit(t.columns()) for t in terms]), self._errors
+        )
+        problem = self._problem
+        expected = expected_columns(problem.replicates, _PILOT)[
+            :, problem.setting.fit.nuisance :
+        ]
+        gaps = self._by_unit(problem.setting.fit.w - expected) @ self._back
+        sizes = norms(gaps.T @ curves)
+        z = np.abs([_score_test(equation, curves) for equation in self._equations]).max(
+            axis=0
+        )
+        large = sizes > _SHIFT
+        k = int(np.argmax(np.where(large, z, -1) if large.any() else z))
+        p = two_sided(z[k], len(self._equations) * len(sizes))
+        learnt = any(equation.uncertainty is None for equation in self._equations)
+        failed = bool(p < (LEARNER_LEVEL if learnt else LEVEL) and large[k])
+        fit = problem.unweighted
+        t = np.sqrt(fit.f_statistics() * fit.terms)[: len(sizes)]
+        is_safe = (sizes < 1) & (t - sizes > _DECISIVE + np.sqrt(fit.terms - 1))
+        minor = failed and self._clusters is None and bool(is_safe[large].all())
+        return Finding("curvature", p, sizes[k], failed and not minor, minor=minor)
+
+    def _variances(self) -> np.ndarray:
+        """Model the outcomes' variance by the covariates, their sizes and their squares."""
+        squares = self._errors**2
+        own, columns = self._x.span.residual(squares), []
+        for feature in self._features[: min(16, self.df // 12)]:
+            if not feature.levels and len(feature.distinct) > 3:
+                z = feature.columns(slice(None)).T
+                columns += [self._by_unit(np.abs(z)), self._by_unit(z**2)]
+        fitted = squares - own
+        if columns:
+            fitted += self._explained(
+                np.hstack(columns), own - self._u @ (self._u.T @ own)
+            )
+        return np.maximum(fitted, 0.05)
+
+    @cached_property
+    def _spreads(self) -> list[Finding]:
+        """The tests, by model and outcome, for a statistic that is not studentised."""
+        fits = [
+            f
+            for f in self._fits
+            if f.errors is not None
+            or isinstance(f.task.model, Poisson | NegativeBinomial)
+        ]
+        found, variances = [], self._variances() if fits else np.empty(0)
+        for fit in fits:
+            seen, squares = _squared_errors(fit)
+            strays = _unit(np.sqrt(squares))
+            for variance in variances[seen].T:
+                ratio = (squares @ variance) / (squares.mean() * variance.sum())
+                z = strays @ _unit(np.sqrt(variance)) * np.sqrt(len(squares))
+                p = two_sided(z, len(fits) * variances.shape[1])
+                failed = p < LEVEL and not _DEFLATION < ratio < _INFLATION
+                found.append(Finding("spread", p, ratio, failed, fit=fit))
+        return found
+
+    def spread(self, studentised: bool) -> Finding | None:
+        """Test whether the treatment strays most where the outcome does."""
+        found = [replace(f, failed=False) if studentised else f for f in self._spreads]
+        worst = min(found, key=lambda f: (not f.failed, f.pvalue), default=None)
+        if worst is None or worst.fit is None or not worst.failed:
+            return worst
+        return replace(worst, culprits=self._spreaders(worst.fit))
+
+    def _spreaders(self, fit: Fit) -> tuple[str, ...]:
+        seen, squares = _squared_errors(fit)
+        strays = _unit(np.sqrt(squares))
+        scores = {
+            f.name: max(
+                abs(strays @ _unit(z))
+                for z in self._by_unit(f.columns(slice(None)).T)[seen].T
+            )
+            for f in self._features[:16]
+        }
+        ranked = sorted(scores, key=lambda name: -scores[name])[:3]
+        return tuple(name for name in ranked if scores[name] * np.sqrt(len(strays)) > 3)
+
+
+def _squared_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the units that a model's last mean rests on, and give their standard squares."""
+    equation = [e for e in fit.equations if e.models_mean][-1]
+    seen = equation.weights > 1e-12 * equation.weights.max()
+    return seen, equation.score[seen] ** 2 / equation.weights[seen]
+
+
+def _score_test(equation: Equation, curves: np.ndarray) -> np.ndarray:
+    """Give the z of adding each curve to an equation, with the larger of two variances."""
+    weights, score = equation.weights, equation.score
+    if not weights.any():
+        return np.zeros(curves.shape[1])
+    if equation.uncertainty is not None:
+        solver = Weighted(equation.covariates.span, weights)
+        curves = curves - np.column_stack([solver.solve(weights * g) for g in curves.T])
+    variance = np.maximum(score**2 @ curves**2, weights @ curves**2)
+    return score @ curves / np.sqrt(variance + 1e-12 * weights.mean())

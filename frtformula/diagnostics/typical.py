@@ -1,0 +1,76 @@
+"""The check that the observed treatment could be one of its own replicates."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..assignment.models.fitting.task import Fit
+from ..engine.problem import Problem
+from ..kernels.workspace import Workspace
+from ..statistics.base import Draws, Evaluator
+from ..statistics.linear import Linear
+from ..statistics.projection import Projection, log_determinant
+from ..streams import Purpose, key_from
+from .finding import LEVEL, Finding, two_sided
+
+_PILOT = 128
+
+
+@dataclass(frozen=True)
+class Typical:
+    """The `gap` in log residual variance from the treatment to its median replicate.
+
+    `culprit` is the model that is most to blame.
+    """
+
+    pvalue: float
+    gap: float
+    culprit: Fit | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, fits: list[Fit]) -> Self:
+        """Measure it on a few replicates."""
+        gaps = _gaps(problem)
+        if len(gaps) < 8:
+            return cls(np.nan, np.nan)
+        gap, culprit = float(np.median(gaps)), fits[0]
+        p = two_sided(gap / max(gaps.std(), 1e-9))
+        for fit in fits:
+            # A wrong tail shows far sooner in the errors than in one sum of squares.
+            is_normal = getattr(fit.task.model, "errors", "") == "normal"
+            if fit.errors is not None and is_normal:
+                own = 2 * _jarque_bera(fit.errors)
+                if own < max(p, LEVEL):
+                    p, culprit = min(p, own), fit
+        return cls(p, gap, culprit)
+
+    def finding(self, evaluator: Evaluator) -> Finding:
+        """Say whether that is too much for a statistic."""
+        terms = evaluator.setting.fit.terms
+        matters = abs(self.gap) > evaluator.spread_limit * np.sqrt(terms)
+        failed, size = bool(self.pvalue < LEVEL and matters), np.exp(self.gap / terms)
+        return Finding("typical", self.pvalue, float(size), failed, fit=self.culprit)
+
+
+def _gaps(problem: Problem) -> np.ndarray:
+    evaluator, fit = problem.evaluator, problem.setting.fit
+    projection = (
+        evaluator.projection
+        if isinstance(evaluator, Linear)
+        else Projection(fit, problem.replicates, fit.r[:, :1])
+    )
+    draws = Draws(
+        key_from(problem.plan.seed, Purpose.TYPICAL_CHECK), 0, _PILOT, Workspace()
+    )
+    observed = 2 * np.log(np.diag(fit.triangle @ projection.standard)).sum()
+    gaps = log_determinant(projection.fits(draws).factor) - observed
+    return gaps[np.isfinite(gaps)]
+
+
+def _jarque_bera(errors: np.ndarray) -> float:
+    """Give the p-value of the skewness and kurtosis of standardised errors."""
+    squares = errors * errors
+    shape = np.mean(squares * errors) ** 2 + (np.mean(squares**2) - 3) ** 2 / 4
+    return float(chdtrc(2, len(errors) * shape / 6))
