@@ -31,11 +31,12 @@ _FEW_VALUES, _FEW_LEVELS = 30, 6
 class Family:
     """Nested terms: the k-th spans the first ``widths[k]`` of some `columns`.
 
-    `columns` builds them on the given rows, as ``[column, row]``. `tests` is how many
-    independent tries the family counts for, and `uses` names its covariates.
+    `spell` writes the k-th for a formula, and `columns` builds them on the given rows, as
+    ``[column, row]``. `tests` is how many independent tries the family counts for, and
+    `uses` names its covariates.
     """
 
-    terms: Sequence[str]
+    spell: Callable[[int], str]
     widths: Sequence[int]
     columns: Callable[[np.ndarray | slice], np.ndarray]
     uses: tuple[str, ...]
@@ -65,15 +66,31 @@ class Feature:
         """The same, each once."""
         return self.ordered[np.append(True, self.ordered[1:] > self.ordered[:-1])]
 
+    @cached_property
+    def knots(self) -> tuple[list[float], list[int]]:
+        """The knots of its splines, and how many of them each resolution has."""
+        return _knots(self)
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        return self._columns(self.values)
+
     def standard(self, values: np.ndarray) -> np.ndarray:
         """Put numbers in the covariate's standard units."""
         return (values - self.moments[0]) / self.moments[1]
 
     def columns(self, rows: np.ndarray | slice) -> np.ndarray:
         """Give the standardised numbers, or the dummies, as ``[column, row]``."""
+        return (
+            self._whole[:, rows]
+            if isinstance(rows, slice)
+            else self._columns(self.values[rows])
+        )
+
+    def _columns(self, values: np.ndarray) -> np.ndarray:
         if self.levels:
-            return (self.values[rows] == np.arange(1, self.levels)[:, None]) * 1.0
-        return self.standard(self.values[rows])[None]
+            return (values == np.arange(1, self.levels)[:, None]) * 1.0
+        return self.standard(values)[None]
 
 
 def features_of(x: Covariates, leading: Callable[[Feature], float]) -> list[Feature]:
@@ -131,7 +148,7 @@ def _product(a: Feature, b: Feature) -> Family:
         return (left[:, None] * right).reshape(-1, left.shape[1])
 
     width = max(a.levels - 1, 1) * max(b.levels - 1, 1)
-    return Family([f"{a.name}:{b.name}"], [width], columns, (a.name, b.name))
+    return Family(lambda _: f"{a.name}:{b.name}", [width], columns, (a.name, b.name))
 
 
 def _square(feature: Feature) -> Family:
@@ -140,7 +157,7 @@ def _square(feature: Feature) -> Family:
     if abs(centre) > 100 * spread:  # The square of a year is all but linear.
         base = f"({base} - {_between(centre - spread, centre + spread)!r})"
     return Family(
-        [f"I({base}**2)"],
+        lambda _: f"I({base}**2)",
         [1],
         lambda rows: feature.columns(rows) ** 2,
         (feature.name,),
@@ -153,7 +170,10 @@ def _factor(feature: Feature) -> Family:
         return (feature.values[rows] == feature.distinct[2:, None]) * 1.0
 
     return Family(
-        [f"C({feature.name})"], [len(feature.distinct) - 2], columns, (feature.name,)
+        lambda _: f"C({feature.name})",
+        [len(feature.distinct) - 2],
+        columns,
+        (feature.name,),
     )
 
 
@@ -176,66 +196,85 @@ def _places(feature: Feature) -> tuple[Iterator[tuple[int, float, float]], float
     return zip(ranks.tolist(), *ends, strict=True), float(high - low) / 200
 
 
-def _splines(feature: Feature, room: int) -> Family | None:
-    """Make linear splines whose knots double. They do not swing in the tails, as cubics do."""
+def _knots(feature: Feature) -> tuple[list[float], list[int]]:
+    """Choose knots, coarse to fine; also give how many there are at each resolution."""
     places, slack = _places(feature)
     least, most = feature.distinct[[0, -1]].tolist()
-    ranks, terms = [0, len(feature.ordered)], []
+    ranks, counts = [0, len(feature.ordered)], set()
     knots: list[float] = []
-    widths: list[int] = []
     for level in range(_FINEST):
         for rank, low, high in itertools.islice(places, 2**level):
             j = bisect.bisect_left(ranks, rank)
-            if low < high and min(rank - ranks[j - 1], ranks[j] - rank) >= _BETWEEN:
+            if low < high and ranks[j - 1] + _BETWEEN <= rank <= ranks[j] - _BETWEEN:
                 ranks.insert(j, rank)
                 knot = _between(low, high, slack)
                 if least < knot < most and knot not in knots:
                     knots.append(knot)
-        if max(widths, default=0) < len(knots) <= room:
-            terms.append(f"bs({feature.name}, knots={sorted(knots)}, degree=1)")
-            widths.append(len(knots))
-    if not terms:
+        counts.add(len(knots))
+    return knots, sorted(counts - {0})
+
+
+def _splines(feature: Feature, room: int) -> Family | None:
+    """Make linear splines whose knots double. They do not swing in the tails, as cubics do."""
+    knots, counts = feature.knots
+    if not (widths := [count for count in counts if count <= room]):
         return None
     hinges = feature.standard(np.array(knots[: widths[-1]]))[:, None]
+
+    def spell(level: int) -> str:
+        return f"bs({feature.name}, knots={sorted(knots[: widths[level]])}, degree=1)"
 
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         shifted = feature.columns(rows) - hinges
         return np.maximum(shifted, 0, out=shifted)
 
-    return Family(terms, widths, columns, (feature.name,), len(terms) / 2)
+    return Family(spell, widths, columns, (feature.name,), len(widths) / 2)
 
 
 def steps(
-    feature: Feature, rows: np.ndarray | slice, scores: np.ndarray, weights: np.ndarray
-) -> list[Family | None]:
-    """Find the place at which a step would explain most of each row of `scores`."""
-    values = feature.values[rows]
-    order = values.argsort()
-    values, weights = values[order], weights.take(order, axis=1)
-    total = weights.sum(axis=1, keepdims=True) + 1e-300
-    z = feature.standard(values)
-    z = z - (weights @ z)[:, None] / total
-    below, slope = weights.cumsum(axis=1), (weights * z).cumsum(axis=1)
-    squares = (weights * z**2).sum(axis=1, keepdims=True) + 1e-300
-    variance = (below * (1 - below / total) - slope**2 / squares)[:, :-1]
-    allowed = (values[1:] > values[:-1]) & (variance > 2 * total / len(values))
-    sums = scores.take(order[:-1], axis=1).cumsum(axis=1)
-    best = (sums**2 / np.where(allowed, variance, np.inf)).argmax(axis=1)
-    return [
-        _step(feature, values[j], values[j + 1], places) if places else None
-        for j, places in zip(best, allowed.sum(axis=1), strict=True)
-    ]
+    features: Sequence[Feature],
+    rows: np.ndarray | slice,
+    scores: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[list[Family], list[Family]]:
+    """Place in each number the step that would explain most of each row of `scores`.
+
+    Give those of the first row, and then any others.
+    """
+    values = np.array([feature.values[rows] for feature in features])
+    order = values.argsort(axis=1)
+    values = np.take_along_axis(values, order, axis=1)
+    standard = np.array([f.standard(v) for f, v in zip(features, values, strict=True)])
+    found: list[dict[tuple[int, int], Family]] = [{}, {}]
+    for k, (score, weight) in enumerate(zip(scores, weights, strict=True)):
+        variance = _step_variances(standard, weight[order])
+        allowed = (values[:, 1:] > values[:, :-1]) & (variance > 2 * weight.mean())
+        sums = score[order].cumsum(axis=1)[:, :-1]
+        best = (sums**2 / np.where(allowed, variance, np.inf)).argmax(axis=1).tolist()
+        for j, (at, places) in enumerate(zip(best, allowed.sum(axis=1), strict=True)):
+            if places and (j, at) not in found[0]:
+                low, high = values[j, at : at + 2]
+                found[k > 0][j, at] = _step(features[j], low, high, places)
+    return [*found[0].values()], [*found[1].values()]
+
+
+def _step_variances(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give the sum of squares of a step after each sorted value, given a line in `z`."""
+    below = weights.cumsum(axis=1)
+    total = below[:, -1:] + 1e-300
+    z = z - (weights * z).sum(axis=1, keepdims=True) / total
+    pull = weights * z
+    squares = (pull * z).sum(axis=1, keepdims=True) + 1e-300
+    return (below * (1 - below / total) - pull.cumsum(axis=1) ** 2 / squares)[:, :-1]
 
 
 def _step(feature: Feature, low: float, high: float, places: int) -> Family:
-    cut = _between(low, low + 0.99 * (high - low))
-
-    def columns(rows: np.ndarray | slice) -> np.ndarray:
-        return (feature.values[rows] > cut)[None] * 1.0
-
-    tests = min(places, 30)  # The best of many places counts for about 30.
     return Family(
-        [f"I({feature.name} > {cut!r})"], [1], columns, (feature.name,), tests
+        lambda _: f"I({feature.name} > {_between(low, low + 0.99 * (high - low))!r})",
+        [1],
+        lambda rows: (feature.values[rows] > low)[None] * 1.0,
+        (feature.name,),
+        min(places, 30),  # The best of many places counts for about 30.
     )
 
 

@@ -6,7 +6,6 @@ the effect is. It never uses the sign or the size of their relation.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from scipy.special import chdtrc
 from ..linear.groups import Groups
 from . import candidates
 from .candidates import Family, Feature
-from .gains import Gains, Target
+from .gains import Gains, Pool, Target
 
 # A right model gets a first term with a chance of at most about _ENTRY. Once it is known
 # to be wrong, each term with a p-value under _STAY is worth its columns.
@@ -37,7 +36,7 @@ class Term:
     @property
     def text(self) -> str:
         """Its spelling in a formula."""
-        return self.family.terms[self.level]
+        return self.family.spell(self.level)
 
     def columns(self) -> np.ndarray:
         """Build it on all rows."""
@@ -65,20 +64,19 @@ class Search:
             return
         outcome = replace(outcome, scores=outcome.scores[:, :_MOST_OUTCOMES])
         width = sum(family.widths[-1] for family in families)
-        self._units = units = _sample(outcome.span.groups, _MOST_CELLS // width)
+        units = _sample(outcome.span.groups, _MOST_CELLS // width)
         stepped = features if clusters is None else []
         own, others = _steps(stepped, [outcome, *equations], units)
         self._shared = len(families) + len(own)  # The treatment placed the other steps.
         families += own + others
-        self._columns = np.vstack(
-            [
-                f.columns(units)
-                if clusters is None
-                else clusters.means(f.columns(slice(None)).T)[units].T
-                for f in families
+        if clusters is None:
+            blocks = [f.columns(units) for f in families]
+        else:
+            blocks = [
+                clusters.means(f.columns(slice(None)).T)[units].T for f in families
             ]
-        )
-        self._outcome = Gains(outcome, self._columns, units)
+        self._pool = Pool(blocks, units)
+        self._outcome = Gains(outcome, self._pool)
         self._outcomes = outcome.scores.shape[1]
 
     @cached_property
@@ -86,7 +84,7 @@ class Search:
         """The terms that any of the models is missing."""
         if not (families := self._families):
             return []
-        others = [Gains(e, self._columns, self._units) for e in self._equations]
+        others = [Gains(e, self._pool) for e in self._equations]
         levels = _ENTRY / len(families), _STAY
         return _finer(*self._select(families, [self._outcome, *others], levels))
 
@@ -113,10 +111,9 @@ class Search:
 
         `levels` are for the first term, and for the later ones.
         """
-        starts = [0, *itertools.accumulate(family.widths[-1] for family in families)]
-        wide = [slice(a, b) for a, b in itertools.pairwise(starts) if b > a + 1]
+        starts = self._pool.starts.tolist()
         terms = [
-            (j, level) for j, f in enumerate(families) for level in range(len(f.terms))
+            (j, level) for j, f in enumerate(families) for level in range(len(f.widths))
         ]
         ends = np.array(
             [starts[j] + families[j].widths[level] - 1 for j, level in terms]
@@ -125,7 +122,7 @@ class Search:
         chosen: dict[int, int] = {}
         room = self._room
         while True:
-            tests = [side.tests(wide, ends) for side in sides]
+            tests = [side.tests(ends) for side in sides]
             widths = np.max([rank for _, rank in tests], axis=0)
             log_p = _log_pvalues(tests, self._outcomes) + log_tries
             best = int(
@@ -171,10 +168,7 @@ def _steps(
     scores = np.array([target.scores[rows, 0] for target in targets])
     weights = np.array([target.weights[rows] for target in targets])
     numbers = [f for f in features if not f.levels and len(f.distinct) > 3][:16]
-    placed = [candidates.steps(feature, rows, scores, weights) for feature in numbers]
-    own = {first.terms[0]: first for first, *_ in placed if first}
-    others = {f.terms[0]: f for found in placed for f in found[1:] if f}
-    return [*own.values()], [f for text, f in others.items() if text not in own]
+    return candidates.steps(numbers, rows, scores, weights) if numbers else ([], [])
 
 
 def _sample(groups: Groups, most: int) -> np.ndarray | slice:
