@@ -15,7 +15,8 @@ from ..linear.groups import Groups, by_unit
 from ..sampling.categories import Categories
 from ..sampling.sampler import WithZeros, draw_whole, from_tile
 from ..statistics.base import Draws
-from ..statistics.projection import Projection, correlation
+from ..statistics.fits import correlation
+from ..statistics.projection import Projection
 from ..statistics.regression import Regression
 from ..streams import Purpose, key_from
 

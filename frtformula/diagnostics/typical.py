@@ -10,8 +10,9 @@ from ..assignment.models.fitting.task import Fit
 from ..engine.problem import Problem
 from ..kernels.workspace import Workspace
 from ..statistics.base import Draws, Evaluator
+from ..statistics.fits import log_determinant
 from ..statistics.linear import Linear
-from ..statistics.projection import Projection, log_determinant
+from ..statistics.projection import Projection
 from ..streams import Purpose, key_from
 from .finding import LEVEL, Finding, two_sided
 

@@ -1,6 +1,7 @@
 """The one engine: cut replicates into ranges, hand them out, take results in order."""
 
 import contextlib
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,10 +41,11 @@ class Engine:
 
     def _step(self, size: int, passes: int) -> int:
         # The cut depends on the problem alone, so sums of weights have one order too.
-        # A range takes 1 to 50 ms, which hides Python, and there are a dozen or more.
+        # A range takes 3 to 50 ms, which hides Python, and there are a dozen if so many fit.
         # On large data it is long enough to share each pass over the rows.
         longest = min(max(5e7 / self._cost / passes, 8 * _GRAIN), 2**15)
-        step = min(max(size / 12, 1e6 / self._cost), longest)
+        count = 2 * round(size * self._cost / 7e6)  # Even, as numbers of cores are.
+        step = min(math.ceil(size / min(max(count, 1), 12)), longest)
         return max(1, -(-int(step) // _GRAIN)) * _GRAIN
 
     def run(

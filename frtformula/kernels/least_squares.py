@@ -2,7 +2,9 @@
 
 `tile` has shape (terms, groups, rows, LANES) and begins at row `start`. `panels`
 holds the columns [Q R] in packs of PANEL: (packs, rows, PANEL). `level` codes the
-absorbed factor, and is None when the intercept is the only level.
+absorbed factor, and is None when the intercept is the only level. Covariates that are
+mostly zero may be given by row instead: ``values[row, k]`` belongs to the column whose
+place in `sums`, after the levels, is ``slots[row, k]``.
 """
 
 from typing import Any
@@ -20,10 +22,11 @@ STRIP = 128
 @kernel
 def accumulate(
     group: int, tile: np.ndarray, start: int, centre: np.ndarray,
-    scale: np.ndarray, weight: Any, level: Any, panels: np.ndarray, strip: np.ndarray,
-    products: np.ndarray, gram: np.ndarray, sums: np.ndarray,
+    scale: np.ndarray, weight: Any, level: Any, slots: np.ndarray, values: np.ndarray,
+    panels: np.ndarray, strip: np.ndarray, products: np.ndarray, gram: np.ndarray,
+    sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add [Q R]'w, w'w and the sums by level, for w = (tile - centre) * scale.
+    """Add [Q R]'w, w'w and the sums by level and slot, for w = (tile - centre) * scale.
 
     `tile` holds the groups from `group` on. At row 0 the totals start afresh.
     """
@@ -50,6 +53,12 @@ def accumulate(
                         store(load(sums, g, j, cell) + weighted, sums, g, j, cell)
                 store(load(sums, g, j, 0) + total, sums, g, j, 0)
                 store(load(gram, g, j, j) + square, gram, g, j, j)
+                for k in range(slots.shape[1]):
+                    for i in range(size):
+                        w, slot = load(strip, j, i), slots[row + i, k]
+                        weighted = w if weight is None else w * load(weight, row + i)
+                        part = weighted * load(values, row + i, k)
+                        store(load(sums, g, j, slot) + part, sums, g, j, slot)
                 for k in range(j):
                     cross = load(gram, g, j, k)
                     for i in range(size):
@@ -99,15 +108,22 @@ def add_by_level(
 
 @kernel
 def partial_out(
-    products: np.ndarray, gram: np.ndarray, sums: np.ndarray, share: np.ndarray,
-    rank: int, first: int, cross: np.ndarray, raw: np.ndarray, inner: np.ndarray,
+    group: int, groups: int, sums: np.ndarray, share: np.ndarray, root: np.ndarray,
+    coordinates: np.ndarray, products: np.ndarray, gram: np.ndarray, rank: int,
+    first: int, cross: np.ndarray, raw: np.ndarray, inner: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write c = w'w - |Q'w|^2, the uncorrected w'w, and a = R'w from group `first` on.
+    """Write c = w'w - |Q'w|^2, the uncorrected w'w, and a = R'w, for some groups.
 
-    `share` is one over each level's size. Only c's lower triangle is written.
+    They go `first` groups further on. `share` is one over each level's size, and
+    ``root @ sums`` the `coordinates` on the rest of Q. Only c's lower triangle is written.
     """
-    for g in range(gram.shape[0]):
+    for g in range(group, group + groups):
         for j in range(gram.shape[1]):
+            for k in range(root.shape[0]):
+                total = spread(0.0)
+                for cell in range(root.shape[1]):
+                    total += load(sums, g, j, cell) * root[k, cell]
+                store(total, coordinates, g, j, k)
             store(load(gram, g, j, j), raw, j, first + g)
             for k in range(j + 1):
                 # Frisch-Waugh: only the part of w outside span(X) identifies b.
@@ -116,81 +132,8 @@ def partial_out(
                     c -= load(sums, g, j, cell) * load(sums, g, k, cell) * share[cell]
                 for column in range(rank):
                     c -= load(products, g, j, column) * load(products, g, k, column)
+                for own in range(root.shape[0]):
+                    c -= load(coordinates, g, j, own) * load(coordinates, g, k, own)
                 store(c, cross, j, k, first + g)
             for k in range(inner.shape[1]):
                 store(load(products, g, j, rank + k), inner, j, k, first + g)
-
-
-@kernel
-def residualise(
-    tile: np.ndarray, start: int, centre: np.ndarray, scale: np.ndarray,
-    weight: Any, level: Any, further: Any, panels: np.ndarray, rank: int,
-    products: np.ndarray, means: np.ndarray, effects: Any, out: np.ndarray,
-) -> None:  # fmt: skip
-    """Write w's residual times its weight.
-
-    `products` is Q'w. `means` and `effects` are w's fit on the first factor's levels,
-    and on those of the `further` ones.
-    """
-    terms, groups, rows = tile.shape[:3]
-    zero = spread(0.0)
-    for g in range(groups):
-        for j in range(terms):
-            for i in range(rows):
-                cell = 0 if level is None else level[start + i]
-                w = (load(tile, j, g, i) - load(centre, j, start + i)) * scale[j]
-                w -= load(means, g, j, cell)
-                if further is not None:
-                    for other in further[start + i]:
-                        w -= load(effects, g, j, other)
-                store(
-                    w if weight is None else w * load(weight, start + i), out, j, g, i
-                )
-            for column in range(0, rank, PANEL):
-                p = column // PANEL
-                a = load(products, g, j, column)
-                b = load(products, g, j, column + 1) if column + 1 < rank else zero
-                c = load(products, g, j, column + 2) if column + 2 < rank else zero
-                d = load(products, g, j, column + 3) if column + 3 < rank else zero
-                for i in range(rows):
-                    w = load(out, j, g, i) - a * load(panels, p, start + i, 0)
-                    w -= b * load(panels, p, start + i, 1)
-                    w -= c * load(panels, p, start + i, 2)
-                    store(w - d * load(panels, p, start + i, 3), out, j, g, i)
-
-
-@kernel
-def sandwich(
-    tile: np.ndarray, start: int, outcomes: np.ndarray, slopes: np.ndarray,
-    last: Any, errors: np.ndarray, open_sums: np.ndarray, meat: np.ndarray,
-) -> None:  # fmt: skip
-    """Add the outer products of the scores w (r - w'b), summed within clusters.
-
-    `tile` holds residuals of the treatment, and `outcomes` has a row per outcome.
-    `last` marks each cluster's final row, or is None without clusters. `open_sums`
-    carries the scores of a cluster that runs on into the next tile.
-    """
-    terms, groups, rows = tile.shape[:3]
-    zero = spread(0.0)
-    for g in range(groups):
-        for y in range(outcomes.shape[0]):
-            for j in range(terms):
-                b = load(slopes, j, y, g)
-                for i in range(rows):
-                    e = load(errors, i) if j else load(outcomes, y, start + i)
-                    store(e - b * load(tile, j, g, i), errors, i)
-            for j in range(terms):
-                for k in range(j + 1):
-                    total = load(meat, j, k, y, g)
-                    left = load(open_sums, g, y, j, k, 0)
-                    right = load(open_sums, g, y, j, k, 1)
-                    for i in range(rows):
-                        e = load(errors, i)
-                        left += e * load(tile, j, g, i)
-                        right += e * load(tile, k, g, i)
-                        if last is None or last[start + i]:
-                            total += left * right
-                            left, right = zero, zero
-                    store(total, meat, j, k, y, g)
-                    store(left, open_sums, g, y, j, k, 0)
-                    store(right, open_sums, g, y, j, k, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels.bits import WORD, unpack
 from ..kernels.lanes import LANES
-from ..kernels.least_squares import sandwich
+from ..kernels.sandwich import sandwich
 from ..sampling.coins import subset_sums
 from .drawing import Dealer
 from .reading import Part

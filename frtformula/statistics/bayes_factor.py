@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arguments import number
 from .base import Evaluator, Setting, Statistic, require_plain
+from .fits import Fits, log_determinant, whiten
 from .linear import Linear, log_t_tail
-from .projection import Fits, log_determinant, whiten
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .base import Evaluator, Setting, Statistic, require_one_term
+from .fits import Fits
 from .linear import Line, Linear, directed
-from .projection import Fits
 
 
 class Coefficient(Statistic):

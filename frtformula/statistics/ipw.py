@@ -8,8 +8,9 @@ from ..linear.groups import Groups
 from ..linear.memory import require_room
 from ..sampling.sampler import draw_whole
 from .base import Draws, Evaluator, Setting, Statistic, require_plain
+from .fits import whiten
 from .linear import directed
-from .projection import Projection, whiten
+from .projection import Projection
 from .regression import Regression
 from .residual import expected_columns
 from .sandwich import sandwich_errors

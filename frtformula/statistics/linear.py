@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import gammaln, stdtr
 
 from .base import Draws, Evaluator, Setting
-from .projection import Fits, Projection
+from .fits import Fits
+from .projection import Projection
 
 
 def directed(values: np.ndarray, sign: int) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ..kernels import least_squares as kernels
+from ..kernels import sandwich
 from ..kernels.fused import FUSED
 from ..kernels.lanes import LANES
 from ..kernels.least_squares import STRIP
@@ -17,80 +19,10 @@ from ..sampling.replicates import Replicates, Tiles
 from ..sampling.sampler import Summed
 from .additive import Additive
 from .base import Draws
+from .fits import Fits, Moments, flatten, whiten
 from .regression import Regression
 from .rows import Rows
 from .summed import SummedMoments
-
-# Sums cannot tell a share of unexplained variance this small from a perfect fit.
-PERFECT = 1e-13
-
-
-@dataclass
-class Moments:
-    """By replicate (the last axis): C = W'MW, the diagonal of W'W, and A = W'R."""
-
-    cross: np.ndarray
-    raw: np.ndarray
-    inner: np.ndarray
-
-
-@dataclass
-class Fits:
-    """Least-squares fits by replicate (the last axis), in standard units.
-
-    `z` is by tested term and outcome, and its squares add up to the share that those
-    explain; `rest` is the share that no term explains; `factor` is the Cholesky factor
-    of C, given any nuisance terms.
-    """
-
-    z: np.ndarray
-    rest: np.ndarray
-    factor: np.ndarray
-
-    @classmethod
-    def of(cls, z: np.ndarray, factor: np.ndarray, nuisance: int = 0) -> Fits:
-        """Find what is left unexplained. The first `nuisance` terms are not tested."""
-        rest = 1 - (z[0] ** 2 if len(z) == 1 else (z**2).sum(axis=0))
-        rest[rest < PERFECT] = 0
-        return cls(z[nuisance:], rest, factor[nuisance:, nuisance:])
-
-    def t(self, df: int) -> np.ndarray:
-        """Give the t statistic, or with several terms the root of q times F."""
-        return correlation(self.z) * np.sqrt(df / self.rest)
-
-    def slopes(self) -> np.ndarray:
-        """Give the coefficients, by back-substitution: b = L'^-1 z."""
-        slopes = self.z.copy()
-        for j in reversed(range(len(slopes))):
-            slopes[j] /= self.factor[j, j]
-            slopes[:j] -= self.factor[j, :j, None] * slopes[j]
-        return slopes
-
-
-def correlation(z: np.ndarray) -> np.ndarray:
-    """Give the partial correlation: signed for one term, and multiple for several."""
-    return z[0] if len(z) == 1 else np.sqrt((z**2).sum(axis=0))
-
-
-def whiten(
-    cross: np.ndarray, inner: np.ndarray, floor: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factor C = LL' along the last axes; give L^-1 A and L.
-
-    Only the lower triangle of C is read. A pivot at or under `floor` gives NaN.
-    """
-    terms = len(cross)
-    floors = np.broadcast_to(floor, cross.shape[1:])
-    factor, z = np.zeros_like(cross), np.empty_like(inner)
-    for j in range(terms):
-        column, rest = cross[j:, j], inner[j]
-        for k in range(j):
-            column = column - factor[j:, k] * factor[j, k]
-            rest = rest - factor[j, k] * z[k]
-        pivot = np.sqrt(np.where(column[0] > floors[j], column[0], np.nan))
-        factor[j + 1 :, j], factor[j, j] = column[1:] / pivot, pivot
-        np.divide(rest, pivot, out=z[j])
-    return z, factor
 
 
 def mix(matrix: np.ndarray, tile: np.ndarray) -> np.ndarray:
@@ -99,18 +31,15 @@ def mix(matrix: np.ndarray, tile: np.ndarray) -> np.ndarray:
         return np.tensordot(matrix.T, tile, 1)
 
 
-def log_determinant(factor: np.ndarray) -> np.ndarray:
-    """Give log |LL'| by replicate."""
-    return 2 * np.log(np.einsum("jj...->j...", factor)).sum(axis=0)
-
-
 @dataclass
 class Totals:
-    """A batch's sums ``[group, term, ..., lane]``: against [Q R], and by level."""
+    """A batch's sums ``[group, term, ..., lane]``, named as in `kernels.least_squares`."""
 
     products: np.ndarray
+    gram: np.ndarray
     sums: np.ndarray
-    coordinates: np.ndarray | None = None  # On the further factors: [coordinate, rest].
+    coordinates: np.ndarray
+    further: np.ndarray | None = None  # The further factors': [coordinate, rest].
 
 
 class Projection:
@@ -136,11 +65,7 @@ class Projection:
     ) -> None:
         self.nuisance, fit = fit.nuisance, fit.whole
         self.replicates, self.effects = replicates, fit.x.span.effects
-        self.columns, self.rank, self.floor = (
-            r.shape[1],
-            len(fit.x.span.kept),
-            fit.w_delta**2,
-        )
+        self.columns, self.floor = r.shape[1], fit.w_delta**2
         self._fit, self._r, self._by_row = fit, r, by_row
         lengths = np.hypot.reduce(fit.triangle, axis=0)
         # Near-collinear columns (a dose and its square) would square their condition.
@@ -166,7 +91,14 @@ class Projection:
 
     def batches(self, draws: Draws, fused: bool = False) -> Iterator[Tiles]:
         """Pass over the batches, which are small enough to hold sums by level."""
-        return draws.batches(self.replicates, len(self.effects.share), fused)
+        return draws.batches(self.replicates, self._rows.root.shape[1], fused)
+
+    def fuses(self, draws: Draws) -> bool:
+        """Tell whether one kernel can both draw these replicates and add them up."""
+        rows = self._rows
+        return (
+            rows.by_unit and rows.further is None and self.replicates.fuses(draws.tilt)
+        )
 
     def _tiles(self, batch: Tiles) -> Iterator[tuple[int, np.ndarray]]:
         for start, tile in batch.units() if self._rows.by_unit else batch.rows():
@@ -181,77 +113,115 @@ class Projection:
             work.array("inner", (terms, self.columns, *tail)),
         )
 
+    def _totals(self, batch: Tiles) -> Totals:
+        rows, work = self._rows, batch.batch.work
+        width, terms = rows.rank + self.columns, len(self._scale)
+        sizes = {
+            "products": width + width % 2,
+            "gram": terms,
+            "sums": rows.root.shape[1],
+            "coordinates": rows.root.shape[0],
+        }
+        return Totals(
+            *(
+                work.array(name, (batch.groups, terms, n, LANES))
+                for name, n in sizes.items()
+            )
+        )
+
+    # The kernels' arguments, which a fused call takes as tuples.
+
+    def _layout(self) -> tuple[Any, ...]:
+        rows = self._rows
+        sparse = rows.slots, rows.values
+        return rows.centre, self._scale, rows.weight, rows.level, *sparse, rows.panels
+
+    def _to_accumulate(self, totals: Totals, work: Workspace) -> tuple[Any, ...]:
+        strip = work.array("strip", (len(self._scale), STRIP, LANES))
+        return *self._layout(), strip, totals.products, totals.gram, totals.sums
+
+    def _to_fit(self, totals: Totals) -> tuple[Any, ...]:
+        return totals.sums, self.effects.share, self._rows.root, totals.coordinates
+
+    def _to_partial_out(
+        self, totals: Totals, out: Moments, offset: int
+    ) -> tuple[Any, ...]:
+        dense = totals.products, totals.gram, self._rows.rank
+        return *self._to_fit(totals), *dense, offset, out.cross, out.raw, out.inner
+
     def add(
         self, batch: Tiles, out: Moments, offset: int, fused: bool = False
     ) -> Totals:
         """Write a batch's moments from group `offset` on."""
-        work, head = batch.batch.work, (batch.groups, len(self._scale))
-        rows = self._rows
-        width, share = self.rank + self.columns, self.effects.share
-        products = work.array("products", (*head, width + width % 2, LANES))
-        gram = work.array("gram", (*head, head[1], LANES))
-        sums = work.array("sums", (*head, len(share), LANES))
+        rows, work, totals = self._rows, batch.batch.work, self._totals(batch)
+        head, summing = totals.sums.shape[:2], self._to_accumulate(totals, work)
         further = work.zeros("further", (*head, rows.further_levels, LANES))
-        strip = work.array("strip", (head[1], STRIP, LANES))
-        standard = rows.centre, self._scale, rows.weight
-        rest = rows.level, rows.panels, strip, products, gram, sums
         if fused:
-            for start, length, (kernel, draw) in batch.calls():
-                tile = work.array("draws", (1, 1, length, LANES))
-                FUSED[kernel](batch.groups, tile, draw, (start, *standard, *rest))
+            for start, run in _fused(batch):
+                run(((start, *summing), None, None))
         else:
+            standard = rows.centre, self._scale, rows.weight
             for start, tile in self._tiles(batch):
-                kernels.accumulate(0, tile, start, *standard, *rest)
+                kernels.accumulate(0, tile, start, *summing)
                 if rows.further is not None:
                     kernels.add_by_level(tile, start, *standard, rows.further, further)
-        kernels.partial_out(
-            products,
-            gram,
-            sums,
-            share,
-            self.rank,
-            offset,
-            out.cross,
-            out.raw,
-            out.inner,
+        kernels.partial_out(0, batch.groups, *self._to_partial_out(totals, out, offset))
+        if rows.further is not None:
+            by_level = _by_level(totals.sums), _by_level(further)
+            totals.further = self.effects.coordinates(*by_level)
+            parts = totals.further.reshape(-1, *head, LANES)
+            out.cross[:, :, offset : offset + batch.groups] -= np.einsum(
+                "cgjl,cgkl->jkgl", parts, parts
+            )
+        return totals
+
+    def add_with_meat(
+        self, batch: Tiles, out: Moments, outcomes: np.ndarray
+    ) -> np.ndarray:
+        """Write a fused batch's moments, and give the sums of its squared scores.
+
+        Short data are drawn once, and stay in the cache. Long data take a second pass.
+        """
+        work, is_short = batch.batch.work, batch.step >= self.replicates.sampler.units
+        totals = (
+            self._totals(batch) if is_short else self.add(batch, out, 0, fused=True)
         )
-        if rows.further is None:
-            return Totals(products, sums)
-        coordinates = self.effects.coordinates(_by_level(sums), _by_level(further))
-        parts = coordinates.reshape(-1, *head, LANES)
-        out.cross[:, :, offset : offset + batch.groups] -= np.einsum(
-            "cgjl,cgkl->jkgl", parts, parts
-        )
-        return Totals(products, sums, coordinates)
+        means = work.array("means", totals.sums.shape)
+        fitting, summing, fit = (*self._to_fit(totals), means), None, None
+        if is_short:
+            summing = 0, *self._to_accumulate(totals, work)
+            fit = self._to_partial_out(totals, out, 0), fitting
+        else:
+            sandwich.fit_levels(0, batch.groups, *fitting)
+        meat = np.zeros((1, *out.inner.shape))
+        residual = *self._layout(), self._rows.rank, totals.products, means, None, None
+        squares = outcomes, out.cross, out.inner, meat
+        for start, run in _fused(batch):
+            run((summing, fit, ((start, *residual), (start, *squares))))
+        return meat
 
     def residuals(
         self, batch: Tiles, totals: Totals
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Pass over a batch again, giving its residuals on X, scaled as `r` is."""
-        rows = self._rows
-        means, effects = totals.sums * self.effects.share[:, None], None
-        if totals.coordinates is not None:
-            solved = self.effects.root @ totals.coordinates
+        rows, work = self._rows, batch.batch.work
+        means, effects = work.array("means", totals.sums.shape), None
+        sandwich.fit_levels(0, batch.groups, *self._to_fit(totals), means)
+        if totals.further is not None:
+            solved = self.effects.root @ totals.further
             means -= _by_group(self.effects.centres @ solved, means.shape)
             effects = _by_group(solved, means.shape)
+        fit = rows.rank, totals.products, means, rows.further, effects
         for start, tile in self._tiles(batch):
-            out = batch.batch.work.array("residuals", tile.shape)
-            layout = rows.centre, self._scale, rows.weight, rows.level, rows.further
-            fit = rows.panels, self.rank, totals.products, means, effects
-            kernels.residualise(tile, start, *layout, *fit, out)
-            if rows.weight is not None:
-                out *= rows.weight[start : start + tile.shape[2], None] ** -0.5
+            out = work.array("residuals", tile.shape)
+            sandwich.residualise(0, tile, out, start, *self._layout(), *fit)
             yield start, out
 
     def moments(self, draws: Draws) -> Moments:
         """Compute the moments of some replicates; they are valid until the next call."""
         if self.additive is not None and draws.tilt is None:
             return Moments(*self.additive.moments(draws))
-        rows = self._rows
-        out = self.empty(-(-draws.size // LANES), draws.work)
-        fused = (
-            rows.by_unit and rows.further is None and self.replicates.fuses(draws.tilt)
-        )
+        out, fused = self.empty(-(-draws.size // LANES), draws.work), self.fuses(draws)
         for batch in self.batches(draws, fused):
             self.add(batch, out, batch.offset, fused)
         return flatten(out, draws.size)
@@ -267,6 +237,13 @@ class Projection:
         return Fits.of(*self.solve(self.moments(draws)), self.nuisance)
 
 
+def _fused(batch: Tiles) -> Iterator[tuple[int, Callable[[Any], None]]]:
+    """Pass over the tiles: each one's first row, and a call that awaits its steps."""
+    for start, length, (kernel, draw) in batch.calls():
+        tile = batch.batch.work.array("draws", (1, 1, length, LANES))
+        yield start, partial(FUSED[kernel], batch.groups, tile, draw)
+
+
 def _by_level(sums: np.ndarray) -> np.ndarray:
     """Rearrange ``[group, term, level, lane]`` as ``[level, rest]``."""
     return np.moveaxis(sums, 2, 0).reshape(sums.shape[2], -1)
@@ -277,9 +254,3 @@ def _by_group(by_level: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(
         np.moveaxis(by_level.reshape(-1, *shape[:2], LANES), 0, 2)
     )
-
-
-def flatten(moments: Moments, size: int) -> Moments:
-    """Merge the axes of groups and lanes into one of `size` replicates."""
-    arrays = moments.cross, moments.raw, moments.inner
-    return Moments(*(a.reshape(*a.shape[:-2], -1)[..., :size] for a in arrays))

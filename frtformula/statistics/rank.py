@@ -9,8 +9,8 @@ from ..arguments import one_of
 from ..errors import FRTError
 from ..linear.groups import Groups
 from .base import Evaluator, Setting, Statistic, model_errors
+from .fits import Fits
 from .linear import Linear, directed
-from .projection import Fits
 
 _NAMES = {
     "pooled": "midranks",

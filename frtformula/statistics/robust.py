@@ -8,8 +8,9 @@ from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.sampler import Summed
 from .base import Draws, Evaluator, Setting, Statistic, model_errors
+from .fits import PERFECT, Fits
 from .linear import directed
-from .projection import PERFECT, Fits, Projection
+from .projection import Projection
 from .sandwich import observed_meat, small_sample
 from .studentised import Studentised
 
@@ -50,13 +51,17 @@ class _Robust(Studentised):
 
     def scores(self, draws: Draws) -> np.ndarray:
         projection, parts = self.projection, []
-        for batch in projection.batches(draws):
+        fused = self.last is None and projection.fuses(draws)
+        for batch in projection.batches(draws, fused):
             moments = projection.empty(batch.groups, draws.work)
-            totals = projection.add(batch, moments, 0)
-            fits = Fits.of(*projection.solve(moments))
-            meat = self.meat(
-                projection.residuals(batch, totals), fits.slopes(), draws.work
-            )
+            if fused:
+                meat = projection.add_with_meat(batch, moments, self.outcomes)
+                fits = Fits.of(*projection.solve(moments))
+            else:
+                totals = projection.add(batch, moments, 0)
+                fits = Fits.of(*projection.solve(moments))
+                residuals = projection.residuals(batch, totals)
+                meat = self.meat(residuals, fits.slopes(), draws.work)
             total = moments.inner.copy()
             if projection.nuisance:
                 total, meat = _given_nuisance(fits, meat, projection.nuisance)

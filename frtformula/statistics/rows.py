@@ -9,11 +9,15 @@ import numpy as np
 from ..kernels.least_squares import PANEL
 from ..sampling.replicates import Replicates
 from .regression import Regression
+from .sparse import Sparse
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
-    """The arguments of `kernels.least_squares`: by row, or by unit if sums will do."""
+    """The arguments of `kernels.least_squares`: by row, or by unit if sums will do.
+
+    The first `rank` columns of the panels are the covariates'.
+    """
 
     by_unit: bool
     centre: np.ndarray
@@ -21,7 +25,11 @@ class Rows:
     level: np.ndarray | None
     further: np.ndarray | None
     further_levels: int
+    slots: np.ndarray
+    values: np.ndarray
+    root: np.ndarray
     panels: np.ndarray
+    rank: int
 
     @classmethod
     def of(
@@ -46,7 +54,9 @@ class Rows:
         # Anything in span(X) may be taken from w, and c cancels unless something is.
         centre = (fit.w - span.scaled(fit.u @ fit.triangle, -1))[rows]
         weight = None if fit.x.weights is None else fit.x.weights[rows]
-        columns = (span.scaled(column)[rows] for column in (*span.basis.T, *r.T))
+        sparse = Sparse.none(fit.x, count) if reduces else Sparse.of(fit.x)
+        rank = sparse.dense.shape[1]
+        columns = (span.scaled(column)[rows] for column in (*sparse.dense.T, *r.T))
         if units is not None and reduces:
             count = replicates.sampler.units
             weight = np.bincount(units, weight, count).astype(float)
@@ -55,7 +65,7 @@ class Rows:
             ]
             centre = span.groups.means(fit.w)[levels[:, 0]]
             columns = (np.bincount(units, column, count) for column in columns)
-        panels = np.zeros((-(-(len(span.kept) + r.shape[1]) // PANEL), count, PANEL))
+        panels = np.zeros((-(-(rank + r.shape[1]) // PANEL), count, PANEL))
         for j, column in enumerate(columns):
             panels[j // PANEL, :, j % PANEL] = column
         return cls(
@@ -67,5 +77,9 @@ class Rows:
             level=levels[:, 0].astype(np.intp) if span.groups.count > 1 else None,
             further=levels[:, 1:].astype(np.intp) if span.effects.further else None,
             further_levels=int(starts[-1]),
+            slots=sparse.slots[rows],
+            values=sparse.values[rows],
+            root=sparse.root,
             panels=panels,
+            rank=rank,
         )

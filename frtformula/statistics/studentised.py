@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..kernels import least_squares as kernels
+from ..kernels import sandwich as kernels
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from .base import Evaluator, Setting
+from .fits import whiten
 from .linear import directed
-from .projection import whiten
 
 # Past this, a t statistic is a perfect fit's rounding, and all such are tied.
 _HUGE = 1e5

@@ -245,9 +245,9 @@ EXAMPLE = """
 import sys, frtformula
 data = frtformula.datasets.simulate_lottery(rng=1)
 frtformula.frt("earn ~ prize | age", data, rng=1).summary()
-from frtformula.kernels import fused, least_squares, permutations
+from frtformula.kernels import fused, permutations, sandwich
 assert not {"matplotlib", "sklearn", "tqdm", "scipy.stats", "pooch"} & set(sys.modules)
-assert not permutations.select.signatures and not least_squares.sandwich.signatures
+assert not permutations.select.signatures and not sandwich.residualise.signatures
 print(frtformula.__file__, sum(fused._resampled.stats.cache_hits.values()))
 """
 

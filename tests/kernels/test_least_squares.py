@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 from frtformula.kernels import least_squares as kernels
+from frtformula.kernels import sandwich
 from frtformula.kernels.glm import posterior_modes
 
 TERMS, GROUPS, ROWS, RANK, OUTCOMES = 2, 3, 300, 5, 2
@@ -13,6 +14,12 @@ PANELS = np.ascontiguousarray(COLUMNS.reshape(ROWS, 2, 4).transpose(1, 0, 2))
 CENTRE, SCALE = RNG.normal(size=(TERMS, ROWS)), np.array([0.5, 3.0])
 W = (TILE - CENTRE[:, None, :, None]) * SCALE[:, None, None, None]
 LEVEL, WEIGHT = RNG.integers(0, 3, ROWS), RNG.uniform(1, 4, ROWS)
+# Five sparse columns, with two entries to a row, and two directions among all the sums.
+SLOTS, VALUES = RNG.integers(3, 8, (ROWS, 2)), RNG.normal(size=(ROWS, 2))
+SPARSE, ROOT = (
+    np.einsum("ikc,ik->ic", np.eye(8)[SLOTS], VALUES),
+    RNG.normal(size=(2, 8)),
+)
 
 
 def halves(tile):
@@ -20,13 +27,11 @@ def halves(tile):
 
 
 def accumulated(weight, level, columns=8):
-    sizes = (columns, TERMS, 1 if level is None else 3)
+    sizes, layout = (columns, TERMS, 8), (weight, level, SLOTS, VALUES, PANELS)
     totals = [np.ones((GROUPS, TERMS, size, 16)) for size in sizes]
     strip = np.empty((TERMS, kernels.STRIP, 16))
     for start, tile in halves(TILE):
-        kernels.accumulate(
-            0, tile, start, CENTRE, SCALE, weight, level, PANELS, strip, *totals
-        )
+        kernels.accumulate(0, tile, start, CENTRE, SCALE, *layout, strip, *totals)
     return totals
 
 
@@ -36,7 +41,7 @@ def accumulated(weight, level, columns=8):
 def test_accumulate(weight, level, columns):
     products, gram, sums = accumulated(weight, level, columns)
     weighted = W if weight is None else W * weight[:, None]
-    cells = np.ones((ROWS, 1)) if level is None else np.eye(3)[level]
+    cells = np.eye(8)[0 if level is None else level] + SPARSE
     lower = np.tril(np.ones((TERMS, TERMS)))[:, :, None]
     np.testing.assert_allclose(
         products, np.einsum("jgil,ic->gjcl", W, COLUMNS[:, :columns])
@@ -50,8 +55,10 @@ def test_partial_out_and_residualise():
     share = 1 / np.bincount(LEVEL)
     cross, raw = np.zeros((TERMS, TERMS, GROUPS, 16)), np.empty((TERMS, GROUPS, 16))
     inner = np.empty((TERMS, OUTCOMES, GROUPS, 16))
-    kernels.partial_out(products, gram, sums, share, RANK, 0, cross, raw, inner)
-    basis = np.column_stack([COLUMNS[:, :RANK], np.eye(3)[LEVEL] * np.sqrt(share)])
+    fit = 0, GROUPS, sums, share, ROOT, np.empty((GROUPS, TERMS, 2, 16))
+    kernels.partial_out(*fit, products, gram, RANK, 0, cross, raw, inner)
+    levels, sparse = np.eye(3)[LEVEL] * np.sqrt(share), np.eye(8)[LEVEL] + SPARSE
+    basis = np.column_stack([COLUMNS[:, :RANK], levels, sparse @ ROOT.T])
     residual = W - basis @ (basis.T @ W)
     lower = np.tril_indices(TERMS)
     np.testing.assert_allclose(
@@ -59,10 +66,13 @@ def test_partial_out_and_residualise():
     )
     np.testing.assert_allclose(raw, (W**2).sum(axis=2))
     np.testing.assert_allclose(inner, np.einsum("jgil,ic->jcgl", W, COLUMNS[:, RANK:7]))
-    out = np.empty_like(TILE)
-    fit = PANELS, RANK, products, sums * share[:, None]
-    kernels.residualise(TILE, 0, CENTRE, SCALE, None, LEVEL, None, *fit, None, out)
-    np.testing.assert_allclose(out, residual)
+    means, layout = np.empty_like(sums), (None, LEVEL, SLOTS, VALUES, PANELS, RANK)
+    sandwich.fit_levels(*fit, means)
+    out = TILE[:, 1:, 100:].copy()
+    sandwich.residualise(
+        1, out, out, 100, CENTRE, SCALE, *layout, products, means, None, None
+    )
+    np.testing.assert_allclose(out, residual[:, 1:, 100:])
 
 
 @pytest.mark.parametrize("weight", [None, WEIGHT])
@@ -77,24 +87,25 @@ def test_further_factors(weight):
         kernels.add_by_level(tile, start, CENTRE, SCALE, weight, further, sums)
     np.testing.assert_allclose(sums, np.einsum("jgil,ic->gjcl", W * factor, cells))
     out, zeros = np.empty_like(TILE), np.zeros((GROUPS, TERMS, 8, 16))
-    kernels.residualise(
-        TILE,
-        0,
-        CENTRE,
-        SCALE,
-        weight,
-        LEVEL,
-        further,
-        PANELS,
-        0,
-        zeros,
-        zeros,
-        sums,
-        out,
-    )
+    layout = CENTRE, SCALE, weight, LEVEL, SLOTS, VALUES, PANELS
+    sandwich.residualise(0, TILE, out, 0, *layout, 0, zeros, zeros, further, sums)
     np.testing.assert_allclose(
-        out, (W - np.einsum("gjcl,ic->jgil", sums, cells)) * factor
+        out, (W - np.einsum("gjcl,ic->jgil", sums, cells)) * np.sqrt(factor)
     )
+
+
+def test_squared_scores():
+    outcomes, rng = np.ascontiguousarray(COLUMNS.T[:OUTCOMES]), np.random.default_rng(1)
+    cross, inner = (
+        rng.uniform(1, 2, (1, 1, 2, 16)),
+        rng.normal(size=(1, OUTCOMES, 2, 16)),
+    )
+    meat, w = np.zeros((1, *inner.shape)), TILE[0, 0]
+    for start, tile in halves(TILE[:1, :1]):
+        sandwich.squared_scores(1, tile, start, outcomes, cross, inner, meat)
+    errors = outcomes[:, :, None] - (inner / cross)[0, :, 1, None] * w
+    np.testing.assert_allclose(meat[0, 0, :, 1], ((errors * w) ** 2).sum(axis=1))
+    assert not meat[0, 0, :, 0].any()
 
 
 @pytest.mark.parametrize("cluster_size", [1, 30])
@@ -105,7 +116,7 @@ def test_sandwich(cluster_size):
     meat = np.zeros((TERMS, *slopes.shape))
     open_sums = np.zeros((GROUPS, OUTCOMES, TERMS, TERMS, 2, 16))
     for start, tile in halves(TILE):
-        kernels.sandwich(
+        sandwich.sandwich(
             tile, start, outcomes, slopes, last, np.empty((200, 16)), open_sums, meat
         )
     errors = outcomes[:, None, :, None] - np.einsum("jygl,jgil->ygil", slopes, TILE)

@@ -1,0 +1,89 @@
+"""From replicates' sums of products to their least-squares fits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Sums cannot tell a share of unexplained variance this small from a perfect fit.
+PERFECT = 1e-13
+
+
+@dataclass
+class Moments:
+    """By replicate (the last axis): C = W'MW, the diagonal of W'W, and A = W'R."""
+
+    cross: np.ndarray
+    raw: np.ndarray
+    inner: np.ndarray
+
+
+@dataclass
+class Fits:
+    """Least-squares fits by replicate (the last axis), in standard units.
+
+    `z` is by tested term and outcome, and its squares add up to the share that those
+    explain; `rest` is the share that no term explains; `factor` is the Cholesky factor
+    of C, given any nuisance terms.
+    """
+
+    z: np.ndarray
+    rest: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def of(cls, z: np.ndarray, factor: np.ndarray, nuisance: int = 0) -> Fits:
+        """Find what is left unexplained. The first `nuisance` terms are not tested."""
+        rest = 1 - (z[0] ** 2 if len(z) == 1 else (z**2).sum(axis=0))
+        rest[rest < PERFECT] = 0
+        return cls(z[nuisance:], rest, factor[nuisance:, nuisance:])
+
+    def t(self, df: int) -> np.ndarray:
+        """Give the t statistic, or with several terms the root of q times F."""
+        return correlation(self.z) * np.sqrt(df / self.rest)
+
+    def slopes(self) -> np.ndarray:
+        """Give the coefficients, by back-substitution: b = L'^-1 z."""
+        slopes = self.z.copy()
+        for j in reversed(range(len(slopes))):
+            slopes[j] /= self.factor[j, j]
+            slopes[:j] -= self.factor[j, :j, None] * slopes[j]
+        return slopes
+
+
+def correlation(z: np.ndarray) -> np.ndarray:
+    """Give the partial correlation: signed for one term, and multiple for several."""
+    return z[0] if len(z) == 1 else np.sqrt((z**2).sum(axis=0))
+
+
+def whiten(
+    cross: np.ndarray, inner: np.ndarray, floor: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factor C = LL' along the last axes; give L^-1 A and L.
+
+    Only the lower triangle of C is read. A pivot at or under `floor` gives NaN.
+    """
+    terms = len(cross)
+    floors = np.broadcast_to(floor, cross.shape[1:])
+    factor, z = np.zeros_like(cross), np.empty_like(inner)
+    for j in range(terms):
+        column, rest = cross[j:, j], inner[j]
+        for k in range(j):
+            column = column - factor[j:, k] * factor[j, k]
+            rest = rest - factor[j, k] * z[k]
+        pivot = np.sqrt(np.where(column[0] > floors[j], column[0], np.nan))
+        factor[j + 1 :, j], factor[j, j] = column[1:] / pivot, pivot
+        np.divide(rest, pivot, out=z[j])
+    return z, factor
+
+
+def log_determinant(factor: np.ndarray) -> np.ndarray:
+    """Give log |LL'| by replicate."""
+    return 2 * np.log(np.einsum("jj...->j...", factor)).sum(axis=0)
+
+
+def flatten(moments: Moments, size: int) -> Moments:
+    """Merge the axes of groups and lanes into one of `size` replicates."""
+    arrays = moments.cross, moments.raw, moments.inner
+    return Moments(*(a.reshape(*a.shape[:-2], -1)[..., :size] for a in arrays))
