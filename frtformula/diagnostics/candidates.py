@@ -93,16 +93,19 @@ class Feature:
         return self.standard(values)[None]
 
 
-def features_of(x: Covariates, leading: Callable[[Feature], float]) -> list[Feature]:
-    """List the covariates that vary, those that are most `leading` first if there are many."""
-    found = [
-        Feature(name, values)
-        for name, values in x.sources.items()
-        if np.isfinite(values).all()
-        and values.min() < values.max()
-        # An ID that is used as a number draws a warning of its own.
-        and not (is_named_as_id(name) and not (values % 1).any() and np.ptp(values) > 1)
-    ]
+def features_of(
+    x: Covariates, leading: Callable[[Feature], float], earlier: Sequence[Feature] = ()
+) -> list[Feature]:
+    """List the covariates that vary, those that are most `leading` first if there are many.
+
+    Those of an `earlier` search are used again, with all that is known of them.
+    """
+    found, known = [], {f.name: f for f in earlier if not f.levels}
+    for name, values in x.sources.items():
+        if name in known and np.array_equal(known[name].values, values):
+            found.append(known[name])
+        elif _can_bend(name, values):
+            found.append(Feature(name, values))
     for name, factor in x.factors.items():
         spelt = spell_name(name)
         if 1 < factor.count <= _FEW_LEVELS and spelt not in x.sources:
@@ -118,6 +121,13 @@ def features_of(x: Covariates, leading: Callable[[Feature], float]) -> list[Feat
         if len(found) > _MOST_CROSSED
         else found
     )
+
+
+def _can_bend(name: str, values: np.ndarray) -> bool:
+    if not (np.isfinite(values).all() and values.min() < values.max()):
+        return False
+    # An ID that is used as a number draws a warning of its own.
+    return not (is_named_as_id(name) and not (values % 1).any() and np.ptp(values) > 1)
 
 
 def curves(features: Sequence[Feature], room: int) -> list[Family]:
@@ -145,6 +155,8 @@ def products(features: Sequence[Feature]) -> list[Family]:
 def _product(a: Feature, b: Feature) -> Family:
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         left, right = a.columns(rows), b.columns(rows)
+        if len(left) == 1:
+            return left * right
         return (left[:, None] * right).reshape(-1, left.shape[1])
 
     width = max(a.levels - 1, 1) * max(b.levels - 1, 1)

@@ -4,11 +4,13 @@ A check fails when the misfit is both real (a score test) and large enough to ma
 (an estimate of what it does to the statistic).
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem, varies_in_clusters
 from ..statistics.base import Evaluator
+from .candidates import Feature
 from .finding import Finding
 from .misfit import Misfit
 from .search import Term
@@ -18,8 +20,8 @@ from .typical import Typical
 class Checks:
     """What is measured of a problem's models, each part when it is first needed."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, earlier: Sequence[Feature] = ()) -> None:
+        self._problem, self._earlier = problem, earlier
         self._fits = [
             f
             for f in fits_of(problem.mechanism)
@@ -31,12 +33,16 @@ class Checks:
         # The clusters' means say nothing of terms that vary within them.
         if not self._fits or varies_in_clusters(self._problem):
             return None
-        misfit = Misfit(self._problem, self._fits)
+        misfit = Misfit(self._problem, self._fits, self._earlier)
         return misfit if misfit.df >= 8 else None
 
     @cached_property
     def _typical(self) -> Typical:
         return Typical.of(self._problem, self._fits)
+
+    def again(self, problem: Problem) -> "Checks":
+        """Check another problem on the same data, and reuse what is known of the covariates."""
+        return Checks(problem, self._misfit.features if self._misfit else ())
 
     @property
     def missing(self) -> list[Term]:

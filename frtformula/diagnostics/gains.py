@@ -58,8 +58,9 @@ class Pool:
 class Gains:
     """The candidates and one target, as terms are swept out of both.
 
-    The columns themselves never change. `_known` has their coordinates on what has been
-    swept out, so that a cross-product of residuals is that of columns less that of these.
+    The columns themselves never change, and are weighted only in products. `_known` has
+    their coordinates on what has been swept out, so that a cross-product of residuals is
+    that of columns less that of these.
     """
 
     def __init__(self, target: Target, pool: Pool) -> None:
@@ -81,15 +82,21 @@ class Gains:
         # One wild residual would otherwise buy a term of its own.
         scores = scores.clip(-4, 4)
         self._squares = np.maximum((scores**2).sum(axis=0), self.df)
-        self._columns = columns = _centred(pool.values, effects)
-        self._inner, self._known = columns @ scores, np.empty((0, len(columns)))
-        self._pivots = np.einsum("ij,ij->i", columns, columns)
-        self._floor = 1e-8 * self._pivots + 1e-12 * len(weights)
+        columns, roots = pool.values, np.sqrt(weights)
+        if effects.rank > 1:
+            columns = columns - effects.solve_weighted(columns.T).T
+        self._columns, self._weights = columns, weights
+        self._inner = columns @ (scores * roots[:, None])
+        self._pivots = np.einsum("ij,ij,j->i", columns, columns, weights)
         self._grams = np.zeros((*pool.padded.shape, pool.padded.shape[1]))
         for gram, block in zip(self._grams, pool.wide, strict=True):
-            own = columns[block]
+            own = columns[block] * roots
             gram[: len(own), : len(own)] = own @ own.T
-        self._sweep(basis @ columns.T, basis @ scores)
+        # A lone intercept is swept out with the rest, which saves a copy of all the columns.
+        basis = np.vstack([roots / np.sqrt(weights.sum()), basis])
+        known, self._known = (basis * roots) @ columns.T, np.empty((0, len(columns)))
+        self._floor = 1e-8 * np.abs(self._pivots - known[0] ** 2) + 1e-12 * len(weights)
+        self._sweep(known, basis @ scores)
 
     def _sweep(self, known: np.ndarray, fitted: np.ndarray) -> None:
         """Take out directions on which the columns and the scores have these coordinates."""
@@ -101,7 +108,7 @@ class Gains:
 
     def given(self, block: slice) -> Gains:
         """Take some columns out of all the others, and out of the target."""
-        rows = self._columns[block] @ self._columns.T
+        rows = (self._columns[block] * self._weights) @ self._columns.T
         rows -= self._known[:, block].T @ self._known
         floor = self._floor[block]
         factor, failed = lapack.dpotrf(rows[:, block] + np.diag(floor), lower=True)

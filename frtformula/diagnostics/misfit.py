@@ -4,6 +4,7 @@ The outcome steers each test: a curve in the treatment is harmless unless the ou
 the same one.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -47,7 +48,9 @@ def _unit(values: np.ndarray) -> np.ndarray:
 class Misfit:
     """The checks of the mean and the spread, by unit of assignment."""
 
-    def __init__(self, problem: Problem, fits: list[Fit]) -> None:
+    def __init__(
+        self, problem: Problem, fits: list[Fit], earlier: Sequence[Feature] = ()
+    ) -> None:
         setting, fit = problem.setting, problem.unweighted
         self._problem, self._fits, self._clusters = (
             problem,
@@ -66,7 +69,7 @@ class Misfit:
             columns = feature.columns(slice(None, None, fit.nobs // 2**15 + 1))
             return max(np.abs(_unit(column) @ raw).max() for column in columns)
 
-        self._features = features_of(setting.background, leading)
+        self.features = features_of(setting.background, leading, earlier)
         self._x, u = fit.x.by_cluster(self._clusters), fit.u
         self._back = fit.inverse
         if self._clusters is not None:
@@ -110,12 +113,12 @@ class Misfit:
         # A sandwich variance, or a noisy stretch of the outcome would pass for a wiggle.
         variances = 0.25 + 0.75 * (self._errors**2).mean(axis=1)
         outcome = Target(self._x.span, self._errors, variances, self._u)
-        return Search(self._features, outcome, equations, self._clusters, room)
+        return Search(self.features, outcome, equations, self._clusters, room)
 
     @property
     def missing(self) -> list[Term]:
         """The terms that the search finds; or else those behind a flagged curvature."""
-        if not self._features:
+        if not self.features:
             return []
         if found := self._search.found:
             return found
@@ -124,7 +127,7 @@ class Misfit:
     @cached_property
     def curvature(self) -> Finding | None:
         """The test of each mean equation against the outcome's own unmodelled curve."""
-        if not self._features:
+        if not self.features:
             return None
         terms = self.missing if self._shift.failed or self._shift.minor else []
         texts, uses = tuple(t.text for t in terms), tuple(t.family.uses for t in terms)
@@ -162,7 +165,7 @@ class Misfit:
         """Model the outcomes' variance by the covariates, their sizes and their squares."""
         squares = self._errors**2
         own, columns = self._x.span.residual(squares), []
-        for feature in self._features[: min(16, self.df // 12)]:
+        for feature in self.features[: min(16, self.df // 12)]:
             if not feature.levels and len(feature.distinct) > 3:
                 z = feature.columns(slice(None)).T
                 columns += [self._by_unit(np.abs(z)), self._by_unit(z**2)]
@@ -210,7 +213,7 @@ class Misfit:
                 abs(strays @ _unit(z))
                 for z in self._by_unit(f.columns(slice(None)).T)[seen].T
             )
-            for f in self._features[:16]
+            for f in self.features[:16]
         }
         ranked = sorted(scores, key=lambda name: -scores[name])[:3]
         return tuple(name for name in ranked if scores[name] * np.sqrt(len(strays)) > 3)

@@ -131,7 +131,7 @@ def _studentised(analysis: Analysis) -> Analysis:
         analysis,
         study=replace(analysis.study, statistic=problem.plan.statistic),
         problem=problem,
-        checks=analysis.checks if is_same else Checks(problem),
+        checks=analysis.checks if is_same else analysis.checks.again(problem),
         changes={**analysis.changes, "statistic": "robust"},
     )
 
@@ -147,7 +147,8 @@ def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis
         return analysis
     if separation_of(mended.problem):
         return analysis
-    return replace(mended, changes=changes, terms=analysis.terms)
+    checks = analysis.checks.again(mended.problem)
+    return replace(mended, checks=checks, changes=changes, terms=analysis.terms)
 
 
 def separation_of(problem: Problem) -> Advice | None:

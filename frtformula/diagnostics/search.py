@@ -155,9 +155,9 @@ def _log_pvalues(
     chi, df, tries = map(np.array, zip(*found, strict=True))
     df = np.maximum(df, 1)
     chernoff = (df - chi + df * np.log(np.maximum(chi, 1e-9) / df)) / 2
-    log_p = np.where(
-        chernoff < -500, chernoff * (chi > df), np.log(chdtrc(df, chi) + 1e-300)
-    )
+    # At or below its mean, a statistic has a p-value over 0.3, and its term is never taken.
+    log_p, is_near = chernoff * (chi > df), (chi > df) & (chernoff >= -500)
+    log_p[is_near] = np.log(chdtrc(df[is_near], chi[is_near]) + 1e-300)
     return (log_p + np.log(tries)[:, None]).min(axis=0) + (np.log(2.5) if others else 0)
 
 

@@ -21,6 +21,7 @@ _PIECES = re.compile(
     | `(?P<ticked>[^`]*)`
     | '(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*"
     | (?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<use>\s*\(|\s*=(?!=))?
+    | (?<=\bknots=)\[(?P<knots>-?\d+(?:\.\d+)?(?:,\s*-?\d+(?:\.\d+)?){3,})\]
     | (?P<caret>\^)""",
     re.VERBOSE,
 )
@@ -58,11 +59,17 @@ class Expression:
         self.code: str | None = None
         self.state: dict[str, Any] = {}
         self._objects: dict[str, Any] = {}
+        self._knots: dict[str, list[float]] = {}
         self.fills_gaps = is_code and bool(_FILLS_GAPS.search(text))
         if is_code:
             self._compile(source)
         else:
             self._alias(text, source)
+
+    @property
+    def meaning(self) -> tuple[Any, ...]:
+        """What two spellings of one factor have in common."""
+        return self.code, *self.variables, *map(tuple, self._knots.values())
 
     @property
     def is_factor_call(self) -> bool:
@@ -110,6 +117,12 @@ class Expression:
     def _rewrite(self, source: Source, piece: re.Match[str]) -> str:
         if piece["caret"]:
             return "**"
+        if piece["knots"]:  # In the code, they would cost more to parse than to use.
+            alias = f"_knots{len(self._knots)}"
+            self._knots[alias] = [
+                float(k) if "." in k else int(k) for k in piece["knots"].split(",")
+            ]
+            return alias
         if (name := piece["quoted"] or piece["ticked"]) is not None:
             return f" {self._alias(name, source)} "
         name, use = piece["name"], piece["use"] or ""
@@ -139,7 +152,7 @@ class Expression:
         local = {n.id for n in names if isinstance(n.ctx, ast.Store)}
         local |= {n.arg for n in nodes if isinstance(n, ast.arg)}
         for node in names:
-            if node.id.startswith("_column") or node.id in local:
+            if node.id.startswith("_column") or node.id in {*local, *self._knots}:
                 continue
             value = source.scope.get(node.id)
             if node.id in source.scope and (node not in called or callable(value)):
@@ -157,6 +170,9 @@ class Expression:
                     if node in called
                     else source.unknown(node.id)
                 )
+        self._is_arithmetic = "I" not in self._objects and all(
+            isinstance(n, ast.Name) and n.id == "I" for n in called
+        )
         self._multiplies = any(isinstance(n, ast.Mult | ast.Pow) for n in nodes)
         self._is_logical = any(
             isinstance(n, ast.BitAnd | ast.BitOr | ast.Invert | ast.Subscript)
@@ -184,11 +200,13 @@ class Expression:
     def _run(
         self, code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]
     ) -> Any:
-        names = FUNCTIONS | self._objects
+        names = FUNCTIONS | self._objects | {k: [*v] for k, v in self._knots.items()}
         for j, name in enumerate(self.variables):
             names[f"_column{j}"] = self._argument(columns[name]).copy()
         try:
             with np.errstate(all="ignore"):
+                if self._is_arithmetic:  # Nothing has a state to keep.
+                    return eval(code, {}, names)
                 return stateful_eval(code, names, None, state, _spec())
         except Exception as error:
             hint = "Check the term, or compute it as a column first."

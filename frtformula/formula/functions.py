@@ -12,6 +12,14 @@ from ..linear.memory import require_room
 from .source import as_categorical
 
 
+class Columns(dict[int, np.ndarray]):
+    """A matrix's columns, numbered from 1 as formulaic wants them, and the `matrix`."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        super().__init__(enumerate(matrix.T, 1))
+        self.matrix = matrix
+
+
 @stateful_transform
 def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
     """Make formulaic's ``bs``, carried on past its knots, where replicates will fall."""
@@ -33,7 +41,7 @@ def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) ->
     )
     tents = np.zeros((len(knots), len(values)))
     tents[piece, rows], tents[piece + 1, rows] = 1 - share, share
-    return dict(enumerate(tents[1:], 1))
+    return Columns(tents[1:].T)
 
 
 def _relevel(values: Any, ref: Any) -> Any:

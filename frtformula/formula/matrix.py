@@ -16,6 +16,7 @@ from formulaic.utils.cast import as_columns
 
 from ..errors import FRTError
 from ..linear.memory import require_room
+from .functions import Columns
 from .source import as_categorical, as_days, normalise
 
 # A term, by the text of its factors.
@@ -54,6 +55,8 @@ def read_value(text: str, raw: Any, rows: int) -> Value:
     if type(raw) is pd.Series and raw.dtype == np.float64 and len(raw) == rows:
         numbers = raw.to_numpy()  # The usual case, and there may be thousands.
         return Value(numbers, numbers)
+    if isinstance(raw, Columns) and len(raw) > 1 and len(raw.matrix) == rows:
+        return Value(dict(raw), raw.matrix, names=tuple(map(str, raw)))
     plain = getattr(raw, "__wrapped__", raw)
     if isinstance(plain, dict | pd.DataFrame) or np.ndim(plain) == 2:
         parts = [v for k, v in as_columns(raw).items() if not str(k).startswith("__")]
@@ -108,14 +111,15 @@ def _plain_matrix(
     terms: Sequence[Product], values: Mapping[str, Value], rows: int
 ) -> Matrix:
     """Multiply the numbers out, with no second copy."""
-    matrix = np.ones((rows, sum(values[term[0]].width for term in terms)), order="F")
+    matrix = np.empty((rows, sum(values[term[0]].width for term in terms)), order="F")
     names: list[str] = []
     owners: list[Product] = []
     for term in terms:
         first = values[term[0]]
-        for factor in term:
-            numbers = np.reshape(np.asarray(values[factor].numbers), (rows, -1))
-            matrix[:, len(names) : len(names) + first.width] *= numbers
+        factors = (np.reshape(np.asarray(values[f].numbers), (rows, -1)) for f in term)
+        matrix[:, len(names) : len(names) + first.width] = functools.reduce(
+            np.multiply, factors
+        )
         label = ":".join(term)
         names += (
             [f"{label}[{name}]" for name in first.names] if first.width > 1 else [label]

@@ -42,8 +42,9 @@ class Part:
             else:
                 tokens.append(token)
         try:
-            tree = tokens_to_ast(tokens, _RESOLVER)
-            terms = [] if tree is None else list(tree.to_terms())
+            if (terms := _plain_sum(tokens)) is None:
+                tree = tokens_to_ast(tokens, _RESOLVER)
+                terms = [] if tree is None else list(tree.to_terms())
         except (FormulaicError, ValueError, TypeError) as error:
             raise _unreadable(self.formula, error) from error
         for term in terms:
@@ -84,6 +85,23 @@ class Part:
                 "inside I(), as in I(y + 1)."
             )
         return [term.factors[0] for term in self.terms()]
+
+
+def _plain_sum(tokens: list[Token]) -> list[Term] | None:
+    """Read a sum of products, if that is all there is. The full parser is quadratic."""
+    kinds, signs = (Token.Kind.NAME, Token.Kind.PYTHON), tokens[1::2]
+    if not (
+        len(tokens) % 2
+        and all(token.kind in kinds for token in tokens[::2])
+        and all(_is_operator(sign) and sign.token in ("+", ":") for sign in signs)
+    ):
+        return None
+    products = [[tokens[0].to_factor()]]
+    for sign, token in zip(signs, tokens[2::2], strict=True):
+        if sign.token == "+":
+            products.append([])
+        products[-1].append(token.to_factor())
+    return list(dict.fromkeys(map(Term, products)))
 
 
 def _is_literal(factor: Factor) -> bool:

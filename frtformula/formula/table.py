@@ -44,14 +44,14 @@ class Table:
         self.notes: list[str] = []
         self.alarms = alarms
         self._values: dict[str, Value] = {}
-        self._spellings: dict[tuple[str | None, ...], str] = {}
+        self._spellings: dict[tuple[object, ...], str] = {}
         self._checked: set[str] = set()
 
     def add(self, factor: Factor) -> str:
         """Register a factor; return its first spelling."""
         is_code = factor.eval_method is Factor.EvalMethod.PYTHON
         expression = Expression(factor.expr, is_code, self.source)
-        meaning = (expression.code, *expression.variables)
+        meaning = expression.meaning
         if meaning not in self._spellings:
             # A column may be named like code: `log(x)` is not log(x).
             text = f"{factor.expr} " if factor.expr in self.expressions else factor.expr

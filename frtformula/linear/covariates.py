@@ -11,6 +11,7 @@ from .effects import FixedEffects
 from .groups import Groups
 from .memory import require_room
 from .span import Span
+from .sparse import Sparse
 
 # Beside the largest factor, another is absorbed if its dummies would fill more cells.
 _CHEAP = 2**20
@@ -64,6 +65,11 @@ class Covariates:
                 self.precision,
             )
         return self._span
+
+    @functools.cached_property
+    def sparse(self) -> Sparse:
+        """The same span, laid out for the hot loop."""
+        return Sparse.of(self.matrix, self.span)
 
     @property
     def absorbed(self) -> list[Groups]:

@@ -184,7 +184,7 @@ class _Layout:
         """Lay out ``table[cell, code, term]``. A is taken about `centre`."""
         weights, span = self._weights, self._fit.x.span
         groups, share = span.groups, span.effects.share
-        (_, codes, terms), basis = table.shape, list(span.basis.T)
+        (_, codes, terms), basis = table.shape, [*span.basis.T]
         constant, is_nested = np.zeros((terms, terms)), False
         if self._keeps_level_sums(cell):
             observed = table[0][self._replicates.sampler.codes[self._replicates.used]]
@@ -231,12 +231,14 @@ class _Layout:
         ):
             # The columns serve as they are, which for many outcomes saves a copy of them all.
             scale = table[0, 1, 0]
+            packed = len(span.kept) - len(span.kept) % PACK
             steps = [
-                np.reshape(basis, (-1, units)),
+                np.reshape(basis[packed:], (-1, units)),
                 np.ascontiguousarray(self._r.T),
                 scale * weights[None],
             ]
             steps = steps if self._r.shape[1] > 16 else [np.vstack(steps)]
+            steps.insert(0, np.ascontiguousarray(span.basis.T[:packed]))
         else:
             zero = np.array(list(values(0)))
             base = zero.sum(axis=1)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.least_squares import PANEL
+from ..linear.sparse import Sparse
 from ..sampling.replicates import Replicates
 from .regression import Regression
-from .sparse import Sparse
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +54,7 @@ class Rows:
         # Anything in span(X) may be taken from w, and c cancels unless something is.
         centre = (fit.w - span.scaled(fit.u @ fit.triangle, -1))[rows]
         weight = None if fit.x.weights is None else fit.x.weights[rows]
-        sparse = Sparse.none(fit.x, count) if reduces else Sparse.of(fit.x)
+        sparse = Sparse.none(span) if reduces else fit.x.sparse
         rank = sparse.dense.shape[1]
         columns = (span.scaled(column)[rows] for column in (*sparse.dense.T, *r.T))
         if units is not None and reduces:

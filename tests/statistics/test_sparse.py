@@ -7,8 +7,8 @@ import pytest
 from frtformula import Complete, Gaussian, Probit
 from frtformula.linear.covariates import Covariates
 from frtformula.linear.groups import Groups
+from frtformula.linear.sparse import Sparse
 from frtformula.statistics.projection import Projection
-from frtformula.statistics.sparse import Sparse
 from tests.helpers import quiet
 
 SPLINE = f"bs(x, knots={np.linspace(-1.5, 1.5, 25).round(3).tolist()}, degree=1)"
@@ -46,7 +46,7 @@ def test_replicates_score_as_with_dense_tiles(rows, formula, options, monkeypatc
     options = {"statistic": "robust", "n_resamples": 200, "rng": 0} | options
     fast = quiet(formula.format(SPLINE), simulate(rows), **options)
     assert fast._problem.evaluator.projection._rows.rank <= 3
-    monkeypatch.setattr(Sparse, "of", lambda x: Sparse.none(x, rows))
+    monkeypatch.setattr(Sparse, "of", lambda _, span: Sparse.none(span))
     monkeypatch.setattr(Projection, "fuses", lambda *_: False)
     slow = quiet(formula.format(SPLINE), simulate(rows), **options)
     assert slow._problem.evaluator.projection._rows.rank > 25
@@ -64,7 +64,7 @@ def test_the_parts_are_a_basis_even_of_nearly_equal_columns(gap):
     names, weights = tuple(map(str, range(32))), rng.uniform(0.1, 2, rows)
     groups = Groups("g", np.arange(rows) % 3, pd.Index(range(3)))
     x = Covariates(matrix, names, names, groups, weights=weights)
-    sparse = Sparse.of(x)
+    sparse = x.sparse
     assert sparse.dense.shape[1] <= 2
     summed = np.zeros((rows, sparse.root.shape[1]))
     summed[np.arange(rows), groups.codes] = 1

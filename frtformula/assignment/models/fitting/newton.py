@@ -9,7 +9,8 @@ from ....errors import FRTError
 from ....linear.span import Span, Weighted, inverse_root
 
 # A point's log-likelihood, its gradient, and minus its second derivative.
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+_Reading = tuple[float, np.ndarray, np.ndarray]
+Objective = Callable[[np.ndarray], _Reading]
 
 # A treatment with a fitted probability this close to 1 is fixed by the covariates.
 CERTAIN = 1e-8
@@ -39,12 +40,32 @@ def maximise(
                 step = step / 2
             else:
                 break
+            if trial[1] @ step > 0.3 * (gradient @ step):
+                step, trial = _stretched(point, step, trial, objective)
             point = point + step
             value, gradient, curvature = trial
     raise FRTError(
         "The assignment model's fit did not converge. Give it fewer covariates, or "
         "tame extreme values with log() or a spline."
     )
+
+
+def _stretched(
+    point: np.ndarray, step: np.ndarray, reached: _Reading, objective: Objective
+) -> tuple[np.ndarray, _Reading]:
+    """Double a step while the likelihood still rises at its end.
+
+    Under separation, a plain step takes off only 1 - 1/e of the slope.
+    """
+    for _ in range(5):
+        if reached[1] @ step < 1e-11:
+            break
+        value, gradient, curvature = further = objective(point + 2 * step)
+        is_higher = value >= reached[0] - 1e-13 * abs(reached[0])
+        if not (is_higher and gradient @ step >= 0 and np.isfinite(curvature).all()):
+            break
+        step, reached = 2 * step, further
+    return step, reached
 
 
 def fit_index(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linear.covariates import Covariates
+from .span import Span
 
 # An entry by row costs the hot loop about as much as this many dense columns.
 _ENTRY = 4
@@ -37,36 +37,33 @@ class Sparse:
     dense: np.ndarray
 
     @classmethod
-    def none(cls, x: Covariates, rows: int) -> Sparse:
+    def none(cls, span: Span) -> Sparse:
         """Leave all of the basis dense."""
+        rows = len(span.basis)
         slots, values = np.empty((rows, 0), np.intp), np.empty((rows, 0))
-        return cls(slots, values, np.empty((0, x.groups.count)), x.span.basis)
+        return cls(slots, values, np.empty((0, span.groups.count)), span.basis)
 
     @classmethod
-    def of(cls, x: Covariates) -> Sparse:
-        """Split the basis, if that saves work."""
-        span, rows, levels = x.span, len(x.matrix), x.groups.count
-        if x.further or len(span.kept) < 2 * _ENTRY:
-            return cls.none(x, rows)
-        is_set = (x.matrix != 0).T[span.kept]
+    def of(cls, matrix: np.ndarray, span: Span) -> Sparse:
+        """Split the span of `matrix`, if that saves work."""
+        rows, levels, weights = len(matrix), span.groups.count, span.effects.weights
+        if span.effects.further or len(span.kept) < 2 * _ENTRY:
+            return cls.none(span)
+        is_set = (matrix != 0).T[span.kept]
         own = np.flatnonzero(np.count_nonzero(is_set, axis=1) * _ENTRY <= rows)
-        width = int(is_set[own].sum(axis=0, dtype=np.int32).max())
+        filled = is_set[own].sum(axis=0, dtype=np.int32)
+        width = int(filled.max())
         # Applying `root` costs as much as one more row for each of the sums.
         if len(own) * (1 - (levels + len(own)) / rows) < _ENTRY * (width + 1):
-            return cls.none(x, rows)
-        slots = np.full((rows, width), levels, np.intp)
-        values, filled = np.zeros((rows, width)), np.zeros(rows, np.intp)
-        totals = np.empty((len(own), levels))
-        for k, j in enumerate(own):
-            at = np.flatnonzero(is_set[j])
-            entries, place = x.matrix[at, span.kept[j]], filled[at]
-            slots[at, place], values[at, place], filled[at] = (
-                levels + k,
-                entries,
-                place + 1,
-            )
-            weighted = entries if x.weights is None else entries * x.weights[at]
-            totals[k] = np.bincount(x.groups.codes[at], weighted, levels)
+            return cls.none(span)
+        column, row = np.divmod(np.flatnonzero(is_set[own]), rows)
+        entries = matrix[row, np.take(span.kept, own)[column]]
+        order, is_used = row.argsort(kind="stable"), np.arange(width) < filled[:, None]
+        slots, values = np.full((rows, width), levels, np.intp), np.zeros((rows, width))
+        slots[is_used], values[is_used] = levels + column[order], entries[order]
+        weighted = entries if weights is None else entries * weights[row]
+        cells = column * levels + span.groups.codes[row]
+        totals = np.bincount(cells, weighted, len(own) * levels).reshape(-1, levels)
         # The centred columns are Q R. With R = U S V', their directions are Q U, on
         # which w has the coordinates S^-1 V' (centred columns)' w.
         means = totals * span.effects.share
