@@ -104,14 +104,14 @@ class Misfit:
     @cached_property
     def _search(self) -> Search:
         equations = [
-            Target(e.covariates.span, e.score[:, None], e.weights)
-            for e in self._equations
-            if e.weights.any()
+            Target(e.covariates.span, e.score[:, None], _score_variances(fit, e))
+            for fit in self._fits
+            for e in fit.equations
+            if e.models_mean and e.weights.any()
         ]
         # A rare arm, or a few positive amounts, can bear only a few more columns.
         room = min(self.df, *map(_information, self._fits)) // 5
-        # A sandwich variance, or a noisy stretch of the outcome would pass for a wiggle.
-        variances = 0.25 + 0.75 * (self._errors**2).mean(axis=1)
+        variances = _sandwich(1.0, (self._errors**2).mean(axis=1))
         outcome = Target(self._x.span, self._errors, variances, self._u)
         return Search(self.features, outcome, equations, self._clusters, room)
 
@@ -219,9 +219,25 @@ class Misfit:
         return tuple(name for name in ranked if scores[name] * np.sqrt(len(strays)) > 3)
 
 
+def _sandwich(modelled: np.ndarray | float, squares: np.ndarray) -> np.ndarray:
+    """Lean toward each score's own square, or a noisy stretch would pass for a wiggle."""
+    return 0.25 * modelled + 0.75 * squares
+
+
+def _score_variances(fit: Fit, equation: Equation) -> np.ndarray:
+    """Give them by unit. That of an amount is not fixed by its mean, as an arm's is."""
+    if fit.errors is None or equation is not _last_mean(fit):
+        return equation.weights
+    return _sandwich(equation.weights, equation.score**2)
+
+
+def _last_mean(fit: Fit) -> Equation:
+    return [e for e in fit.equations if e.models_mean][-1]
+
+
 def _squared_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Mark the units that a model's last mean rests on, and give their standard squares."""
-    equation = [e for e in fit.equations if e.models_mean][-1]
+    equation = _last_mean(fit)
     seen = equation.weights > 1e-12 * equation.weights.max()
     return seen, equation.score[seen] ** 2 / equation.weights[seen]
 
