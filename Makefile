@@ -26,6 +26,7 @@ vignettes: $(VENV)/.with-test
 benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.default
 	$(BIN)/python -m benchmarks.tails
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.panel

@@ -10,12 +10,11 @@ import warnings
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import statsmodels.formula.api as smf
 from causaldata import castle, nsw_mixtape
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import LOTTERY, header, machine, race, released, row
+from benchmarks.common import LOTTERY, header, machine, race, row
 from benchmarks.peers import MILLION, NSW
 from frtformula import (
     Complete,
@@ -109,31 +108,6 @@ def options():
         )
 
 
-def default_calls():
-    with released() as old:
-        for rows, rounds in (500, 50), (MILLION, 1):
-            x1, x2, x3, noise, error = np.random.default_rng(0).normal(size=(5, rows))
-            for name, shared in ("linear", x1), ("a wiggle", np.sin(4 * x1)):
-                data = pd.DataFrame(
-                    {
-                        "x1": x1,
-                        "x2": x2,
-                        "x3": x3,
-                        "w": shared + noise,
-                        "y": shared + error,
-                    }
-                )
-                calls = [
-                    partial(f, "y ~ w | x1 + x2 + x3", data) for f in (frt, old.frt)
-                ]
-                ratio(
-                    f"Default call / 0.1.0: {rows:,} rows, {name}",
-                    *calls,
-                    "at most 2",
-                    rounds,
-                )
-
-
 def start_up():
     def python(code, cache=None):
         env = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
@@ -207,7 +181,6 @@ def main():
     header("Comparison", "First (ms)", "Second (ms)", "Ratio", "Target")
     costs(data)
     options()
-    default_calls()
     start_up()
     floor(data)
     profile(data)

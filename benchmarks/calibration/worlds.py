@@ -100,10 +100,14 @@ def world(name):
     return data[covariates].reset_index(drop=True), w, y
 
 
-def trial(name, seed):
+def draw(name, most, seed):
     (x, w, y), rng = world(name), np.random.default_rng(seed)
-    rows = rng.choice(len(x), min(len(x), ROWS), replace=False)
-    data = x.iloc[rows].assign(w=w(rng, rows), y=y(rng, rows))
+    rows = rng.choice(len(x), min(len(x), most), replace=False)
+    return x.iloc[rows].assign(w=w(rng, rows), y=y(rng, rows))
+
+
+def trial(name, seed):
+    data = draw(name, ROWS, seed)
     plain = evaluate("frt('y ~ w | .', data, adapt=False)", data, seed)[0]
     result, messages = evaluate("frt('y ~ w | .', data)", data, seed)
     return (

@@ -52,6 +52,16 @@ def test_a_right_model_is_left_alone():
     assert str(results[plain[0]].summary()) == str(want.summary())
 
 
+def test_a_noisy_stretch_of_the_treatment_is_mostly_not_taken_for_a_curve():
+    added = []
+    for seed in range(60):
+        data = scenario("linear", seed)
+        data["w"] = data.x1 + (data.w - data.x1) * np.exp(data.x2)
+        adaptation = quiet(FORMULA, data, n_resamples=1, rng=0)._adaptation
+        added.append(bool(adaptation and adaptation.terms))
+    assert np.mean(added) < 0.5
+
+
 @pytest.mark.parametrize("name", ["wiggle", "step", "spread", "binary curve"])
 def test_the_call_in_the_summary_repeats_everything(name):
     data = scenario(name, 0).assign(y=lambda d: d.y + 0.5 * d.w)

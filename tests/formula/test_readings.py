@@ -22,6 +22,7 @@ from frtformula import DataWarning, FRTError, frt
 from frtformula.formula.codes import missing_codes
 from frtformula.formula.functions import FUNCTIONS
 from frtformula.formula.labels import check_arms, check_labelled_numbers, check_lost_arm
+from frtformula.formula.parse import parse_test
 from tests.helpers import quiet
 
 ROWS = np.arange(80)
@@ -202,3 +203,33 @@ def test_the_linear_spline_is_formulaics():
         )
         assert list(got) == list(want)
         np.testing.assert_allclose(list(got.values()), list(want.values()), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a",
+        "b:a + c + a:b + c",
+        "a:a + log(b):`c d`",
+        "`+` + `:`:a",
+        "a + `1` + C(b):c:a",
+    ],
+)
+def test_a_plain_sum_is_read_as_formulaic_reads_it(text):
+    def read(covariates):
+        terms = parse_test(f"y ~ w | {covariates}")[2].terms()
+        return [[(f.expr, f.eval_method) for f in term.factors] for term in terms]
+
+    assert read(text) == read(f"({text})")
+
+
+def test_splines_that_differ_only_in_their_knots_are_two_terms():
+    data = {"y": Y, "w": W, "x": ROWS}
+    one, other = "[10, 20, 30, 40]", "[10, 20, 30.5, 60]"
+    both = f"bs(x, knots={one}, degree=1) + bs(x, knots={other}, degree=1)"
+    union = "bs(x, degree=1, knots=(10, 20, 30, 30.5, 40, 60))"
+    found, want = (
+        frt(f"y ~ w | {terms}", data, assignment=ff.Complete(), n_resamples=1).tidy()
+        for terms in (both, union)
+    )
+    assert found.estimate[0] == pytest.approx(want.estimate[0], rel=1e-9)

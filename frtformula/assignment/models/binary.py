@@ -16,7 +16,7 @@ from ...sampling.support import discretise
 from ...streams import Stream
 from .fitted import Fitted
 from .fitting.equation import Equation
-from .fitting.newton import CERTAIN, fit_index
+from .fitting.newton import CERTAIN, Objective, fit_index
 from .fitting.task import Fit, Task
 
 
@@ -45,13 +45,18 @@ def fit_binary(
         return Index(quantile(p)), equation, np.zeros(len(p), bool)
     sign = np.where(event, 1.0, -1.0)
 
-    def objective(predictor: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        log_p, slope, weights = likelihood(sign * predictor)
-        return log_p.sum(), sign * slope, weights
+    def on_rows(rows: np.ndarray | slice) -> Objective:
+        own = sign[rows]
 
-    start = np.full(len(sign), quantile(event.mean()))
-    predictor, score, weights = fit_index(covariates.span, start, objective)
-    certain = likelihood(sign * predictor)[0] > -CERTAIN
+        def objective(predictor: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            log_p, slope, weights = likelihood(own * predictor)
+            return log_p.sum(), own * slope, weights
+
+        return objective
+
+    start, whole = np.full(len(sign), quantile(event.mean())), on_rows(slice(None))
+    predictor, score, weights = fit_index(covariates.span, start, whole, on_rows)
+    certain = sign * predictor > -quantile(CERTAIN)
     weights[certain] = 0
     uncertainty = Uncertainty.of(Weighted(covariates.span, weights), stream)
     index = task.pinned(task.index(predictor, uncertainty), certain, sign)

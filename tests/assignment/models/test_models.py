@@ -11,6 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import frtformula as ff
 from frtformula import AssignmentWarning, FRTError, frt
+from frtformula.assignment.models.fitting import newton
 from tests.helpers import margin, observational, quiet, with_intercept
 
 FAMILIES = {
@@ -452,3 +453,34 @@ class TestNoOverlap:
         assert result.assignment.sample(200, rng=0).sum(axis=1).mean() == pytest.approx(
             185, abs=4
         )
+
+
+@pytest.mark.parametrize("family", [ff.Probit, ff.Logit])
+def test_long_data_with_a_separated_corner_fit_as_short_data_do(family, monkeypatch):
+    x, noise, y = np.random.default_rng(0).normal(size=(3, 4000))
+    data = pd.DataFrame({"x": x, "y": y, "w": (x + noise > 0) | (x > 2.4)})
+    formula = "y ~ w | bs(x, knots=[-1, 0, 1, 2, 2.4], degree=1)"
+
+    def fitted():
+        result = quiet(formula, data, assignment=family(), n_resamples=1)
+        return result._problem.mechanism.fits[0]
+
+    plain, local_steps, step = fitted(), [], newton._local_step
+    monkeypatch.setattr(newton, "_LONG", 1000)
+    monkeypatch.setattr(
+        newton, "_local_step", lambda *a: local_steps.append(a) or step(*a)
+    )
+    fast = fitted()
+    assert local_steps
+    assert plain.certain[x > 2.45].all() and not plain.certain[x < 2].any()
+    np.testing.assert_array_equal(fast.certain[x > 2.45], plain.certain[x > 2.45])
+    np.testing.assert_allclose(
+        fast.equations[0].score, plain.equations[0].score, atol=1e-5
+    )
+    # The rows that are left decide the rest of the curve.
+    left = data[x < 2.4]
+    hinges = np.maximum(left.x.to_numpy()[:, None] - [-9, -1, 0, 1, 2], 0)
+    model = getattr(sm, family.__name__)(left.w * 1, sm.add_constant(hinges))
+    np.testing.assert_allclose(
+        fast.equations[0].predictor[x < 2.4], model.fit(disp=0).fittedvalues, atol=1e-3
+    )

@@ -14,10 +14,12 @@ Objective = Callable[[np.ndarray], _Reading]
 
 # A treatment with a fitted probability this close to 1 is fixed by the covariates.
 CERTAIN = 1e-8
+# From this many rows on, a pass over them costs more than a small fit of its own.
+_LONG = 50_000
 
 
 def maximise(
-    point: np.ndarray, objective: Objective, solve: Callable[[Any, Any], np.ndarray]
+    point: np.ndarray, objective: Objective, solve: Callable[..., np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Climb until the likelihood stops rising; give the point, gradient and curvature.
 
@@ -27,7 +29,7 @@ def maximise(
     with np.errstate(all="ignore"):
         value, gradient, curvature = objective(point)
         for _ in range(300):
-            step = solve(gradient, curvature)
+            step = solve(point, gradient, curvature)
             if gradient @ step < 1e-10 + 1e-18 * abs(value):
                 return point, gradient, curvature
             for _ in range(60):
@@ -69,10 +71,65 @@ def _stretched(
 
 
 def fit_index(
-    span: Span, start: np.ndarray, objective: Objective
+    span: Span,
+    start: np.ndarray,
+    objective: Objective,
+    on_rows: Callable[[np.ndarray], Objective] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Maximise over a linear predictor in `span`, with derivatives by unit."""
-    return maximise(start, objective, lambda score, w: Weighted(span, w).solve(score))
+    """Maximise over a linear predictor in `span`, with derivatives by unit.
+
+    `on_rows` gives the objective of some rows alone, which speeds long data up.
+    """
+
+    def solve(point: np.ndarray, score: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        fit = Weighted(span, weights)
+        step = fit.solve(score)
+        if on_rows is None or len(step) < _LONG or span.effects.rank > 1:
+            return step
+        if (largest := np.abs(step).max()) < 0.05:
+            return step
+        moves = np.abs(step) > 0.02 * largest
+        # A longer step moves further rows too far for the quadratic, so they join.
+        while len(rows := np.flatnonzero(moves)) <= len(step) // 20:
+            step = _local_step(fit, score, rows, point[rows], on_rows(rows))
+            if moves[far := np.abs(step) > 0.05].all():
+                break
+            moves |= far
+        return step
+
+    return maximise(start, objective, solve)
+
+
+def _local_step(
+    fit: Weighted,
+    score: np.ndarray,
+    rows: np.ndarray,
+    start: np.ndarray,
+    own: Objective,
+) -> np.ndarray:
+    """Maximise the likelihood of some `rows`, plus the quadratic that stands for the rest.
+
+    A separated corner takes a dozen steps, which then need no pass over all the rows.
+    """
+    basis, centre = fit.span.basis, fit.centres[0]
+    # In these coordinates, the information of all the rows is the identity.
+    unit = np.sqrt(fit.inverse[0])
+    z = np.column_stack([np.full(len(rows), unit), (basis[rows] - centre) @ fit.root])
+    others = score.copy()
+    others[rows] = 0
+    total = others.sum()
+    slope = np.append(unit * total, (others @ basis - total * centre) @ fit.root)
+    shares, axes = np.linalg.eigh((z.T * fit.weights[rows]) @ z)
+    bend = (axes * np.maximum(1 - shares, 1e-12)) @ axes.T
+
+    def objective(b: np.ndarray) -> _Reading:
+        value, gradient, weights = own(start + z @ b)
+        value += slope @ b - b @ bend @ b / 2
+        return value, gradient @ z + slope - bend @ b, (z.T * weights) @ z + bend
+
+    best = fit_vector(np.zeros(len(slope)), objective)[0]
+    slopes = fit.root @ best[1:]
+    return basis @ slopes + (unit * best[0] - centre @ slopes)
 
 
 def fit_vector(
@@ -80,7 +137,7 @@ def fit_vector(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Maximise over parameters; give them and a root of their covariance."""
 
-    def solve(gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
+    def solve(_: Any, gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
         root = inverse_root(information)
         return root @ (gradient @ root)
 
