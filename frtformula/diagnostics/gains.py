@@ -21,12 +21,14 @@ class Target:
     """Scores by unit, and the span of the fit that left them.
 
     `weights` are the scores' variances, and `also` further orthonormal columns of the fit.
+    `wary` are variances that allow for an unequal spread which the model lacks.
     """
 
     span: Span
     scores: np.ndarray
     weights: np.ndarray
     also: np.ndarray | None = None
+    wary: np.ndarray | None = None
 
 
 class Pool:

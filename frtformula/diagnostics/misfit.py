@@ -104,7 +104,12 @@ class Misfit:
     @cached_property
     def _search(self) -> Search:
         equations = [
-            Target(e.covariates.span, e.score[:, None], _score_variances(fit, e))
+            Target(
+                e.covariates.span,
+                e.score[:, None],
+                e.weights,
+                wary=_wary_weights(fit, e),
+            )
             for fit in self._fits
             for e in fit.equations
             if e.models_mean and e.weights.any()
@@ -224,10 +229,10 @@ def _sandwich(modelled: np.ndarray | float, squares: np.ndarray) -> np.ndarray:
     return 0.25 * modelled + 0.75 * squares
 
 
-def _score_variances(fit: Fit, equation: Equation) -> np.ndarray:
-    """Give them by unit. That of an amount is not fixed by its mean, as an arm's is."""
+def _wary_weights(fit: Fit, equation: Equation) -> np.ndarray | None:
+    """Give those of an amount, whose variance is not fixed by its mean, as an arm's is."""
     if fit.errors is None or equation is not _last_mean(fit):
-        return equation.weights
+        return None
     return _sandwich(equation.weights, equation.score**2)
 
 

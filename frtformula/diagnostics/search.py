@@ -23,6 +23,8 @@ from .gains import Gains, Pool, Target
 _ENTRY, _STAY = 0.09, 0.03
 # The same chance for the outcome alone. More terms would begin to copy its noise.
 _ALONE = 0.3
+# The outcome's evidence, the treatment's and their sum count for so many tests.
+_VIEWS = 2.5
 _MOST_COLUMNS, _MOST_CELLS, _MOST_OUTCOMES = 80, 2**23, 32
 
 
@@ -86,7 +88,27 @@ class Search:
             return []
         others = [Gains(e, self._pool) for e in self._equations]
         levels = _ENTRY / len(families), _STAY
-        return _finer(*self._select(families, [self._outcome, *others], levels))
+        terms, room = self._select(families, [self._outcome, *others], levels)
+        return _finer(terms, room) if terms and self._is_real(others, levels[0]) else []
+
+    def _is_real(self, others: list[Gains], level: float) -> bool:
+        """Tell whether a term would enter even if the treatment's spread is unequal.
+
+        The wary variances do not choose the terms: they would take a square for a spline.
+        """
+
+        def enters(sides: list[Gains], level: float) -> bool:
+            return bool(self._select(self._families, sides, (level, 0))[0])
+
+        if all(e.wary is None for e in self._equations) or enters(
+            [self._outcome], level / _VIEWS
+        ):
+            return True
+        wary = [
+            own if e.wary is None else Gains(replace(e, weights=e.wary), self._pool)
+            for e, own in zip(self._equations, others, strict=True)
+        ]
+        return enters([self._outcome, *wary], level)
 
     @cached_property
     def own(self) -> list[Term]:
@@ -109,7 +131,7 @@ class Search:
     ) -> tuple[list[Term], int]:
         """Take terms while the best is significant; give them, and the room that is left.
 
-        `levels` are for the first term, and for the later ones.
+        `levels` are for the first term, and for the later ones, of which 0 allows none.
         """
         starts = self._pool.starts.tolist()
         terms = [
@@ -134,6 +156,8 @@ class Search:
             family, resolution = terms[best]
             chosen[family] = max(resolution, chosen.get(family, 0))
             room -= widths[best]
+            if not levels[1]:
+                break
             sides = [
                 side.given(slice(starts[family], ends[best] + 1)) for side in sides
             ]
@@ -156,9 +180,11 @@ def _log_pvalues(
     df = np.maximum(df, 1)
     chernoff = (df - chi + df * np.log(np.maximum(chi, 1e-9) / df)) / 2
     # At or below its mean, a statistic has a p-value over 0.3, and its term is never taken.
+    # Far above it, where that underflows, Chernoff's bound will do.
     log_p, is_near = chernoff * (chi > df), (chi > df) & (chernoff >= -500)
     log_p[is_near] = np.log(chdtrc(df[is_near], chi[is_near]) + 1e-300)
-    return (log_p + np.log(tries)[:, None]).min(axis=0) + (np.log(2.5) if others else 0)
+    best = (log_p + np.log(tries)[:, None]).min(axis=0)
+    return best + np.log(_VIEWS) if others else best
 
 
 def _steps(

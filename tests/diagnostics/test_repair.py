@@ -59,7 +59,7 @@ def test_a_noisy_stretch_of_the_treatment_is_mostly_not_taken_for_a_curve():
         data["w"] = data.x1 + (data.w - data.x1) * np.exp(data.x2)
         adaptation = quiet(FORMULA, data, n_resamples=1, rng=0)._adaptation
         added.append(bool(adaptation and adaptation.terms))
-    assert np.mean(added) < 0.5
+    assert np.mean(added) < 0.45  # With the model's own variances it is 0.55.
 
 
 @pytest.mark.parametrize("name", ["wiggle", "step", "spread", "binary curve"])
