@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from ..kernels.selection import nested_fits, sweep
 from ..linear.effects import FixedEffects
 from ..linear.span import Span, norms
 
@@ -37,24 +38,31 @@ class Pool:
     Attributes
     ----------
     values : ndarray
-        ``[column, unit]``. The last column is zero.
+        ``[column, unit]``.
     starts : ndarray
         Where each block starts, and where the last one ends.
-    wide : list of slice
-        The blocks of several columns.
-    padded : ndarray
-        Those blocks' columns, made equally many by repeating the column of zeros.
+    widths : ndarray
+        Each block's number of columns.
+    places : ndarray
+        Each column's place in its block.
     """
 
     def __init__(self, blocks: Sequence[np.ndarray], units: np.ndarray | slice) -> None:
-        self.units = units
-        self.values = np.concatenate([*blocks, np.zeros_like(blocks[0][:1])])
+        self.units, self.values = units, np.concatenate(blocks)
         self.starts = np.cumsum([0, *map(len, blocks)])
-        firsts, ends = self.starts[:-1], self.starts[1:]
-        firsts, ends = firsts[ends > firsts + 1], ends[ends > firsts + 1]
-        self.wide = list(map(slice, firsts, ends))
-        places = firsts[:, None] + np.arange((ends - firsts).max(initial=0))
-        self.padded = np.where(places < ends[:, None], places, self.starts[-1])
+        self.widths = np.diff(self.starts)
+        self.places = np.arange(len(self.values)) - self.starts[:-1].repeat(self.widths)
+
+    def grams(self, columns: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """Give the products within blocks of `columns` times `roots`, as the kernels want."""
+        grams, firsts = np.zeros((len(columns), self.widths.max())), self.starts[:-1]
+        is_wide = self.widths > 1
+        for first, width in zip(firsts[is_wide], self.widths[is_wide], strict=True):
+            own = columns[first : first + width] * roots
+            grams[first : first + width, :width] = own @ own.T
+        alone = columns[firsts[~is_wide]]
+        grams[firsts[~is_wide], 0] = np.square(alone, out=alone) @ roots**2
+        return grams
 
 
 class Gains:
@@ -89,22 +97,18 @@ class Gains:
             columns = columns - effects.solve_weighted(columns.T).T
         self._columns, self._weights = columns, weights
         self._inner = columns @ (scores * roots[:, None])
-        self._pivots = np.einsum("ij,ij,j->i", columns, columns, weights)
-        self._grams = np.zeros((*pool.padded.shape, pool.padded.shape[1]))
-        for gram, block in zip(self._grams, pool.wide, strict=True):
-            own = columns[block] * roots
-            gram[: len(own), : len(own)] = own @ own.T
+        self._grams = pool.grams(columns, roots)
         # A lone intercept is swept out with the rest, which saves a copy of all the columns.
         basis = np.vstack([roots / np.sqrt(weights.sum()), basis])
         known, self._known = (basis * roots) @ columns.T, np.empty((0, len(columns)))
-        self._floor = 1e-8 * np.abs(self._pivots - known[0] ** 2) + 1e-12 * len(weights)
+        squares = self._grams[np.arange(len(columns)), pool.places] - known[0] ** 2
+        self._floor = 1e-8 * np.abs(squares) + 1e-12 * len(weights)
         self._sweep(known, basis @ scores)
 
     def _sweep(self, known: np.ndarray, fitted: np.ndarray) -> None:
         """Take out directions on which the columns and the scores have these coordinates."""
-        by_block = known.T[self._pool.padded]
-        self._grams = self._grams - by_block @ by_block.transpose(0, 2, 1)
-        self._pivots = self._pivots - np.einsum("ij,ij->j", known, known)
+        self._grams = self._grams.copy()
+        sweep(self._pool.starts, known, self._grams)
         self._inner = self._inner - known.T @ fitted
         self._known = np.concatenate([self._known, known])
 
@@ -129,16 +133,19 @@ class Gains:
 
         A term runs from the start of its family's block to its place in `ends`.
         """
-        is_new = self._pivots > _NEW * self._floor
-        gains = self._inner**2 / np.where(is_new, self._pivots, np.inf)[:, None]
-        ranks, padded = is_new * 1, self._pool.padded
-        if len(padded):
-            floors = self._floor[padded]
-            pivots, z = _forward(self._grams, floors, self._inner[padded])
-            is_new = pivots > _NEW * floors
-            gains[padded] = (z**2 * is_new[:, :, None]).cumsum(axis=1)
-            ranks[padded] = is_new.cumsum(axis=1)
-        shares, df = (gains[ends] / (self._squares + 1e-300)).max(axis=1), ranks[ends]
+        (count, width), inner = self._grams.shape, self._inner
+        ranks, shares = np.empty(count, np.intp), np.empty(count)
+        nested_fits(
+            self._pool.starts,
+            self._grams,
+            _NEW * self._floor,
+            inner / np.sqrt(np.maximum(self._squares, 1e-300)),
+            np.empty((width, width)),
+            np.empty((width + 1, inner.shape[1])),
+            ranks,
+            shares,
+        )
+        shares, df = shares[ends], ranks[ends]
         # Bartlett's factor makes this the F test, but for a small error.
         factor = np.maximum(self.df - df / 2 - 1, 0)
         return -factor * np.log1p(-np.minimum(shares, 1 - 1e-12)), df
@@ -160,25 +167,3 @@ def _orthonormal(rows: np.ndarray, floor: float) -> np.ndarray:
     factor, pivots, rank, _ = lapack.dpstrf(gram, tol=floor, lower=True)
     whitening = lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=True)[0]
     return whitening @ rows[pivots[:rank] - 1]
-
-
-def _forward(
-    grams: np.ndarray, floors: np.ndarray, inner: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factor each ``gram + diag(floor)`` as LL'; give its pivots, and L^-1 inner."""
-    # The factor of [[G, b], [b', huge]] has L^-1 b in its last rows, so one call does all.
-    count, width, outcomes = inner.shape
-    whole = np.zeros((count, width + outcomes, width + outcomes))
-    whole[:, :width, :width], whole[:, width:, :width] = grams, inner.transpose(0, 2, 1)
-    diagonal = np.einsum("bjj->bj", whole)
-    diagonal[:, :width] += floors
-    diagonal[:, width:] = 1e100
-    try:
-        factor = np.linalg.cholesky(whole)
-    except (
-        np.linalg.LinAlgError
-    ):  # Rounding has spoilt a block, which then gains nothing.
-        tries = (lapack.dpotrf(own, lower=True) for own in whole)
-        factor = np.array([0 * own if failed else own for own, failed in tries])
-    pivots = np.einsum("bjj->bj", factor)[:, :width] ** 2
-    return pivots, factor[:, width:, :width].transpose(0, 2, 1)

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from ..linear.groups import Groups
 from . import candidates
@@ -141,12 +141,14 @@ class Search:
             [starts[j] + families[j].widths[level] - 1 for j, level in terms]
         )
         log_tries = np.log([families[j].tests for j, _ in terms])
+        # No p-value above this is taken, even in the family that counts for least.
+        ceiling = min(max(levels) / min(family.tests for family in families), _ALONE)
         chosen: dict[int, int] = {}
         room = self._room
         while True:
             tests = [side.tests(ends) for side in sides]
             widths = np.max([rank for _, rank in tests], axis=0)
-            log_p = _log_pvalues(tests, self._outcomes) + log_tries
+            log_p = _log_pvalues(tests, self._outcomes, ceiling) + log_tries
             best = int(
                 np.where((widths > 0) & (widths <= room), log_p, np.inf).argmin()
             )
@@ -165,11 +167,12 @@ class Search:
 
 
 def _log_pvalues(
-    tests: list[tuple[np.ndarray, np.ndarray]], outcomes: int
+    tests: list[tuple[np.ndarray, np.ndarray]], outcomes: int, ceiling: float
 ) -> np.ndarray:
     """Take the outcome's evidence, the treatment's, or their sum, whichever is strongest.
 
-    A curve does harm where both have it, and then the sum finds it soonest.
+    A curve does harm where both have it, and then the sum finds it soonest. A p-value
+    above the `ceiling` is not worked out, and may be given too large.
     """
     (chi, df), *others = tests
     found = [(chi, df, outcomes)]
@@ -177,14 +180,22 @@ def _log_pvalues(
         found.append((own, own_df, len(others)))
         found.append((chi + own, df + own_df, outcomes * len(others)))
     chi, df, tries = map(np.array, zip(*found, strict=True))
-    df = np.maximum(df, 1)
-    chernoff = (df - chi + df * np.log(np.maximum(chi, 1e-9) / df)) / 2
-    # At or below its mean, a statistic has a p-value over 0.3, and its term is never taken.
-    # Far above it, where that underflows, Chernoff's bound will do.
-    log_p, is_near = chernoff * (chi > df), (chi > df) & (chernoff >= -500)
-    log_p[is_near] = np.log(chdtrc(df[is_near], chi[is_near]) + 1e-300)
-    best = (log_p + np.log(tries)[:, None]).min(axis=0)
-    return best + np.log(_VIEWS) if others else best
+    views, df = _VIEWS if others else 1, np.maximum(df, 1)
+    is_small = chi > _critical(ceiling / views, int(df.max()) // 32 * 32 + 32)[df - 1]
+    chi, df = chi[is_small], df[is_small]
+    # Where the p-value underflows, Chernoff's bound will do.
+    chernoff = (df - chi + df * np.log(chi / df)) / 2
+    log_p = np.zeros(is_small.shape)
+    log_p[is_small] = np.where(
+        chernoff < -500, chernoff, np.log(chdtrc(df, chi) + 1e-300)
+    )
+    return (log_p + np.log(tries)[:, None]).min(axis=0) + np.log(views)
+
+
+@lru_cache(64)
+def _critical(level: float, most: int) -> np.ndarray:
+    """Tabulate the critical values of chi-squared, from 1 degree of freedom to `most`."""
+    return chdtri(np.arange(1, most + 1), level)
 
 
 def _steps(

@@ -50,10 +50,14 @@ class Value:
         return numbers if numbers is not None and numbers.ndim == 1 else None
 
 
+def _is_numpy_number(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
 def read_value(text: str, raw: Any, rows: int) -> Value:
     """Classify what an expression gave."""
-    if type(raw) is pd.Series and raw.dtype == np.float64 and len(raw) == rows:
-        numbers = raw.to_numpy()  # The usual case, and there may be thousands.
+    if type(raw) is pd.Series and len(raw) == rows and _is_numpy_number(raw.dtype):
+        numbers = raw.to_numpy(float)  # The usual case, and there may be thousands.
         return Value(numbers, numbers)
     if isinstance(raw, Columns) and len(raw) > 1 and len(raw.matrix) == rows:
         return Value(dict(raw), raw.matrix, names=tuple(map(str, raw)))

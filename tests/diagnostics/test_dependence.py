@@ -64,6 +64,14 @@ def test_independent_rows_are_quiet(kind):
     )
 
 
+@pytest.mark.parametrize(
+    "dtype", ["float16", "float32", "uint8", "Int64", "object", "string", "category"]
+)
+def test_groups_are_seen_in_a_column_of_any_type(dtype):
+    data = world("clustered", 1, units=30).astype({"state": dtype})
+    assert "clusters='state'" in run_call("frt('y ~ w', data)", data, 1, 1)[1][0]
+
+
 def test_data_sorted_by_the_treatment_are_quiet():
     result, messages = run_call(
         "frt('re78 ~ treat', data)", nsw_mixtape.load_pandas().data
