@@ -165,6 +165,7 @@ def floor(data):
 def profile(data):
     """Show where one thread spends the sensitivity curves' time."""
     result = frt(LOTTERY, data, assignment=TwoPart(), rng=0, workers=1)
+    result.sensitivity()  # Compile.
     profiler = cProfile.Profile()
     profiler.runcall(result.sensitivity)
     functions = pstats.Stats(profiler).get_stats_profile()
