@@ -141,7 +141,8 @@ class Gains:
             _NEW * self._floor,
             inner / np.sqrt(np.maximum(self._squares, 1e-300)),
             np.empty((width, width)),
-            np.empty((width + 1, inner.shape[1])),
+            np.empty((width, inner.shape[1])),
+            np.empty(inner.shape[1]),
             ranks,
             shares,
         )

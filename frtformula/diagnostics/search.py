@@ -181,7 +181,8 @@ def _log_pvalues(
         found.append((chi + own, df + own_df, outcomes * len(others)))
     chi, df, tries = map(np.array, zip(*found, strict=True))
     views, df = _VIEWS if others else 1, np.maximum(df, 1)
-    is_small = chi > _critical(ceiling / views, int(df.max()) // 32 * 32 + 32)[df - 1]
+    most = int(df.max()) // 32 * 32 + 32  # Rounded up, so that rounds share a table.
+    is_small = chi > _critical(ceiling / views, most)[df - 1]
     chi, df = chi[is_small], df[is_small]
     # Where the p-value underflows, Chernoff's bound will do.
     chernoff = (df - chi + df * np.log(chi / df)) / 2

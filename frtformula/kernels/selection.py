@@ -25,15 +25,15 @@ def sweep(starts: np.ndarray, known: np.ndarray, grams: np.ndarray) -> None:
 @kernel
 def nested_fits(
     starts: np.ndarray, grams: np.ndarray, least: np.ndarray, inner: np.ndarray,
-    factor: np.ndarray, z: np.ndarray, ranks: np.ndarray, shares: np.ndarray,
+    factor: np.ndarray, z: np.ndarray, explained: np.ndarray, ranks: np.ndarray,
+    shares: np.ndarray,
 ) -> None:  # fmt: skip
     """Find the rank of each block up to each column, and the most that it explains.
 
     `inner` has the columns' products with targets of length 1. A column counts only if
     more than `least` of its sum of squares is new. `factor` is room for a block's Cholesky
-    factor L, and `z` for L^-1 inner, with a last row for its sums of squares.
+    factor L, `z` for L^-1 inner, and `explained` for z's sums of squares.
     """
-    explained = z[-1]
     for b in range(len(starts) - 1):
         first, rank = starts[b], 0
         for t in range(len(explained)):

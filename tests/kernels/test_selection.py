@@ -27,7 +27,7 @@ def test_sweep_leaves_the_products_of_residuals():
 
 def test_nested_fits_match_numpy_with_redundant_columns():
     ranks, shares = np.empty(9, np.intp), np.empty(9)
-    room = np.full((5, 5), np.nan), np.full((6, 3), np.nan)
+    room = np.full((5, 5), np.nan), np.full((5, 3), np.nan), np.full(3, np.nan)
     given = STARTS, grams_of(COLUMNS), np.full(9, 1e-6), COLUMNS @ TARGETS
     nested_fits(*given, *room, ranks, shares)
     for first, end in itertools.pairwise(STARTS):
