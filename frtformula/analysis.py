@@ -7,6 +7,10 @@ from typing import Any
 from .advice import Advice, Refusal
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
+from .data.build import build_frame
+from .data.frame import Needs
+from .data.source import Source
+from .data.table import Table
 from .diagnostics.call import Call
 from .diagnostics.checks import Checks
 from .diagnostics.repair import Analysis, repair
@@ -17,10 +21,6 @@ from .engine.counting import KEPT, count, undefined_note
 from .engine.fitting import DeterminedError
 from .engine.problem import Plan, Problem
 from .engine.ranges import Options
-from .formula.build import build_frame
-from .formula.frame import Needs
-from .formula.source import Source
-from .formula.table import Table
 from .partitioned import study
 from .results.adaptation import Adaptation
 from .results.result import FRTResult

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..advice import Advice
 from ..arguments import Seed, column_names, seed_from, whole_number
+from ..data.frame import Frame, Needs
+from ..data.witnesses import unsupported
 from ..errors import FRTError
-from ..formula.frame import Frame, Needs
 from ..formula.variable import Variable
-from ..formula.witnesses import unsupported
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..report.summary import Summary

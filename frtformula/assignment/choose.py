@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arguments import column_names, listed
+from ..data.frame import Frame, Needs
 from ..errors import FRTError
-from ..formula.frame import Frame, Needs
 from .base import Assignment
 from .designs.complete import Complete
 from .models.binary import Probit

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.frame import Frame
 from ..engine.problem import Problem
-from ..formula.frame import Frame
 from ..linear.groups import Groups
 from ..sampling.support import discretise
 from .correlation import in_sequence, within_groups

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..data.source import Source
 from ..errors import FRTError
-from ..formula.source import Source
 from ..linear.groups import Groups
 
 # On wide data, so many columns are read, and so many kept; the likely names come first.

@@ -10,8 +10,8 @@ from ..advice import Advice
 from ..arguments import column_names, listed
 from ..assignment.base import Assignment, SplitClusterError
 from ..assignment.designs.panel import Panel
+from ..data.frame import Frame
 from ..engine.problem import Problem
-from ..formula.frame import Frame
 from ..formula.written import spell_name
 from ..statistics.base import Statistic
 from ..statistics.choose import NAMED, UNNAMED

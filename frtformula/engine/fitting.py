@@ -7,8 +7,8 @@ import numpy as np
 
 from ..advice import Advice
 from ..arguments import counted, listed
+from ..data.frame import Frame
 from ..errors import FRTError
-from ..formula.frame import Frame
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..linear.span import independent_columns, norms

@@ -15,10 +15,10 @@ from ..advice import Advice
 from ..arguments import listed
 from ..assignment.base import Mechanism
 from ..assignment.models.fitting.task import is_overfitted
+from ..data.frame import Frame
+from ..data.outcomes import Outcome, Outcomes
+from ..data.witnesses import unsupported
 from ..errors import FRTError
-from ..formula.frame import Frame
-from ..formula.outcomes import Outcome, Outcomes
-from ..formula.witnesses import unsupported
 from ..linear.covariates import Covariates
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listable, Sampler

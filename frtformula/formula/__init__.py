@@ -1,1 +1,1 @@
-"""From text and data to a `Frame`. Only this package knows formulaic and data frames."""
+"""The syntax of formulas, and their model matrices. Only this package knows formulaic."""

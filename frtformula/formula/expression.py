@@ -5,16 +5,16 @@ import builtins
 import functools
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from ..dtypes import as_categorical, as_days
 from ..errors import FRTError
 from .functions import FUNCTIONS
-from .source import Source, as_categorical, as_days
 
 _PIECES = re.compile(
     r"""Q\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
@@ -31,6 +31,19 @@ _FACTORS = ("C", "factor", "as_factor")
 _AS_FACTOR = re.compile(
     r"(C|factor|as_factor|relevel)\(_column0[,)]|relevel\(\w+\(_column0\)|i\(_column0(\)|, ref)"
 )
+
+
+class Namespace(Protocol):
+    """The columns that a formula may name, and behind them the caller's `scope`."""
+
+    names: list[str]
+    scope: Mapping[str, Any]
+
+    def has(self, name: str) -> bool: ...
+
+    def column(self, name: str) -> pd.Series: ...
+
+    def unknown(self, name: str) -> str: ...
 
 
 class _SumsOfComparisons(ast.NodeTransformer):
@@ -53,7 +66,7 @@ class Expression:
     (`center`, `bs`) keep what they learnt on the first call.
     """
 
-    def __init__(self, text: str, is_code: bool, source: Source) -> None:
+    def __init__(self, text: str, is_code: bool, source: Namespace) -> None:
         self.text = text
         self.variables: list[str] = []
         self.code: str | None = None
@@ -108,13 +121,13 @@ class Expression:
                     return (values.notna() & ~values.isin(list(levels))).to_numpy()
         return None
 
-    def _alias(self, name: str, source: Source) -> str:
+    def _alias(self, name: str, source: Namespace) -> str:
         source.column(name)
         if name not in self.variables:
             self.variables.append(name)
         return f"_column{self.variables.index(name)}"
 
-    def _rewrite(self, source: Source, piece: re.Match[str]) -> str:
+    def _rewrite(self, source: Namespace, piece: re.Match[str]) -> str:
         if piece["caret"]:
             return "**"
         if piece["knots"]:  # In the code, they would cost more to parse than to use.
@@ -136,7 +149,7 @@ class Expression:
                 return self._alias(head, source) + piece[0][len(head) :]
         return piece[0]
 
-    def _compile(self, source: Source) -> None:
+    def _compile(self, source: Namespace) -> None:
         code = _PIECES.sub(functools.partial(self._rewrite, source), self.text)
         try:
             tree = _SumsOfComparisons().visit(ast.parse(code.strip(), mode="eval"))

@@ -8,8 +8,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
+from ..dtypes import as_categorical
 from ..linear.memory import require_room
-from .source import as_categorical
 
 
 class Columns(dict[int, np.ndarray]):

@@ -14,10 +14,11 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.cast import as_columns
 
+from ..dtypes import as_categorical, as_days, normalise
 from ..errors import FRTError
 from ..linear.memory import require_room
 from .functions import Columns
-from .source import as_categorical, as_days, normalise
+from .parse import lookup
 
 # A term, by the text of its factors.
 Product = tuple[str, ...]
@@ -146,7 +147,7 @@ def materialise(
     if all(map(functools.partial(_is_plain, values), terms)):
         return _plain_matrix(terms, values, rows)
     if spec is None:
-        lookups = [Term([Factor(f, eval_method="lookup") for f in t]) for t in terms]
+        lookups = [Term(map(lookup, t)) for t in terms]
         intercept = Term([Factor("1", eval_method="literal")])
         formula = Formula([intercept, *lookups], _ordering="none")
         spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")

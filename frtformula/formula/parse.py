@@ -71,8 +71,7 @@ class Part:
             and all(token.token == "+" for token in tokens[1::2])
         ):  # formulaic's parser would recurse once for each of thousands.
             return [
-                Factor(".", eval_method="lookup") if t.token == "." else t.to_factor()
-                for t in tokens[::2]
+                lookup(".") if t.token == "." else t.to_factor() for t in tokens[::2]
             ]
         if any(_is_operator(token) and token.token != "+" for token in tokens):
             raise FRTError(
@@ -218,3 +217,8 @@ def parse_model(formula: str) -> tuple[Factor | None, Part]:
             "'~ covariates'. For several treatments, give a list of formulas."
         )
     return (targets[0] if targets else None), parts[-1]
+
+
+def lookup(name: str) -> Factor:
+    """Make the factor that is a column of the data, whatever its name looks like."""
+    return Factor(name, eval_method="lookup")

@@ -13,8 +13,8 @@ from ..advice import Advice
 from ..assignment.base import Mechanism
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
-from ..formula.frame import Frame
-from ..formula.witnesses import Reader, needs_all_rows
+from ..data.frame import Frame
+from ..data.witnesses import Reader, needs_all_rows
 from ..linear.groups import Groups
 
 # Numbers that are written out at once.

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..assignment.base import Mechanism
-from ..formula.frame import Frame
+from ..data.frame import Frame
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups

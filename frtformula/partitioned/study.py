@@ -19,12 +19,12 @@ from ..assignment.base import Mechanism, name_units
 from ..assignment.choose import Request
 from ..assignment.designs.bernoulli import Bernoulli, implausible_count
 from ..assignment.designs.complete import Complete
+from ..data.frame import Frame, Needs
+from ..data.witnesses import Reader, unsupported
 from ..engine.fitting import fit_observed
 from ..engine.problem import Plan, Problem
 from ..engine.ranges import Options
 from ..errors import DataWarning, FRTError
-from ..formula.frame import Frame, Needs
-from ..formula.witnesses import Reader, unsupported
 from ..linear.groups import Groups
 from ..sampling.replicates import Replicates
 from ..statistics.coefficient import Coefficient

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...advice import Advice
 from ...arguments import column_names, number
+from ...data.frame import Frame, Needs
 from ...errors import FRTError
-from ...formula.frame import Frame, Needs
 from ...kernels.lanes import LANES
 from ...linear.covariates import Covariates
 from ...linear.groups import by_unit

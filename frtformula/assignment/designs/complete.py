@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...advice import Advice, Refusal
 from ...arguments import column_names
-from ...formula.frame import Frame, Needs
+from ...data.frame import Frame, Needs
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...sampling.permutation import Permutation

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...arguments import column_names, listed
+from ...data.frame import Frame, Needs
 from ...errors import FRTError
-from ...formula.frame import Frame, Needs
 from ...formula.variable import Variable
 from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from ...arguments import column_names, counted
+from ...data.frame import Frame, Needs
 from ...errors import FRTError
-from ...formula.frame import Frame, Needs
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...linear.memory import require_room

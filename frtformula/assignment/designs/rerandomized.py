@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from ...arguments import column_names, number
+from ...data.frame import Frame, Needs
 from ...errors import FRTError
-from ...formula.frame import Frame, Needs
 from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
 from ...linear.groups import Groups, by_unit

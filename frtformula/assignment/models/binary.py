@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, logit, ndtri
 
-from ...formula.frame import Frame
+from ...data.frame import Frame
 from ...linear.groups import by_unit
 from ...linear.span import Weighted
 from ...sampling.categories import Categories, logit_cuts, probit_cuts

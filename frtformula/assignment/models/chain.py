@@ -7,8 +7,8 @@ from typing import Self, cast
 import numpy as np
 
 from ...arguments import column_names
+from ...data.frame import Frame, Needs
 from ...errors import FRTError
-from ...formula.frame import Frame, Needs
 from ...formula.variable import Variable
 from ...linear.groups import by_unit
 from ...sampling.batch import Batch

@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ...arguments import one_of
+from ...data.frame import Frame, Needs
 from ...errors import FRTError
-from ...formula.frame import Frame, Needs
 from ...sampling.amounts import Amounts
 from ...streams import Stream
 from .binary import fit_binary

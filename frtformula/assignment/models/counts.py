@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...formula.frame import Frame
+from ...data.frame import Frame
 from ...linear.span import Weighted
 from ...sampling.counts import WIDEST, Counts, log_mass
 from ...sampling.index import Uncertainty

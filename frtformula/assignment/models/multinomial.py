@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from ...formula.frame import Frame
+from ...data.frame import Frame
 from ...sampling.categories import Categories, softmax_cuts
 from ...sampling.index import Index
 from .fitted import Fitted

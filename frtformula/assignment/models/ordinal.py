@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from ...formula.frame import Frame
+from ...data.frame import Frame
 from ...sampling.categories import Categories, cuts_of, probit_cuts
 from ...sampling.index import Index
 from .fitted import Fitted

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ....data.frame import ModelFormula
 from ....errors import FRTError
-from ....formula.frame import ModelFormula
 from ....formula.variable import Variable
 from ....learners import Learner, cross_fit
 from ....linear.covariates import Covariates

@@ -11,7 +11,7 @@ import pandas as pd
 from ..advice import Advice
 from ..arguments import counted, listed
 from ..errors import DataWarning, FRTError
-from .written import spell_name
+from ..formula.written import spell_name
 
 _NUMERAL = re.compile(
     r"[-+−(]?[$€£¥]?-?[\d.,' \u00a0\u202f]*\d\.?([eE][-+]?\d+)? ?[%€)]?"

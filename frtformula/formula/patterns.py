@@ -8,7 +8,8 @@ from formulaic.parser.types import Factor
 
 from ..arguments import listed
 from ..errors import FRTError
-from .source import Source
+from .expression import Namespace
+from .parse import lookup
 
 _SELECTOR = re.compile(r"(starts_with|ends_with|contains|matches)\((.*)\)", re.DOTALL)
 _PATTERNS = {"starts_with": "^{}", "ends_with": "{}$", "contains": "{}"}
@@ -19,7 +20,7 @@ def is_pattern(factor: Factor) -> bool:
     return factor.expr == "." or bool(_SELECTOR.fullmatch(factor.expr))
 
 
-def select(factor: Factor, source: Source, taken: Collection[str]) -> list[Factor]:
+def select(factor: Factor, source: Namespace, taken: Collection[str]) -> list[Factor]:
     """Expand ``.`` or ``starts_with("m_")`` to the columns that have no other role."""
     free = (name for name in source.names if name not in taken)
     match = _SELECTOR.fullmatch(factor.expr)
@@ -50,4 +51,4 @@ def select(factor: Factor, source: Source, taken: Collection[str]) -> list[Facto
             f"{factor.expr} finds no column that is free to be an outcome. The columns "
             f"are {listed(source.names, 12)}."
         )
-    return [Factor(name, eval_method="lookup") for name in names]
+    return [lookup(name) for name in names]

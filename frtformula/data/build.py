@@ -3,20 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-from formulaic.parser.types import Factor
 
 from ..errors import FRTError
+from ..formula.derived import Derived
+from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from .codes import check_codes
-from .derived import Derived
 from .frame import Frame, ModelFormula, Needs
 from .labels import check_arms
 from .outcomes import Outcomes, read_outcomes
 from .roles import Roles
 from .rows import choose_rows
 from .table import Table
-from .variable import Variable
 
 
 def build_frame(formula: str, table: Table, needs: Needs, missing: str) -> Frame:
@@ -120,11 +119,7 @@ def _query_codes(table: Table, roles: Roles) -> None:
 
 
 def _lookup(table: Table, name: str) -> str:
-    return (
-        name
-        if name in table.expressions
-        else table.add(Factor(name, eval_method="lookup"))
-    )
+    return name if name in table.expressions else table.add(name)
 
 
 def _variable(table: Table, roles: Roles, name: str) -> Variable:

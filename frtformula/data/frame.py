@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..formula.derived import Derived
+from ..formula.variable import Variable
+from ..formula.written import Written
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
-from .derived import Derived
 from .outcomes import Outcomes
-from .variable import Variable
-from .written import Written
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,15 @@
 """Columns from any kind of data frame, as plain pandas Series."""
 
-import contextlib
-import datetime
-import decimal
 import difflib
 import itertools
-import numbers
 from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from ..dtypes import normalise
 from ..errors import FRTError
-
-_NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 
 
 class ArrowTable(Protocol):
@@ -202,84 +197,3 @@ def _from_narwhals(raw: Any) -> Any:
     if zone := getattr(series.dtype, "time_zone", None):
         return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(zone)
     return series.to_numpy()
-
-
-def normalise(series: pd.Series, name: str) -> pd.Series:
-    """Reduce a dtype to a NumPy number, a date, a category or objects.
-
-    Integers and booleans with gaps stay nullable until those rows are dropped, so
-    that long identifiers are not rounded.
-    """
-    dtype = series.dtype
-    if isinstance(dtype, pd.ArrowDtype):
-        arrow = series.array.__arrow_array__()
-        series = arrow.to_pandas(integer_object_nulls=True)
-    elif isinstance(dtype, pd.SparseDtype):
-        series = series.sparse.to_dense()
-    elif isinstance(dtype, pd.PeriodDtype):
-        series = series.dt.to_timestamp()
-    dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
-        return series
-    if dtype.kind == "c":
-        raise FRTError(f"{name!r} holds complex numbers. Use its real part or modulus.")
-    if dtype.kind in "biuf":
-        if isinstance(dtype, np.dtype) or (dtype.kind != "f" and series.hasnans):
-            return series
-        plain = dtype.numpy_dtype
-        gaps = {"na_value": np.nan} if dtype.kind == "f" else {}
-        return pd.Series(series.to_numpy(plain, **gaps))
-    return _from_objects(series.astype(object), name)
-
-
-def _from_objects(series: pd.Series, name: str) -> pd.Series:
-    present = series.dropna()
-    kinds = set(map(type, present))
-    if any(issubclass(kind, list | dict | set | np.ndarray) for kind in kinds):
-        raise FRTError(
-            f"{name!r} holds lists or other containers. Give a value per row."
-        )
-    if kinds and all(issubclass(kind, datetime.date) for kind in kinds):
-        try:
-            times = pd.to_datetime(series, utc=True)
-            zones = {getattr(time, "tzinfo", None) for time in present}
-            # pytz has an object for each offset, but one name for the zone.
-            if len({str(zone) for zone in zones}) == 1 and None not in zones:
-                return times.dt.tz_convert(zones.pop())
-            return times
-        except pd.errors.OutOfBoundsDatetime:  # pandas 2 stops at the year 2262.
-            return pd.Series(np.array(series.where(series.notna(), None), "M8[us]"))
-    if all(issubclass(kind, _NUMBER) for kind in kinds):
-        whole = all(issubclass(kind, numbers.Integral | np.bool_) for kind in kinds)
-        if kinds == {decimal.Decimal}:  # As databases give long identifiers.
-            whole = all(v.is_finite() and v == int(v) for v in present)
-        if kinds and whole:
-            kind = "Int64" if present.min() < 0 or present.max() < 2**63 else "UInt64"
-            with contextlib.suppress(OverflowError):
-                integers = present.astype(kind.lower()).astype(kind)
-                return normalise(integers.reindex(series.index), name)
-        return present.astype(float).reindex(series.index)
-    return series
-
-
-def as_categorical(series: pd.Series) -> pd.Categorical:
-    """Code the levels that occur, in the dtype's order or else sorted."""
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return series.array.remove_unused_categories()
-    if series.dtype == np.float16:
-        series = series.astype(float)
-    codes, levels = pd.factorize(series)
-    try:
-        order = levels.argsort()
-    except TypeError:
-        order = levels.map(str).argsort()
-    return pd.Categorical.from_codes(
-        np.append(np.argsort(order), -1)[codes], levels[order]
-    )
-
-
-def as_days(series: pd.Series) -> pd.Series:
-    """Turn dates into days since 1970, and durations into days."""
-    if series.dtype.kind == "M":
-        series = series - pd.Timestamp("1970-01-01", tz=series.dt.tz).as_unit("s")
-    return series / np.timedelta64(86_400, "s")

@@ -5,10 +5,10 @@ import pandas as pd
 
 from ..advice import Advice
 from ..arguments import counted
+from ..dtypes import as_days
 from ..errors import DataWarning
-from .expression import Expression
+from ..formula.expression import Expression
 from .roles import Roles
-from .source import as_days
 from .table import Table
 
 

@@ -15,9 +15,9 @@ import pandas as pd
 
 from ..advice import Advice
 from ..errors import FRTError
+from ..formula.matrix import Value
 from .build import build_frame
 from .frame import Frame, Needs
-from .matrix import Value
 from .roles import Roles
 from .rows import NoRowsError, choose_rows
 from .source import Source

@@ -8,22 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
 
 from ..advice import Advice
 from ..arguments import counted
+from ..dtypes import as_categorical, normalise
 from ..errors import FRTError
+from ..formula.derived import Derived
+from ..formula.expression import Expression
+from ..formula.matrix import Matrix, Product, Value, materialise, read_value
+from ..formula.parse import Factor, Part, lookup
+from ..formula.variable import Variable
+from ..formula.written import spell_name
 from ..linear.covariates import Covariates, is_worth_absorbing
 from ..linear.groups import Groups
 from .codes import check_identifier
-from .derived import Derived
-from .expression import Expression
 from .labels import check_factor, check_labelled_numbers
-from .matrix import Matrix, Product, Value, materialise, read_value
-from .parse import Part
-from .source import Source, as_categorical, normalise
-from .variable import Variable
-from .written import spell_name
+from .source import Source
 
 # A factor with more levels than this is absorbed rather than written as dummies.
 _ABSORB = 12
@@ -47,8 +47,9 @@ class Table:
         self._spellings: dict[tuple[object, ...], str] = {}
         self._checked: set[str] = set()
 
-    def add(self, factor: Factor) -> str:
-        """Register a factor; return its first spelling."""
+    def add(self, factor: Factor | str) -> str:
+        """Register a factor, or a column by its name; return its first spelling."""
+        factor = lookup(factor) if isinstance(factor, str) else factor
         is_code = factor.eval_method is Factor.EvalMethod.PYTHON
         expression = Expression(factor.expr, is_code, self.source)
         meaning = expression.meaning

@@ -19,9 +19,9 @@ from formulaic.transforms import basis_spline
 
 import frtformula as ff
 from frtformula import DataWarning, FRTError, frt
-from frtformula.formula.codes import missing_codes
+from frtformula.data.codes import missing_codes
+from frtformula.data.labels import check_arms, check_labelled_numbers, check_lost_arm
 from frtformula.formula.functions import FUNCTIONS
-from frtformula.formula.labels import check_arms, check_labelled_numbers, check_lost_arm
 from frtformula.formula.parse import parse_test
 from tests.helpers import quiet
 

@@ -5,18 +5,16 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-from formulaic.parser.types import Factor
-
 from ..advice import Advice, Refusal
 from ..arguments import listed
 from ..errors import FRTError
+from ..formula.instruments import refuse_instruments
+from ..formula.matrix import Product
+from ..formula.parse import parse_model, parse_test
+from ..formula.patterns import is_pattern, select
+from ..formula.written import Written
 from .frame import Needs
-from .instruments import refuse_instruments
-from .matrix import Product
-from .parse import parse_model, parse_test
-from .selection import is_pattern, select
 from .table import Table
-from .written import Written
 
 _LOG = re.compile(r"(np\.)?log\(_column0\)")
 
@@ -269,8 +267,7 @@ class Roles:
         model = self.models[position]
         earlier = [names[other.target] for other in self.models[:position]]
         if model.terms is None:
-            lookups = (Factor(name, eval_method="lookup") for name in earlier)
-            return self.covariates + [(self._table.add(f),) for f in lookups]
+            return self.covariates + [(self._table.add(name),) for name in earlier]
         for name in self._table.variables(model.terms):
             if name in self.assigned and name not in earlier:
                 raise FRTError(

@@ -1,0 +1,1 @@
+"""From the user's table to a `Frame`: which rows are used, and their numbers."""
