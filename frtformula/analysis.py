@@ -4,23 +4,23 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from .advice import Advice, Refusal
+from .advice.call import Call
+from .advice.repair import Analysis, repair
+from .advice.review import review
+from .advice.structure import Study, explain_determined, explain_split
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
+from .checks.group_columns import Spare
+from .checks.model import Checks
 from .data.build import build_frame
 from .data.frame import Needs
 from .data.source import Source
 from .data.table import Table
-from .diagnostics.call import Call
-from .diagnostics.checks import Checks
-from .diagnostics.repair import Analysis, repair
-from .diagnostics.review import review
-from .diagnostics.spare import Spare
-from .diagnostics.structure import Study, explain_determined, explain_split
 from .engine.counting import KEPT, count, undefined_note
 from .engine.fitting import DeterminedError
 from .engine.problem import Plan, Problem
 from .engine.ranges import Options
+from .errors import Advice, Refusal
 from .partitioned import study
 from .results.adaptation import Adaptation
 from .results.result import FRTResult

@@ -7,17 +7,16 @@ from typing import Literal
 
 import numpy as np
 
-from .advice import Advice, Refusal
+from .advice.call import Call
 from .analysis import analyse, analyse_partitions
 from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.choose import AssignmentLike
 from .data.source import Data, Source
-from .diagnostics.call import Call
 from .engine.blas import one_blas_thread
 from .engine.problem import SIGNS, Plan
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
-from .errors import FRTError, warn
+from .errors import Advice, FRTError, Refusal, warn
 from .partitioned.passes import is_partitioned
 from .results.result import FRTResult
 from .statistics.choose import UNNAMED, StatisticLike, choose_statistic

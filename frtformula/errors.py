@@ -1,10 +1,13 @@
-"""Errors and warnings."""
+"""Errors and warnings, and the advice that they carry."""
 
 import importlib
 import sys
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import FrameType, ModuleType
+from typing import Any
 
 _PACKAGE = str(Path(__file__).parent / "x")[:-1]
 
@@ -76,3 +79,31 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f'In a clone of frtformula, run: pip install ".[{extra}]" '
             f"(the extra frtformula[{extra}])."
         ) from error
+
+
+class Code(str):
+    """Text that goes into a suggested call as it is, without quotes."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What is wrong, and which arguments of `frt` to change.
+
+    People paste what is suggested. So the suggested call keeps every other argument,
+    and the tests run it for each `kind` that has `changes`.
+    """
+
+    kind: str
+    words: str
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    category: type[FRTWarning] = AssignmentWarning
+
+
+class Refusal(FRTError):  # noqa: N818
+    """An error whose cure is another call, which `frt` writes out."""
+
+    def __init__(self, advice: Advice) -> None:
+        super().__init__(advice.words)
+        self.advice = advice

@@ -11,11 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from ..advice import Advice
 from ..arguments import Seed, column_names, seed_from, whole_number
 from ..data.frame import Frame, Needs
 from ..data.witnesses import unsupported
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups

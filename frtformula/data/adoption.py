@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice
 from ..arguments import counted
 from ..dtypes import as_days
-from ..errors import DataWarning
+from ..errors import Advice, DataWarning
 from ..formula.expression import Expression
 from .roles import Roles
 from .table import Table

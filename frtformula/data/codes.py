@@ -5,9 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice, Code
 from ..arguments import counted, listed
-from ..errors import DataWarning
+from ..errors import Advice, Code, DataWarning
 
 # 99, 998, 999.9, 777, -9, -88, and the limits of 16 and 32 bits.
 _CODE = re.compile(

@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice
 from ..arguments import counted, listed
-from ..errors import DataWarning, FRTError
+from ..errors import Advice, DataWarning, FRTError
 from ..formula.written import spell_name
 
 _NUMERAL = re.compile(
     r"[-+−(]?[$€£¥]?-?[\d.,' \u00a0\u202f]*\d\.?([eE][-+]?\d+)? ?[%€)]?"
 )
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?|\d\d?[/.]\d\d?[/.]\d{4}")
+_IDENTIFIER = re.compile(
+    r"(.*[_.])?((site|village|vill|state|county|district|region|firm|store|clinic|hospital|"
+    r"cent(er|re)|household|block|pair|strat(um|a)|cluster|country|city|unit|person|user)"
+    # Bare, "school" may be years of schooling, and "class" a rank.
+    r"[_.]?(id|code|num|no)?|(school|class)[_.]?(id|code|num|no)|[sp]?id|fips?|zip(code)?)",
+    re.IGNORECASE,
+)
 # Up to this many levels, numerals may well be the names of categories.
 _FEW = 12
 
@@ -132,3 +138,8 @@ def check_lost_arm(name: str, column: pd.Series, seen: np.ndarray) -> Advice | N
         "keep_default_na=False and na_values=[''].",
         category=DataWarning,
     )
+
+
+def is_named_as_id(name: str) -> bool:
+    """Tell whether a column's name is that of an identifier."""
+    return bool(_IDENTIFIER.fullmatch(name.strip("`")))

@@ -5,9 +5,8 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-from ..advice import Advice, Refusal
 from ..arguments import listed
-from ..errors import FRTError
+from ..errors import Advice, FRTError, Refusal
 from ..formula.instruments import refuse_instruments
 from ..formula.matrix import Product
 from ..formula.parse import parse_model, parse_test

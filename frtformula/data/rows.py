@@ -5,9 +5,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ..advice import Advice
 from ..arguments import counted, listed
-from ..errors import DataWarning, FRTError
+from ..errors import Advice, DataWarning, FRTError
 from .adoption import keep_never_treated
 from .labels import check_lost_arm
 from .roles import Roles

@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice
 from ..arguments import counted
 from ..dtypes import as_categorical, normalise
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..formula.derived import Derived
 from ..formula.expression import Expression
 from ..formula.matrix import Matrix, Product, Value, materialise, read_value

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..formula.matrix import Value
 from .build import build_frame
 from .frame import Frame, Needs

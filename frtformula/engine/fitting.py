@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..advice import Advice
 from ..arguments import counted, listed
 from ..data.frame import Frame
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..linear.span import independent_columns, norms

@@ -11,14 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..advice import Advice
 from ..arguments import listed
 from ..assignment.base import Mechanism
 from ..assignment.models.fitting.task import is_overfitted
 from ..data.frame import Frame
 from ..data.outcomes import Outcome, Outcomes
 from ..data.witnesses import unsupported
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..linear.covariates import Covariates
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listable, Sampler

@@ -2,7 +2,7 @@
 
 import re
 
-from ..advice import Advice, Refusal
+from ..errors import Advice, Refusal
 
 _NAME = r"[^\W\d][\w.]*|`[^`]*`"
 # linearmodels: y ~ 1 + x + [d ~ z]

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice
 from ..assignment.base import Mechanism
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..data.frame import Frame
 from ..data.witnesses import Reader, needs_all_rows
+from ..errors import Advice
 from ..linear.groups import Groups
 
 # Numbers that are written out at once.

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..advice import Advice
 from ..arguments import counted
 from ..assignment.base import Mechanism, name_units
 from ..assignment.choose import Request
@@ -24,7 +23,7 @@ from ..data.witnesses import Reader, unsupported
 from ..engine.fitting import fit_observed
 from ..engine.problem import Plan, Problem
 from ..engine.ranges import Options
-from ..errors import DataWarning, FRTError
+from ..errors import Advice, DataWarning, FRTError
 from ..linear.groups import Groups
 from ..sampling.replicates import Replicates
 from ..statistics.coefficient import Coefficient

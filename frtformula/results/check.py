@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..diagnostics.balance import balance, calibration, distribution
-from ..diagnostics.finding import LEARNER_LEVEL, LEVEL, Finding
+from ..checks.balance import balance, calibration, distribution
+from ..checks.finding import LEARNER_LEVEL, LEVEL, Finding
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..report.summary import Summary

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..assignment.models.fitting.task import fits_of, is_overfitted
-from ..diagnostics.finding import Finding
+from ..checks.finding import Finding
 from ..engine.problem import Problem
 from ..report.table import figure
 from ..statistics.choose import NAMED

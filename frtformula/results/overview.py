@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from ..diagnostics.finding import Finding
+from ..checks.finding import Finding
 from ..engine.counting import undefined_note
 from ..engine.problem import Problem
 from ..engine.pvalue import Tally

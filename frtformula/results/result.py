@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
+from ..advice.repair import separation_of
 from ..arguments import Seed, listed, number, one_of
 from ..assignment.base import Assignment
-from ..diagnostics.finding import Finding
-from ..diagnostics.repair import separation_of
+from ..checks.finding import Finding
 from ..engine.blas import one_blas_thread
 from ..engine.counting import Count, count
 from ..engine.problem import Problem

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..advice.remedies import models_of
 from ..assignment.models.continuous import TwoPart
-from ..diagnostics.cures import models_of
 from ..engine.problem import Problem, varies_in_clusters
 from ..learners import name_learner
 from ..report.summary import Summary

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...advice import Advice
 from ...arguments import column_names, number
 from ...data.frame import Frame, Needs
-from ...errors import FRTError
+from ...errors import Advice, FRTError
 from ...kernels.lanes import LANES
 from ...linear.covariates import Covariates
 from ...linear.groups import by_unit

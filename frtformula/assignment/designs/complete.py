@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...advice import Advice, Refusal
 from ...arguments import column_names
 from ...data.frame import Frame, Needs
+from ...errors import Advice, Refusal
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...sampling.permutation import Permutation

@@ -10,10 +10,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...advice import Advice
 from ...arguments import column_names
 from ...data.frame import Frame, Needs
-from ...errors import FRTError
+from ...errors import Advice, FRTError
 from ...learners import Learner, check_learner, name_learner
 from ...linear.groups import by_unit
 from ...streams import PER_MODEL

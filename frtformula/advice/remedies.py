@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
-from ..advice import Advice
 from ..assignment.models.continuous import Continuous
 from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitted import Fitted
 from ..assignment.models.fitting.task import fits_of
+from ..checks.finding import Finding
 from ..engine.problem import Problem
-from .finding import Finding
+from ..errors import Advice
 
 
 def models_of(problem: Problem) -> list[Fitted]:

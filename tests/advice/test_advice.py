@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import frtformula as ff
-from frtformula.diagnostics.call import Call
+from frtformula.advice.call import Call
 from tests.helpers import run_call
 
 

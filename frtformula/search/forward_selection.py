@@ -16,7 +16,7 @@ from scipy.special import chdtrc, chdtri
 from ..linear.groups import Groups
 from . import candidates
 from .candidates import Family, Feature
-from .gains import Gains, Pool, Target
+from .score_tests import Gains, Pool, Target
 
 # A right model gets a first term with a chance of at most about _ENTRY. Once it is known
 # to be wrong, each term with a p-value under _STAY is worth its columns.

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import fdtrc
 
-from ..advice import Advice
 from ..engine.counting import count
 from ..engine.problem import Problem
 from ..engine.ranges import Options
+from ..errors import Advice
 from ..sampling.sampler import Listing
 from ..statistics.linear import Linear
 from ..statistics.robust import Robust

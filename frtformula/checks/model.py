@@ -9,12 +9,12 @@ from functools import cached_property
 
 from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem, varies_in_clusters
+from ..search.candidates import Feature
+from ..search.forward_selection import Term
 from ..statistics.base import Evaluator
-from .candidates import Feature
+from .dispersion import Typical
 from .finding import Finding
-from .misfit import Misfit
-from .search import Term
-from .typical import Typical
+from .specification import Misfit
 
 
 class Checks:

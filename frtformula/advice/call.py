@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..advice import Advice, Code
 from ..assignment.base import Assignment
 from ..assignment.designs.panel import Panel
+from ..errors import Advice, Code
 from ..statistics.base import Statistic
 
 _MODELS_AND_DESIGNS = re.compile(r"(?<![\w.'\"])([A-Z][A-Za-z]+)\(")

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..advice import Advice
 from ..arguments import column_names, listed
 from ..assignment.base import Assignment, SplitClusterError
 from ..assignment.designs.panel import Panel
+from ..checks.dependence import Dependence, periods_of, treatment_codes
+from ..checks.group_columns import Labelling, Spare
 from ..data.frame import Frame
+from ..data.labels import is_named_as_id
 from ..engine.problem import Problem
+from ..errors import Advice
 from ..formula.written import spell_name
 from ..statistics.base import Statistic
 from ..statistics.choose import NAMED, UNNAMED
-from .cures import adding
-from .dependence import Dependence, periods_of, treatment_codes
-from .spare import Labelling, Spare, is_named_as_id
+from .remedies import adding
 
 _MANY_GROUPS = 6
 

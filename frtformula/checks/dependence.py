@@ -15,7 +15,7 @@ from ..engine.problem import Problem
 from ..linear.groups import Groups
 from ..sampling.support import discretise
 from .correlation import in_sequence, within_groups
-from .spare import Labelling, Spare
+from .group_columns import Labelling, Spare
 
 # The chance of a false alarm is at most about this; and 20% more variance makes a 5%
 # test reject 7% of the time.

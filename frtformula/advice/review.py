@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from ..advice import Advice
+from ..checks.dependence import find_dependence
+from ..checks.finding import Finding
 from ..engine.counting import undefined_note
 from ..engine.pvalue import Tally
 from ..engine.ranges import Options
+from ..errors import Advice
 from .clusters import unequal_clusters
-from .cures import misfit
-from .dependence import find_dependence
-from .finding import Finding
-from .habits import (
+from .other_packages import (
     arms_as_covariates,
     covariate_as_treatment,
     identifier_as_number,
@@ -18,6 +17,7 @@ from .habits import (
     product_as_treatment,
     unstudentised_nuisance,
 )
+from .remedies import misfit
 from .repair import Analysis, Rebuild, repair, separation_of
 from .structure import cure_dependence, cure_sequence, explain_determined
 

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.labels import is_named_as_id
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates
-from .spare import is_named_as_id
 
 # So many covariates may be curved, and so many multiplied with each other.
 _MOST_CURVED, _MOST_CROSSED = 16, 12

@@ -5,20 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..advice import Advice
 from ..arguments import column_names, listed
 from ..assignment.base import Assignment
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..assignment.models.fitting.task import is_overfitted
+from ..data.labels import is_named_as_id
 from ..engine.problem import Problem
-from ..errors import DataWarning
+from ..errors import Advice, DataWarning
 from ..formula.variable import Variable
 from ..formula.written import spell_name
 from ..linear.groups import Groups, by_unit
 from ..statistics.linear import Linear
-from .cures import adding, models_of
-from .spare import is_named_as_id
+from .remedies import adding, models_of
 
 _BACKGROUND = re.compile(
     r"(.*_)?(age|sex|gender|female|male|race|black|white|hisp(anic)?|ethnicity|married|"

@@ -15,11 +15,11 @@ from ..assignment.models.fitting.equation import Equation
 from ..assignment.models.fitting.task import Fit
 from ..engine.problem import Problem
 from ..linear.span import Weighted, norms
+from ..search.candidates import Feature, features_of
+from ..search.forward_selection import Search, Term
+from ..search.score_tests import Target
 from ..statistics.residual import expected_columns
-from .candidates import Feature, features_of
 from .finding import LEARNER_LEVEL, LEVEL, Finding, two_sided
-from .gains import Target
-from .search import Search, Term
 
 # A shift of 0.4 standard errors, or 20% more variance, makes a 5% test reject 7%.
 _SHIFT, _INFLATION, _DEFLATION = 0.4, 1.2, 0.6

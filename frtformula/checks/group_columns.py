@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..data.labels import is_named_as_id
 from ..data.source import Source
 from ..errors import FRTError
 from ..linear.groups import Groups
@@ -20,22 +21,10 @@ _MOST_READ, _MOST_KEPT = 200, 24
 # On long data, a few stretches of consecutive rows stand for all.
 _STRETCHES, _STRETCH = 8, 8192
 
-_IDENTIFIER = re.compile(
-    r"(.*[_.])?((site|village|vill|state|county|district|region|firm|store|clinic|hospital|"
-    r"cent(er|re)|household|block|pair|strat(um|a)|cluster|country|city|unit|person|user)"
-    # Bare, "school" may be years of schooling, and "class" a rank.
-    r"[_.]?(id|code|num|no)?|(school|class)[_.]?(id|code|num|no)|[sp]?id|fips?|zip(code)?)",
-    re.IGNORECASE,
-)
 _TIME = re.compile(
     r"(.*[_.])?(year|yr|quarter|qtr|month|week|day|date|time|period|wave|round|t)([_.]?(num|no|id))?",
     re.IGNORECASE,
 )
-
-
-def is_named_as_id(name: str) -> bool:
-    """Tell whether a column's name is that of an identifier."""
-    return bool(_IDENTIFIER.fullmatch(name.strip("`")))
 
 
 @dataclass(frozen=True, eq=False)

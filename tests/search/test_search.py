@@ -3,10 +3,10 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from frtformula.diagnostics.gains import Gains, Pool, Target
-from frtformula.diagnostics.search import _VIEWS, _log_pvalues
 from frtformula.linear.covariates import Covariates
 from frtformula.linear.groups import Groups
+from frtformula.search.forward_selection import _VIEWS, _log_pvalues
+from frtformula.search.score_tests import Gains, Pool, Target
 
 
 @pytest.mark.parametrize("is_taken", [False, True])

@@ -7,17 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from ..advice import Advice
 from ..assignment.base import Assignment
 from ..assignment.choose import Request
 from ..assignment.models.fitting.task import fits_of
+from ..checks.finding import Finding
+from ..checks.model import Checks
 from ..engine.problem import Problem
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..statistics.residual import Residual
 from ..statistics.robust import Robust
-from .checks import Checks
-from .cures import adding, other_tail
-from .finding import Finding
+from .remedies import adding, other_tail
 from .structure import Study
 
 _ROUNDS = 3

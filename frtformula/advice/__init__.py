@@ -1,0 +1,1 @@
+"""What is doubtful about a call, and the call that would settle it."""

@@ -1,0 +1,1 @@
+"""Checks of an assignment against the data. They measure, and advise nothing."""

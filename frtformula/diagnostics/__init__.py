@@ -1,1 +1,0 @@
-"""Checks of an assignment against the data, and their cures."""

@@ -1,0 +1,1 @@
+"""The search for curves, steps and products that a linear model misses."""
