@@ -12,13 +12,13 @@ from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups, by_unit
+from ..linear.regression import Regression
 from ..sampling.categories import Categories
+from ..sampling.replicates import Draws
 from ..sampling.sampler import WithZeros, draw_whole, from_tile
-from ..statistics.base import Draws
-from ..statistics.fits import correlation
-from ..statistics.projection import Projection
-from ..statistics.regression import Regression
 from ..streams import Purpose, key_from
+from ..sums.fits import correlation
+from ..sums.projection import Projection
 
 _REPLICATES = 999
 _MOST_COLUMNS = 60

@@ -9,11 +9,12 @@ from scipy.special import chdtrc
 from ..assignment.models.fitting.task import Fit
 from ..engine.problem import Problem
 from ..kernels.workspace import Workspace
-from ..statistics.base import Draws, Evaluator
-from ..statistics.fits import log_determinant
+from ..sampling.replicates import Draws
+from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
-from ..statistics.projection import Projection
 from ..streams import Purpose, key_from
+from ..sums.fits import log_determinant
+from ..sums.projection import Projection
 from .finding import LEVEL, Finding, two_sided
 
 _PILOT = 128

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
-from ..statistics.base import Draws, Evaluator
+from ..sampling.replicates import Draws
+from ..statistics.base import Evaluator
 from .problem import Problem
 from .pvalue import Tally
 from .ranges import Engine

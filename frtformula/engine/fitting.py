@@ -10,8 +10,8 @@ from ..data.frame import Frame
 from ..errors import Advice, FRTError
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
+from ..linear.regression import Regression
 from ..linear.span import independent_columns, norms
-from ..statistics.regression import Regression
 
 
 class DeterminedError(FRTError):

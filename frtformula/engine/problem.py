@@ -19,13 +19,13 @@ from ..data.outcomes import Outcome, Outcomes
 from ..data.witnesses import unsupported
 from ..errors import Advice, FRTError
 from ..linear.covariates import Covariates
+from ..linear.regression import Regression
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listable, Sampler
 from ..statistics.base import Evaluator, Setting, Statistic
 from ..statistics.linear import Linear
 from ..statistics.nominal import ChiSquared, Stacked
 from ..statistics.posterior import Posterior
-from ..statistics.regression import Regression
 from ..statistics.robust import Robust
 from ..streams import key_from
 from .fitting import Observed, fit_observed, reversed_instrument

@@ -7,9 +7,9 @@ import numpy as np
 from ..engine.problem import Problem
 from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
-from ..statistics.base import Draws
-from ..statistics.projection import Projection
-from ..statistics.regression import Regression
+from ..linear.regression import Regression
+from ..sampling.replicates import Draws
+from ..sums.projection import Projection
 
 _MOST = 9_999
 

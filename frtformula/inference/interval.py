@@ -10,9 +10,9 @@ from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
 from ..linear.span import norms
-from ..statistics.base import Draws
+from ..sampling.replicates import Draws
 from ..statistics.linear import Line, Linear
-from ..statistics.projection import Projection
+from ..sums.projection import Projection
 
 Pieces = list[tuple[float, float]]
 

@@ -16,8 +16,7 @@ from ..engine.problem import Problem
 from ..engine.ranges import Engine
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
-from ..sampling.replicates import Replicates
-from ..statistics.base import Draws
+from ..sampling.replicates import Draws, Replicates
 from ..statistics.coefficient import Coefficient
 from ..statistics.posterior import Posterior
 from ..statistics.robust import Robust

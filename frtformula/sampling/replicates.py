@@ -289,3 +289,22 @@ class Tiles:
             where = rows if source.order is None else source.order[rows]
             out[:, :, where] = tile.transpose(1, 3, 2, 0)
         return out.reshape(-1, source.nobs, source.terms)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`size` consecutive replicates, from number `first` on."""
+
+    key: int
+    first: int
+    size: int
+    work: Workspace
+    tilt: Tilt | None = None
+
+    def batches(
+        self, replicates: Replicates, held: int = 1, fused: bool = False
+    ) -> Iterator[Tiles]:
+        """Pass over them, a batch at a time."""
+        return replicates.batches(
+            self.key, self.first, self.size, self.work, self.tilt, held, fused
+        )

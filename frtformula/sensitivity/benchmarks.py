@@ -13,11 +13,11 @@ from ..engine.problem import Problem
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
+from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.batch import Tilt
-from ..statistics.base import Draws
-from ..statistics.projection import Projection
-from ..statistics.regression import Regression
+from ..sampling.replicates import Draws
+from ..sums.projection import Projection
 from .confounding import Track, directions_of
 from .units import Units
 

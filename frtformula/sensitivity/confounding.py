@@ -17,9 +17,10 @@ from ..kernels.workspace import Workspace
 from ..linear.span import Weighted, norms
 from ..sampling.batch import Batch, Tilt
 from ..sampling.index import Uncertainty, sigma_ratio
+from ..sampling.replicates import Draws
 from ..sampling.sampler import Tiltable
 from ..sampling.support import Direction
-from ..statistics.base import Draws, Evaluator
+from ..statistics.base import Evaluator
 from ..statistics.residual import learnt_residuals
 from ..streams import Stream
 from .units import Units

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,13 +12,11 @@ import numpy as np
 
 from ..errors import FRTError
 from ..formula.variable import Variable
-from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
-from ..sampling.batch import Tilt
-from ..sampling.replicates import Replicates, Tiles
+from ..linear.regression import Regression
+from ..sampling.replicates import Draws, Replicates
 from ..sampling.sampler import Summed
-from .regression import Regression
 from .sandwich import sandwich_errors, summed_errors
 
 
@@ -50,25 +48,6 @@ class Setting:
     def method(self) -> str:
         """The name of the least squares in use."""
         return "OLS" if self.fit.x.weights is None else "WLS"
-
-
-@dataclass(frozen=True)
-class Draws:
-    """`size` consecutive replicates, from number `first` on."""
-
-    key: int
-    first: int
-    size: int
-    work: Workspace
-    tilt: Tilt | None = None
-
-    def batches(
-        self, replicates: Replicates, held: int = 1, fused: bool = False
-    ) -> Iterator[Tiles]:
-        """Pass over them, a batch at a time."""
-        return replicates.batches(
-            self.key, self.first, self.size, self.work, self.tilt, held, fused
-        )
 
 
 class Evaluator(ABC):

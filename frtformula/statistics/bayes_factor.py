@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arguments import number
+from ..sums.fits import Fits, log_determinant, whiten
 from .base import Evaluator, Setting, Statistic, require_plain
-from .fits import Fits, log_determinant, whiten
 from .linear import Linear, log_t_tail
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..sums.fits import Fits
 from .base import Evaluator, Setting, Statistic, require_one_term
-from .fits import Fits
 from .linear import Line, Linear, directed
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
-from .base import Draws, Evaluator, Setting, Statistic
+from ..sampling.replicates import Draws
+from .base import Evaluator, Setting, Statistic
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ from ..errors import FRTError
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..linear.memory import require_room
+from ..linear.regression import Regression
+from ..sampling.replicates import Draws
 from ..sampling.sampler import draw_whole
-from .base import Draws, Evaluator, Setting, Statistic, require_plain
-from .fits import whiten
+from ..sums.fits import whiten
+from ..sums.projection import Projection
+from .base import Evaluator, Setting, Statistic, require_plain
 from .linear import directed
-from .projection import Projection
-from .regression import Regression
 from .residual import expected_columns
 from .sandwich import sandwich_errors
 

@@ -6,7 +6,8 @@ from scipy.special import expit, log_ndtr
 
 from ..errors import FRTError
 from ..kernels.glm import posterior_modes
-from .base import Draws, Evaluator, Setting
+from ..sampling.replicates import Draws
+from .base import Evaluator, Setting
 from .chord import Chord
 from .sandwich import small_sample
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, stdtr
 
-from .base import Draws, Evaluator, Setting
-from .fits import Fits
-from .projection import Projection
+from ..sampling.replicates import Draws
+from ..sums.fits import Fits
+from ..sums.projection import Projection
+from .base import Evaluator, Setting
 
 
 def directed(values: np.ndarray, sign: int) -> np.ndarray:

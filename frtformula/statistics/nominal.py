@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .base import Draws, Evaluator, Setting
-from .projection import Projection
+from ..sampling.replicates import Draws
+from ..sums.projection import Projection
+from .base import Evaluator, Setting
 
 
 class ChiSquared(Evaluator):

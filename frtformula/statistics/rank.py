@@ -8,8 +8,8 @@ import numpy as np
 from ..arguments import one_of
 from ..errors import FRTError
 from ..linear.groups import Groups
+from ..sums.fits import Fits
 from .base import Evaluator, Setting, Statistic, model_errors
-from .fits import Fits
 from .linear import Linear, directed
 
 _NAMES = {

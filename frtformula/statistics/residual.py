@@ -9,10 +9,10 @@ import numpy as np
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..learners import Learner, check_learner, cross_fit
-from ..sampling.replicates import Replicates, Tiles
+from ..sampling.replicates import Draws, Replicates, Tiles
 from ..streams import Purpose, key_from
-from .base import Draws, Evaluator, Setting, Statistic, require_plain
-from .projection import mix
+from ..sums.projection import mix
+from .base import Evaluator, Setting, Statistic, require_plain
 from .sandwich import observed_meat
 from .studentised import Studentised
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
+from ..sampling.replicates import Draws
 from ..sampling.sampler import Summed
-from .base import Draws, Evaluator, Setting, Statistic, model_errors
-from .fits import PERFECT, Fits
+from ..sums.fits import PERFECT, Fits
+from ..sums.projection import Projection
+from .base import Evaluator, Setting, Statistic, model_errors
 from .linear import directed
-from .projection import Projection
 from .sandwich import observed_meat, small_sample
 from .studentised import Studentised
 

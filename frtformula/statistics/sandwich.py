@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linear.groups import Groups
+from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.sampler import Summed
-from .regression import Regression
 
 
 def small_sample(fit: Regression, clusters: Groups | None) -> float:

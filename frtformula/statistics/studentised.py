@@ -7,8 +7,8 @@ import numpy as np
 from ..kernels import sandwich as kernels
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
+from ..sums.fits import whiten
 from .base import Evaluator, Setting
-from .fits import whiten
 from .linear import directed
 
 # Past this, a t statistic is a perfect fit's rounding, and all such are tied.

@@ -9,7 +9,7 @@ from scipy import stats
 import frtformula as ff
 from frtformula import frt
 from frtformula.report.table import figure
-from tests.diagnostics.test_checks import scenario
+from tests.checks.test_checks import scenario
 from tests.helpers import margin, ols, quiet, run_call, with_intercept, words_of
 
 FORMULA = "y ~ w | x1 + x2 + x3"

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from ..linear.covariates import Covariates
-from ..linear.span import norms
+from .covariates import Covariates
+from .span import norms
 
 _EPS = 2.0**-52
 

@@ -15,12 +15,11 @@ from ..kernels.fused import FUSED
 from ..kernels.lanes import LANES
 from ..kernels.least_squares import STRIP
 from ..kernels.workspace import Workspace
-from ..sampling.replicates import Replicates, Tiles
+from ..linear.regression import Regression
+from ..sampling.replicates import Draws, Replicates, Tiles
 from ..sampling.sampler import Summed
 from .additive import Additive
-from .base import Draws
 from .fits import Fits, Moments, flatten, whiten
-from .regression import Regression
 from .rows import Rows
 from .summed import SummedMoments
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..sampling.replicates import Draws
 from ..sampling.sampler import Summed
-from .base import Draws
 
 
 class SummedMoments:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels.least_squares import PANEL
+from ..linear.regression import Regression
 from ..linear.sparse import Sparse
 from ..sampling.replicates import Replicates
-from .regression import Regression
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from frtformula import Bernoulli, Complete, Panel, Probit
-from frtformula.statistics.additive import Additive
+from frtformula.sums.additive import Additive
 from tests.helpers import quiet
 
 

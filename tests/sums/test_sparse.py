@@ -8,7 +8,7 @@ from frtformula import Complete, Gaussian, Probit
 from frtformula.linear.covariates import Covariates
 from frtformula.linear.groups import Groups
 from frtformula.linear.sparse import Sparse
-from frtformula.statistics.projection import Projection
+from frtformula.sums.projection import Projection
 from tests.helpers import quiet
 
 SPLINE = f"bs(x, knots={np.linspace(-1.5, 1.5, 25).round(3).tolist()}, degree=1)"

@@ -14,13 +14,12 @@ import numpy as np
 from ..kernels.bits import PACK
 from ..kernels.lanes import LANES
 from ..kernels.permutations import add_by_code
+from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.batch import Batch
 from ..sampling.coins import Coins, subset_sums
-from ..sampling.replicates import Replicates
+from ..sampling.replicates import Draws, Replicates
 from ..sampling.sampler import Bitwise
-from .base import Draws
-from .regression import Regression
 
 # Levels that are written out as columns; numbers in a table; bytes of bits in a batch.
 _FEW_LEVELS, _LARGEST, _BITS = 24, 2**24, 2**27

@@ -1,0 +1,1 @@
+"""Sums over the rows for each replicate, from which every statistic follows."""
