@@ -20,7 +20,7 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..report.summary import Summary
 from ..report.table import Table
-from ..sampling.sampler import Sampler, Summed, draw_whole, from_tile
+from ..sampling.sampler import Sampler, Summed, from_tile
 from ..streams import key_from
 
 
@@ -156,7 +156,7 @@ class Assignment(ABC):
         size, sampler = whole_number("size", size), self._mechanism.sampler
         if isinstance(sampler, Summed):
             raise unsupported("the replicates are too large to hand out")
-        tiles = draw_whole(sampler, key_from(seed_from(rng)), 0, size)
+        tiles = sampler.draw(key_from(seed_from(rng)), 0, size)
         values = np.stack([from_tile(tile)[:size] for tile in tiles], axis=-1)
         if sampler.unit_of_row is not None:
             values = values[:, sampler.unit_of_row]

@@ -15,7 +15,7 @@ from ..linear.groups import Groups, by_unit
 from ..linear.regression import Regression
 from ..sampling.categories import Categories
 from ..sampling.replicates import Draws
-from ..sampling.sampler import WithZeros, draw_whole, from_tile
+from ..sampling.sampler import from_tile
 from ..streams import Purpose, key_from
 from ..sums.fits import correlation
 from ..sums.projection import Projection
@@ -69,9 +69,7 @@ def distribution(problem: Problem) -> pd.DataFrame:
     sampler, variable = mechanism.sampler, mechanism.variables[0]
     size = int(np.clip(2**22 // sampler.units, 16, 400))
     draws = from_tile(
-        draw_whole(
-            sampler, key_from(problem.plan.seed, Purpose.BALANCE_CHECK), 0, size
-        )[0]
+        sampler.draw(key_from(problem.plan.seed, Purpose.BALANCE_CHECK), 0, size)[0]
     )
     observed = by_unit(variable.values, mechanism.clusters)
     if sampler.period is not None and sampler.unit_of_row is not None:
@@ -119,10 +117,7 @@ def calibration(problem: Problem) -> pd.DataFrame:
                 )
                 for value, p in (arms[1:] if len(arms) == 2 else arms)
             ]
-        elif (
-            isinstance(sampler, WithZeros)
-            and (p := sampler.chance_of_zero()) is not None
-        ):
+        elif (p := sampler.chance_of_zero()) is not None:
             events = [(f"{variable.name} > 0", fit.task.values > 0, 1 - p)]
         else:
             continue

@@ -21,7 +21,7 @@ from ..errors import Advice, FRTError
 from ..linear.covariates import Covariates
 from ..linear.regression import Regression
 from ..sampling.replicates import Replicates
-from ..sampling.sampler import Listable, Sampler
+from ..sampling.sampler import Sampler
 from ..statistics.base import Evaluator, Setting, Statistic
 from ..statistics.linear import Linear
 from ..statistics.nominal import ChiSquared, Stacked
@@ -103,7 +103,7 @@ class Problem:
         )
         sampler = sampler or mechanism.sampler
         self.exact, self.size = False, plan.n_resamples
-        if isinstance(sampler, Listable) and (listing := sampler.enumerated(self.size)):
+        if listing := sampler.enumerated(self.size):
             sampler, self.exact, self.size = listing, listing.exact, listing.size
         tested = frame.outcomes.tested
         self.setting = Setting(
@@ -281,11 +281,9 @@ class Problem:
         cost *= (
             20 if evaluator.slow or (replicates.derived and not replicates.cells) else 1
         )
-        if isinstance(evaluator, Linear) and (
-            additive := evaluator.projection.additive
-        ):
+        if isinstance(evaluator, Linear) and evaluator.projection.additive:
             width = replicates.terms * (len(fit.x.names) + len(fit.flat) + 2)
-            each = 0.05 + 0.01 * width if additive.uses_bits else 2 + 0.2 * width
+            each = 0.05 + 0.01 * width if replicates.sampler.coins else 2 + 0.2 * width
             cost = 20 + 10 * len(fit.flat) + replicates.sampler.units * each
         return start(
             options, cost, evaluator.calls_user or replicates.sampler.calls_user

@@ -13,23 +13,16 @@ from .tails import convolved, lattice_step, subset_masses
 _WORK = 1e9
 
 
-def _unit_scores(evaluator: Evaluator, sampler: Permutation) -> np.ndarray | None:
+def _unit_scores(evaluator: Evaluator) -> np.ndarray | None:
     """Give each unit's sum of residuals, if w'Mw is the same in every assignment."""
-    fit = evaluator.setting.fit
-    span, table = fit.x.span, evaluator.setting.replicates.table
+    fit, replicates = evaluator.setting.fit, evaluator.setting.replicates
+    span, table = fit.x.span, replicates.table
     if table is None or table.shape != (2, 1) or len(span.kept) or span.effects.further:
         return None
-    unit = np.arange(fit.nobs) if sampler.unit_of_row is None else sampler.unit_of_row
-    level = np.zeros(sampler.units, np.intp)
-    level[unit] = span.groups.codes
-    if (
-        np.ptp(np.bincount(unit, fit.x.weights, sampler.units))
-        or (level[unit] != span.groups.codes).any()
-        or not sampler.keeps_counts(level)
-    ):
+    if not replicates.keeps_level_sums(span):
         return None
     r = span.scaled(evaluator.residuals)[:, 0] * np.sign(table[1, 0] - table[0, 0])
-    return np.bincount(unit, r, sampler.units)
+    return replicates.unit_totals(r)
 
 
 def _masses(scores: np.ndarray, m: int) -> np.ndarray:
@@ -47,7 +40,7 @@ def lattice_pvalue(evaluator: Evaluator) -> float | None:
     sampler = setting.replicates.sampler
     if not isinstance(evaluator, Linear) or not isinstance(sampler, Permutation):
         return None
-    if (scores := _unit_scores(evaluator, sampler)) is None:
+    if (scores := _unit_scores(evaluator)) is None:
         return None
     starts, sizes = sampler.bounds[:-1], np.diff(sampler.bounds)
     counts = np.add.reduceat(sampler.pool, starts)
@@ -67,8 +60,7 @@ def lattice_pvalue(evaluator: Evaluator) -> float | None:
     blocks = zip(np.split(whole, starts[1:]), counts, strict=True)
     law = convolved([_masses(own, m) for own, m in blocks if own.any()])
     is_treated = np.zeros(sampler.units, bool)
-    units = sampler.unit_of_row
-    is_treated[slice(None) if units is None else units] = sampler.codes
+    is_treated[setting.replicates.unit_of_row] = sampler.codes
     mean = (
         np.add.reduceat(whole, starts) @ (counts / sizes)
         - np.add.reduceat(scores, starts) @ (counts / sizes) / step

@@ -59,26 +59,18 @@ class Importance:
         self._handed = _Handed(sampler, _MOST, exact=False)
         replicates = Replicates(self._handed, frame.w, frame.derived)
         self._evaluator = problem.prepare(replace(setting, replicates=replicates))
-        self._unit = (
-            np.arange(fit.nobs) if sampler.unit_of_row is None else sampler.unit_of_row
-        )
-        self._row_weights = (
-            np.ones(fit.nobs) if fit.x.weights is None else fit.x.weights
-        )
-        self._weights = self._by_unit(self._row_weights)
+        self._unit, self._by_unit = replicates.unit_of_row, replicates.unit_totals
+        self._weights = self._by_unit(self._span.weights)
         r = self._span.residual(self._span.scaled(self._evaluator.residuals, -1))[:, 0]
         self._r = self._by_unit(self._span.scaled(r))
         self._observed = abs(fit.u[:, 0] @ r)
         self._signs = [setting.sign] if setting.sign else [1, -1]
 
-    def _by_unit(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._unit, values, len(self._law.values))
-
     def _squares(self, chances: np.ndarray) -> np.ndarray:
         """Give each cell's part in c, about the covariates' fit to the mean treatment."""
         means = (chances * self._law.values).sum(axis=1)[self._unit, None]
         fitted = (means - self._span.scaled(self._span.residual(means), -1))[:, 0]
-        centre = self._by_unit(fitted * self._row_weights) / np.maximum(
+        centre = self._by_unit(fitted * self._span.weights) / np.maximum(
             self._weights, 1e-300
         )
         return self._weights[:, None] * (self._law.values - centre[:, None]) ** 2

@@ -83,6 +83,11 @@ class Regression:
         """The number of those columns that are not tested."""
         return self.whole.terms - self.terms
 
+    @property
+    def fitted_w(self) -> np.ndarray:
+        """The treatment's fitted values on the covariates."""
+        return self.w - self.x.span.scaled(self.u @ self.triangle, -1)
+
     def _fit(
         self,
         y: np.ndarray,

@@ -115,6 +115,12 @@ class Span:
         """The dimension, with the intercept or the dummies."""
         return self.effects.rank + len(self.kept)
 
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each row, which is 1 in ordinary least squares."""
+        weights = self.effects.weights
+        return np.ones(len(self.basis)) if weights is None else weights
+
     def scaled(self, values: np.ndarray, power: int = 1) -> np.ndarray:
         """Multiply rows by the root of their weight, or with `power` -1 undo that."""
         return values if self.scale is None else (values.T * self.scale**power).T

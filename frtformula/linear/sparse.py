@@ -46,7 +46,7 @@ class Sparse:
     @classmethod
     def of(cls, matrix: np.ndarray, span: Span) -> Sparse:
         """Split the span of `matrix`, if that saves work."""
-        rows, levels, weights = len(matrix), span.groups.count, span.effects.weights
+        rows, levels = len(matrix), span.groups.count
         if span.effects.further or len(span.kept) < 2 * _ENTRY:
             return cls.none(span)
         is_set = (matrix != 0).T[span.kept]
@@ -61,7 +61,7 @@ class Sparse:
         order, is_used = row.argsort(kind="stable"), np.arange(width) < filled[:, None]
         slots, values = np.full((rows, width), levels, np.intp), np.zeros((rows, width))
         slots[is_used], values[is_used] = levels + column[order], entries[order]
-        weighted = entries if weights is None else entries * weights[row]
+        weighted = entries * span.weights[row]
         cells = column * levels + span.groups.codes[row]
         totals = np.bincount(cells, weighted, len(own) * levels).reshape(-1, levels)
         # The centred columns are Q R. With R = U S V', their directions are Q U, on

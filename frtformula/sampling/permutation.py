@@ -20,16 +20,11 @@ from ..streams import Stream
 from .batch import Batch, Tilt
 from .coins import MendedCoins
 from .sampler import (
-    Bitwise,
     Call,
     Conditionable,
-    Dealing,
-    Fusable,
-    Listable,
     Listing,
     Sampler,
     Tiltable,
-    WithMean,
     from_tile,
     run,
     to_tile,
@@ -43,9 +38,7 @@ _FEW_CODES = 8
 _LARGE_BLOCK = 48
 
 
-class Permutation(
-    Bitwise, Dealing, Fusable, Tiltable, Conditionable, WithMean, Listable
-):
+class Permutation(Tiltable, Conditionable):
     """Rearranges the observed codes of the units within each block."""
 
     sorts_to_tilt = True
@@ -98,7 +91,7 @@ class Permutation(
     def keeps_counts(self, level: np.ndarray) -> bool:
         return bool(np.isin(np.flatnonzero(np.diff(level)) + 1, self.bounds).all())
 
-    def dealing(self, values: np.ndarray) -> Fusable | None:
+    def dealing(self, values: np.ndarray) -> Sampler | None:
         if not self.whole:
             return None
         other = copy.copy(self)

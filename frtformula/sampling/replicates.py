@@ -12,19 +12,10 @@ from ..kernels.lanes import LANES
 from ..kernels.least_squares import STRIP
 from ..kernels.permutations import look_up, look_up_rows
 from ..kernels.workspace import Workspace
+from ..linear.span import Span
 from .batch import Batch, Tilt
 from .cells import Cells
-from .sampler import (
-    Call,
-    Dealing,
-    Fusable,
-    Listing,
-    Sampler,
-    Tiltable,
-    WithMean,
-    from_tile,
-    to_tile,
-)
+from .sampler import Call, Listing, Sampler, Tiltable, from_tile, to_tile
 
 # Rows times groups in a tile: 1 MiB, large enough to hide Python between kernels.
 _TILE = 8192
@@ -77,6 +68,7 @@ class Replicates:
         self.used = used
         if subset is not None:
             units = subset if units is None else units[subset]
+        self._units = units
         self.order = self.unit_of_sorted = None
         if units is not None:
             self.order = np.argsort(units, kind="stable")
@@ -100,18 +92,36 @@ class Replicates:
         )
 
         self.dealer: Sampler | None = None  # Draws the column itself, when not tilted.
-        if isinstance(sampler, Dealing) and self.table is not None and self.terms == 1:
+        if self.table is not None and self.terms == 1:
             self.dealer = sampler.dealing(self.table[:, 0])
+
+    @property
+    def unit_of_row(self) -> np.ndarray:
+        """The unit of assignment of each row."""
+        return np.arange(self.nobs) if self._units is None else self._units
+
+    def unit_totals(self, values: np.ndarray) -> np.ndarray:
+        """Add up a column over the rows of each unit."""
+        if self._units is None:
+            return values
+        return np.bincount(self._units, values, self.sampler.units)
+
+    def keeps_level_sums(self, span: Span) -> bool:
+        """Tell whether every draw has the same sum of W in each level of `span`'s factor."""
+        if not self.by_unit or np.ptp(self.unit_totals(span.weights)):
+            return False
+        level, codes = np.zeros(self.sampler.units, np.intp), span.groups.codes
+        level[self.unit_of_row] = codes
+        is_nested = np.array_equal(level[self.unit_of_row], codes)
+        return is_nested and self.sampler.keeps_counts(level)
 
     def expected(self) -> np.ndarray | None:
         """Give each row's mean of the columns, if the sampler knows it."""
-        if self.derived or not self.by_unit or not isinstance(self.sampler, WithMean):
+        if self.derived or not self.by_unit:
             return None
         if (means := self.sampler.expected(self.table)) is None:
             return None
-        return self.unsort(
-            means if self.unit_of_sorted is None else means[self.unit_of_sorted]
-        )
+        return means if self._units is None else means[self._units]
 
     def weights(self, first: int, size: int) -> np.ndarray | None:
         """Give the probabilities of listed replicates, or None if they are equal."""
@@ -134,7 +144,7 @@ class Replicates:
         direct = self.derived is None and (self.table is None or self._is_identity)
         if not direct or not self.by_unit or (tilt and not tilt.proxy.is_fixed):
             return False
-        return isinstance(self.sampler, Fusable) and self.sampler.fuses(tilt)
+        return self.sampler.fuses(tilt)
 
     def batches(
         self,
@@ -236,7 +246,6 @@ class Tiles:
     def calls(self) -> Iterator[tuple[int, int, Call]]:
         """Pass over the units, giving each tile's first unit, length and kernel call."""
         sampler = self.source.dealer or self.source.sampler
-        assert isinstance(sampler, Fusable)
         for start in range(0, sampler.units, self.step):
             self.batch.work.check()
             stop = min(start + self.step, sampler.units)

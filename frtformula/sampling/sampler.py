@@ -1,4 +1,4 @@
-"""The protocol between an assignment and the engine: a core, and its abilities."""
+"""The protocol between an assignment and the engine."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ Call = tuple[Callable[..., None], tuple[Any, ...]]
 class Sampler(ABC):
     """Draws the treatment of `units` units: rows, or clusters of rows.
 
+    Only `fill` is required. The other methods are shortcuts, which a sampler may lack.
+
     Attributes
     ----------
     unit_of_row : ndarray or None
@@ -33,6 +35,8 @@ class Sampler(ABC):
         With a `support`, each row's observed code.
     period : ndarray or None
         Each row's period, if a code stands for a path of values over the periods.
+    coins : Coins or None
+        Draws two codes as bits, when there is no tilt.
     whole : bool
         Whether it holds all units of a batch in memory.
     calls_user : bool
@@ -45,6 +49,7 @@ class Sampler(ABC):
     support: np.ndarray | None = None
     codes: np.ndarray
     period: np.ndarray | None = None
+    coins: Coins | None = None
     whole: bool = False
     calls_user: bool = False
 
@@ -60,35 +65,40 @@ class Sampler(ABC):
         assert self.support is not None
         return self.support[codes]
 
+    def draw(self, key: int, first: int, size: int) -> np.ndarray:
+        """Draw at least `size` replicates of every unit in one tile."""
+        batch = Batch(key, first, -(-size // LANES), Workspace())
+        out = np.empty((self.width, batch.groups, self.units, LANES))
+        self.fill(batch, 0, out)
+        return out
 
-class Fusable(Sampler):
-    """Can draw inside the kernel that adds up the replicates."""
+    def enumerated(self, limit: int) -> Listing | None:
+        """List every assignment, if there are at most `limit`."""
+        return None
 
-    @abstractmethod
-    def fuses(self, tilt: Tilt | None) -> bool:
-        """Tell whether `call` does all that `fill` does, with parameters by unit alone."""
+    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
+        """Give each unit's mean of the draw, or of ``table[draw]``, if it is known."""
+        return None
 
-    @abstractmethod
-    def call(self, batch: Batch, start: int, stop: int) -> Call:
-        """Give the kernel that draws some units, and its arguments after `out`."""
-
-
-class Bitwise(Sampler):
-    """May draw its two codes as bits, from `coins`, when it is not tilted."""
-
-    coins: Coins | None = None
+    def chance_of_zero(self) -> np.ndarray | None:
+        """Give each unit's probability of a zero, if a dose has a mass there."""
+        return None
 
     def keeps_counts(self, level: np.ndarray) -> bool:
         """Tell whether every draw has the same count of each code in each unit's `level`."""
         return False
 
-
-class Dealing(Sampler):
-    """Can draw a number for each code, in place of the code."""
-
-    @abstractmethod
-    def dealing(self, values: np.ndarray) -> Fusable | None:
+    def dealing(self, values: np.ndarray) -> Sampler | None:
         """Give a sampler of ``values[code]``, for untilted draws, if that is faster."""
+        return None
+
+    def fuses(self, tilt: Tilt | None) -> bool:
+        """Tell whether `call` does all that `fill` does, with parameters by unit alone."""
+        return False
+
+    def call(self, batch: Batch, start: int, stop: int) -> Call:
+        """Give the kernel that draws some units, and its arguments after `out`."""
+        raise NotImplementedError
 
 
 class Tiltable(Sampler):
@@ -107,22 +117,6 @@ class Conditionable(Sampler):
     @abstractmethod
     def between(self, a: int, b: int) -> Sampler:
         """Condition on which units have the codes `a` or `b`; redraw only those."""
-
-
-class WithMean(Sampler):
-    """May know its mean without simulation."""
-
-    @abstractmethod
-    def expected(self, table: np.ndarray | None) -> np.ndarray | None:
-        """Give each unit's mean of the draw, or of ``table[draw]``, if it is known."""
-
-
-class WithZeros(Sampler):
-    """Draws amounts that may have a mass at zero."""
-
-    @abstractmethod
-    def chance_of_zero(self) -> np.ndarray | None:
-        """Give each unit's probability of a zero, if there is such a mass."""
 
 
 class Summed(Sampler):
@@ -163,15 +157,7 @@ class Summed(Sampler):
         """Do so for each replicate's ``W @ standard``, less its fit on the `basis`."""
 
 
-class Listable(Sampler):
-    """Can list its assignments, where they are few."""
-
-    @abstractmethod
-    def enumerated(self, limit: int) -> Listing | None:
-        """List every assignment, if there are at most `limit`."""
-
-
-class Listing(WithMean):
+class Listing(Sampler):
     """Replicates that are not random: `size` assignments of `source`, in order.
 
     `exact` says whether they are the whole design.
@@ -198,9 +184,7 @@ class Listing(WithMean):
         return self.source.decode(codes, rows)
 
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:
-        return (
-            self.source.expected(table) if isinstance(self.source, WithMean) else None
-        )
+        return self.source.expected(table)
 
 
 def run(call: Call, out: np.ndarray) -> None:
@@ -216,11 +200,3 @@ def to_tile(replicates: np.ndarray) -> np.ndarray:
 def from_tile(tile: np.ndarray) -> np.ndarray:
     """Rearrange (groups, units, LANES) as (replicates, units)."""
     return tile.transpose(0, 2, 1).reshape(-1, tile.shape[1])
-
-
-def draw_whole(sampler: Sampler, key: int, first: int, size: int) -> np.ndarray:
-    """Draw at least `size` replicates of every unit in one tile."""
-    batch = Batch(key, first, -(-size // LANES), Workspace())
-    out = np.empty((sampler.width, batch.groups, sampler.units, LANES))
-    sampler.fill(batch, 0, out)
-    return out

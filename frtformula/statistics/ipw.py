@@ -8,7 +8,6 @@ from ..linear.groups import Groups
 from ..linear.memory import require_room
 from ..linear.regression import Regression
 from ..sampling.replicates import Draws
-from ..sampling.sampler import draw_whole
 from ..sums.fits import whiten
 from ..sums.projection import Projection
 from .base import Evaluator, Setting, Statistic, require_plain
@@ -25,7 +24,7 @@ def chance_of_treatment(setting: Setting) -> np.ndarray | None:
         return None
     if (
         sampler.support is None
-        and not np.isin(draw_whole(sampler, 0, 0, 1), np.unique(w)).all()
+        and not np.isin(sampler.draw(0, 0, 1), np.unique(w)).all()
     ):
         return None
     # Under a balance rule, or a function of the user's, it is found by simulation.

@@ -18,7 +18,7 @@ from ..kernels.workspace import Workspace
 from ..linear.regression import Regression
 from ..sampling.replicates import Draws, Replicates, Tiles
 from ..sampling.sampler import Summed
-from .additive import Additive
+from .additive import Additive, additive_sums
 from .fits import Fits, Moments, flatten, whiten
 from .rows import Rows
 from .summed import SummedMoments
@@ -80,7 +80,7 @@ class Projection:
                 replicates.sampler, fit.x.span.basis, r, standard
             )
         elif not by_row:
-            self.additive = Additive.of(fit, replicates, r, standard)
+            self.additive = additive_sums(fit, replicates, r, standard)
         if self.additive is None:
             _ = self._rows  # Now, so that threads do not each make their own.
 
@@ -219,7 +219,7 @@ class Projection:
     def moments(self, draws: Draws) -> Moments:
         """Compute the moments of some replicates; they are valid until the next call."""
         if self.additive is not None and draws.tilt is None:
-            return Moments(*self.additive.moments(draws))
+            return self.additive.moments(draws)
         out, fused = self.empty(-(-draws.size // LANES), draws.work), self.fuses(draws)
         for batch in self.batches(draws, fused):
             self.add(batch, out, batch.offset, fused)

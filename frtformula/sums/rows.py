@@ -52,7 +52,7 @@ class Rows:
         if units is not None and reduces:
             reduces = not np.diff(levels, axis=0)[np.diff(units) == 0].any()
         # Anything in span(X) may be taken from w, and c cancels unless something is.
-        centre = (fit.w - span.scaled(fit.u @ fit.triangle, -1))[rows]
+        centre = fit.fitted_w[rows]
         weight = None if fit.x.weights is None else fit.x.weights[rows]
         sparse = Sparse.none(span) if reduces else fit.x.sparse
         rank = sparse.dense.shape[1]

@@ -4,12 +4,11 @@ import numpy as np
 
 from ..sampling.replicates import Draws
 from ..sampling.sampler import Summed
+from .fits import Moments
 
 
 class SummedMoments:
     """The moments of `Projection`, from a `Summed` sampler."""
-
-    uses_bits = False
 
     def __init__(
         self, sampler: Summed, basis: np.ndarray, r: np.ndarray, standard: np.ndarray
@@ -21,7 +20,7 @@ class SummedMoments:
             standard,
         )
 
-    def moments(self, draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def moments(self, draws: Draws) -> Moments:
         """Give C, the diagonal of W'W, and A."""
         sampler, standard = self._sampler, self._standard
         some = slice(draws.first, draws.first + draws.size)
@@ -31,4 +30,4 @@ class SummedMoments:
             "aj,abr,bk->jkr", standard, sampler.cross[:, :, some], standard
         )
         cross -= np.einsum("jcr,kcr->jkr", fitted, fitted)
-        return cross, standard.T**2 @ sampler.raw[:, some], self._r.T @ w
+        return Moments(cross, standard.T**2 @ sampler.raw[:, some], self._r.T @ w)

@@ -13,7 +13,7 @@ from ...linear.covariates import Covariates
 from ...linear.groups import by_unit
 from ...sampling.batch import Batch
 from ...sampling.categories import Categories
-from ...sampling.sampler import Listable, Listing, Sampler, to_tile
+from ...sampling.sampler import Listing, Sampler, to_tile
 from ...sampling.support import discretise
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
 
@@ -153,7 +153,7 @@ def _implausible(
     return implausible_count(codes.sum(), prob.sum(), variance.sum(), treated)
 
 
-class _Coins(Categories, Listable):
+class _Coins(Categories):
     def enumerated(self, limit: int) -> Listing | None:
         prob = self.probabilities()[:, 1]
         free = np.flatnonzero((prob > 0) & (prob < 1))

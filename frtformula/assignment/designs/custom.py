@@ -18,7 +18,7 @@ from ...kernels.workspace import Workspace
 from ...linear.groups import Groups, by_unit
 from ...sampling.batch import Batch
 from ...sampling.paged import Paged
-from ...sampling.sampler import Listable, Listing, Sampler, WithMean, to_tile
+from ...sampling.sampler import Listing, Sampler, to_tile
 from ..base import Assignment, Mechanism, constant_in_clusters
 
 
@@ -122,7 +122,7 @@ def _encode(values: np.ndarray, variable: Variable) -> np.ndarray:
     raise FRTError(f"draws= must hold finite numbers, as {variable.name!r} does.")
 
 
-class _Supplied(Paged, Listable, WithMean):
+class _Supplied(Paged):
     def __init__(self, draws: Any, frame: Frame, clusters: Groups | None) -> None:
         self.units, self.width, self._clusters = (
             frame.nobs,

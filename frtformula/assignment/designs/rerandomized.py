@@ -17,14 +17,7 @@ from ...linear.span import independent_columns
 from ...sampling.batch import Batch
 from ...sampling.coins import subset_sums
 from ...sampling.paged import Paged
-from ...sampling.sampler import (
-    Bitwise,
-    Conditionable,
-    Listable,
-    Listing,
-    Sampler,
-    draw_whole,
-)
+from ...sampling.sampler import Conditionable, Listing, Sampler
 from ...sampling.support import arm_directions
 from ..base import Assignment, Mechanism
 from .bernoulli import Bernoulli
@@ -141,7 +134,7 @@ class Rerandomized(Assignment):
         return replace(base, sampler=sampler, description=words, blocks=None)
 
 
-class _Balanced(Paged, Listable, Conditionable):
+class _Balanced(Paged, Conditionable):
     """Each page takes the first accepted candidates of its own sequence."""
 
     def __init__(
@@ -200,8 +193,8 @@ class _Balanced(Paged, Listable, Conditionable):
     def _candidates(self, batch: Batch) -> np.ndarray:
         """Draw a batch of candidates; give those that pass, as ``[replicate, unit]``."""
         base = self._base
-        if not isinstance(base, Bitwise) or base.coins is None:
-            tile = draw_whole(base, batch.key, batch.first, batch.groups * LANES)[0]
+        if base.coins is None:
+            tile = base.draw(batch.key, batch.first, batch.groups * LANES)[0]
             return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
         bits, sums = (
             base.coins.draw(batch),
@@ -216,7 +209,7 @@ class _Balanced(Paged, Listable, Conditionable):
         )
 
     def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
-        is_cheap = isinstance(self._base, Bitwise) and self._base.coins is not None
+        is_cheap = self._base.coins is not None
         most = max((2**24 if is_cheap else 2**18) // self.units // LANES, 1)
         accepted: list[np.ndarray] = []
         found = tried = 0
@@ -241,8 +234,6 @@ class _Balanced(Paged, Listable, Conditionable):
         return self._distances(tile) <= self.limit
 
     def enumerated(self, limit: int) -> Listing | None:
-        if not isinstance(self._base, Listable):
-            return None
         candidates = self._base.enumerated(limit)
         return candidates and _Accepted(self, candidates)
 
@@ -264,7 +255,7 @@ class _Accepted(Listing):
         self._candidates.fill(batch, start, out)
 
     def weights(self, first: int, size: int) -> np.ndarray:
-        tile = draw_whole(self._candidates, 0, first, size)[0]
+        tile = self._candidates.draw(0, first, size)[0]
         prior = self._candidates.weights(first, size)
         return np.where(
             self._rule.accepts(tile)[:size], 1.0 if prior is None else prior, 0
