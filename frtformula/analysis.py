@@ -40,15 +40,15 @@ def analyse(
     if call.arguments["adapt"] and call.arguments["assignment"] is None:
         ran = repair(typed, rebuild, adapts=True)
     if ran is not typed:
-        evaluator = typed.problem.evaluator
+        estimator = typed.problem.evaluator.estimator
         adaptation = Adaptation(
             formula=typed.problem.frame.formula,
             terms=ran.terms,
             studentised="statistic" in ran.changes,
             call=call.text({**ran.changes, "adapt": False}),
             effects=typed.problem.effects,
-            estimates=evaluator.estimates + plan.null,
-            errors=evaluator.errors,
+            estimates=estimator.estimates,
+            errors=estimator.std_errors,
         )
     problem = ran.problem
     with problem.engine(options) as engine:
@@ -78,7 +78,9 @@ def analyse_partitions(
     """Run a call on a Dask DataFrame. Its design is known, so there is no model to check."""
     plan = replace(plan, named=call.arguments["statistic"] is not UNNAMED)
     problem, design = study.prepare(call.arguments, data, scope, plan, options, alarms)
-    _ = problem.evaluator.errors  # They may take a pass, which must see today's data.
+    _ = (
+        problem.evaluator.estimator.std_errors
+    )  # They may take a pass, which must see today's data.
     with problem.engine(options) as engine:
         run = count(problem, problem.evaluator, engine, KEPT)
     words, is_serious = undefined_note(run.tally)

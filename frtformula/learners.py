@@ -13,7 +13,7 @@ from .linear.covariates import Covariates
 _FOLDS = 5
 
 
-class Estimator(Protocol):
+class ScikitLearnModel(Protocol):
     """What is needed of a scikit-learn estimator."""
 
     fit: Callable[..., Any]
@@ -21,7 +21,7 @@ class Estimator(Protocol):
     get_params: Callable[..., Any]
 
 
-Learner = Literal["forest"] | Estimator
+Learner = Literal["forest"] | ScikitLearnModel
 
 
 def check_learner(learner: Any) -> None:

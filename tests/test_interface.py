@@ -13,9 +13,9 @@ from tests.compatibility.record import surface
 from tests.compatibility.test_releases import RELEASES
 
 LAYERS = """errors arguments dtypes machine streams kernels linear report learners
-    formula data sampling assignment sums statistics engine inference search checks advice
-    sensitivity
-    results datasets partitioned analysis api"""
+    formula data sampling assignment sums setting estimators statistics engine
+    inference search checks advice sensitivity results datasets partitioned
+    analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
 ADDED = ""
 

@@ -13,14 +13,13 @@ import numpy as np
 
 from ..arguments import Seed, column_names, seed_from, whole_number
 from ..data.frame import Frame, Needs
-from ..data.witnesses import unsupported
 from ..errors import Advice, FRTError
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..report.summary import Summary
 from ..report.table import Table
-from ..sampling.sampler import Sampler, Summed, from_tile
+from ..sampling.sampler import Sampler, from_tile
 from ..streams import key_from
 
 
@@ -154,8 +153,6 @@ class Assignment(ABC):
         array([2., 2., 2.])
         """
         size, sampler = whole_number("size", size), self._mechanism.sampler
-        if isinstance(sampler, Summed):
-            raise unsupported("the replicates are too large to hand out")
         tiles = sampler.draw(key_from(seed_from(rng)), 0, size)
         values = np.stack([from_tile(tile)[:size] for tile in tiles], axis=-1)
         if sampler.unit_of_row is not None:

@@ -14,11 +14,12 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups, by_unit
 from ..linear.regression import Regression
 from ..sampling.categories import Categories
-from ..sampling.replicates import Draws
+from ..sampling.draws import Draws
 from ..sampling.sampler import from_tile
 from ..streams import Purpose, key_from
 from ..sums.fits import correlation
 from ..sums.projection import Projection
+from ..sums.row_projection import RowProjection
 
 _REPLICATES = 999
 _MOST_COLUMNS = 60
@@ -45,7 +46,7 @@ def balance(problem: Problem, engine: Engine) -> pd.DataFrame:
     nothing = Covariates.of_groups(Groups.single(frame.nobs))
     fit = Regression(x.matrix[:, varying], frame.w, nothing, frame.precision)
     task = _Correlations(
-        Projection(fit, problem.random_replicates(), fit.r),
+        RowProjection(fit, problem.random_replicates(), fit.r),
         key_from(problem.plan.seed, Purpose.BALANCE_CHECK),
     )
     draws, observed = (

@@ -9,12 +9,12 @@ from scipy.special import chdtrc
 from ..assignment.models.fitting.task import Fit
 from ..engine.problem import Problem
 from ..kernels.workspace import Workspace
-from ..sampling.replicates import Draws
+from ..sampling.draws import Draws
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from ..streams import Purpose, key_from
 from ..sums.fits import log_determinant
-from ..sums.projection import Projection
+from ..sums.row_projection import RowProjection
 from .finding import LEVEL, Finding, two_sided
 
 _PILOT = 128
@@ -61,7 +61,7 @@ def _gaps(problem: Problem) -> np.ndarray:
     projection = (
         evaluator.projection
         if isinstance(evaluator, Linear)
-        else Projection(fit, problem.replicates, fit.r[:, :1])
+        else RowProjection(fit, problem.replicates, fit.r[:, :1])
     )
     draws = Draws(
         key_from(problem.plan.seed, Purpose.TYPICAL_CHECK), 0, _PILOT, Workspace()

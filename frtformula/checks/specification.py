@@ -15,10 +15,10 @@ from ..assignment.models.fitting.equation import Equation
 from ..assignment.models.fitting.task import Fit
 from ..engine.problem import Problem
 from ..linear.span import Weighted, norms
+from ..sampling.draws import expected_columns
 from ..search.candidates import Feature, features_of
 from ..search.forward_selection import Search, Term
 from ..search.score_tests import Target
-from ..statistics.residual import expected_columns
 from .finding import LEARNER_LEVEL, LEVEL, Finding, two_sided
 
 # A shift of 0.4 standard errors, or 20% more variance, makes a 5% test reject 7%.

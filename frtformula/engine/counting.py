@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
-from ..sampling.replicates import Draws
+from ..sampling.draws import Draws
 from ..statistics.base import Evaluator
 from .problem import Problem
 from .pvalue import Tally

@@ -1,16 +1,16 @@
 """The observed fit of a frame: which columns are identified, and what is estimated."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..arguments import counted, listed
 from ..data.frame import Frame
 from ..errors import Advice, FRTError
+from ..estimators.ratio import linearise
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
-from ..linear.regression import Regression
+from ..linear.regression import Doses, Regression
 from ..linear.span import independent_columns, norms
 
 
@@ -34,7 +34,7 @@ def fit_observed(
     notes: list[str] = []
     x = x.weighted(weights_of(frame))
     frame = _identified(frame, x, notes)
-    y, doses = _linearised(frame, x.weights)
+    y, doses = _with_doses(frame, x.weights)
     count, whole = len(frame.nuisance), None
     if count:
         whole = Regression(y[:, :0], frame.w, x, frame.precision)
@@ -63,10 +63,9 @@ def fit_observed(
                 "nothing to test. Leave out the one that copies it."
             )
         notes.append(f"The covariates determine {listed(flat)} exactly, so p is 1.")
-    if (
-        frame.received is not None
-        and norms(fit.dose_residual(0))[0] <= 1e-10 * norms(doses[0])[0]
-    ):
+    if frame.received is not None and norms(fit.dose_residual(0))[
+        0
+    ] <= 1e-10 * np.linalg.norm(frame.received.values):
         raise FRTError(
             f"received={frame.received.name!r} is constant, or the covariates determine it, "
             "so it has no effect to estimate. Check the column."
@@ -81,15 +80,8 @@ def weights_of(frame: Frame) -> np.ndarray | None:
     return frame.weights.values / frame.weights.values.mean()
 
 
-def _linearised(
-    frame: Frame, weights: np.ndarray | None
-) -> tuple[np.ndarray, list[Any]]:
-    """Give Y with each ratio linearised, and the dose of each column, or None.
-
-    If each unit of w adds tau to the ratio a / b, then a rises by ``tau * w * b``. So a
-    ratio's dose is ``w * b``, linearised likewise, and two-stage least squares gives the
-    difference of the ratios of sums.
-    """
+def _with_doses(frame: Frame, weights: np.ndarray | None) -> tuple[np.ndarray, Doses]:
+    """Give Y, and for each of its columns the dose that the treatment is an instrument for."""
     y, ratio = frame.outcomes.y, frame.outcomes.first("ratio")
     if frame.received is not None:
         if other := frame.outcomes.first("ratio", "survival", "nominal"):
@@ -98,28 +90,12 @@ def _linearised(
                 f"{other.name} is not on such a scale. Drop received= to test the offer itself."
             )
         return y, [frame.received.values[:, None]] * y.shape[1]
-    doses: list[Any] = [None] * y.shape[1]
-    if ratio is None:
-        return y, doses
-    if frame.nuisance:
+    if ratio is not None and frame.nuisance:
         raise FRTError(
             f"{ratio.name} cannot be tested with the treatment's terms after the bar. Test "
             "the ratio within each subgroup, or its two sums on their own."
         )
-    y = y.copy(order="K")
-    for outcome in frame.outcomes.tested:
-        if (bottom := outcome.denominator) is not None:
-            k = outcome.columns[0]
-            products = [*(frame.w.T * bottom)]
-            if outcome.products is not None:
-                products = [outcome.products[term] for term in frame.terms]
-            tops = np.column_stack([y[:, k], *products])
-            mean = np.average(bottom, weights=weights)
-            parts = (
-                tops - np.outer(bottom, np.average(tops, 0, weights) / mean)
-            ) / mean
-            y[:, k], doses[k] = parts[:, 0], parts[:, 1:]
-    return y, doses
+    return linearise(frame, weights) if ratio else (y, ())
 
 
 def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:

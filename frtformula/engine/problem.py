@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,12 +21,14 @@ from ..linear.covariates import Covariates
 from ..linear.regression import Regression
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Sampler
-from ..statistics.base import Evaluator, Setting, Statistic
+from ..setting import Setting
+from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Linear
 from ..statistics.nominal import ChiSquared, Stacked
 from ..statistics.posterior import Posterior
 from ..statistics.robust import Robust
 from ..streams import key_from
+from ..sums.source import SumSource
 from .fitting import Observed, fit_observed, reversed_instrument
 from .ranges import Engine, Options, start
 
@@ -67,6 +68,7 @@ class Problem:
         plan: Plan,
         sampler: Sampler | None = None,
         subset: np.ndarray | None = None,
+        source: SumSource | None = None,
     ) -> None:
         # A nuisance effect is taken off only on average, which makes the spread unequal.
         # An overfitted model of logs widens the replicates, and T_pos grows with log(se).
@@ -111,6 +113,7 @@ class Problem:
             outcomes=tuple(outcome.name for outcome in tested for _ in outcome.columns),
             variables=frame.variables,
             replicates=Replicates(sampler, frame.w, frame.derived, subset),
+            source=source or SumSource(),
             clusters=clusters,
             blocks=blocks,
             background=background,
@@ -180,13 +183,15 @@ class Problem:
         tested = self.frame.outcomes.tested
         places = [[k] for k, outcome in enumerate(tested) if outcome.kind == "nominal"]
         parts: list[Evaluator] = [
-            ChiSquared(self.shifted(tested[k].columns, 0.0)) for (k,) in places
+            ChiSquared(self.setting.select(tested[k].columns, 0.0)) for (k,) in places
         ]
         if others := [
             k for k, outcome in enumerate(tested) if outcome.kind != "nominal"
         ]:
             parts.append(
-                self.prepare(self.shifted([tested[k].columns[0] for k in others], 0.0))
+                self.prepare(
+                    self.setting.select([tested[k].columns[0] for k in others], 0.0)
+                )
             )
             places.append(others)
         return Stacked(self.setting, parts, places)
@@ -243,19 +248,12 @@ class Problem:
             return self.replicates
         return Replicates(self.mechanism.sampler, self.frame.w, self.frame.derived)
 
-    def shifted(self, columns: Sequence[int], nulls: np.ndarray | float) -> Setting:
-        """Give the setting of some columns of Y under other constant effects."""
-        names = tuple(self.setting.outcomes[k] for k in columns)
-        return replace(
-            self.setting, fit=self.setting.fit.select(columns, nulls), outcomes=names
-        )
-
     def alone(self, outcome: int, null: float) -> Problem:
         """Give the problem of one outcome, under another constant effect."""
         other, tested = copy.copy(self), self.frame.outcomes.tested[outcome]
         other.__dict__.pop("unweighted", None)
         other.plan = replace(self.plan, null=null)
-        other.setting = self.shifted(tested.columns, null)
+        other.setting = self.setting.select(tested.columns, null)
         outcomes = Outcomes(
             other.setting.fit.unshifted,
             (replace(tested, columns=range(1)),),

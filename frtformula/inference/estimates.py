@@ -8,7 +8,7 @@ from ..engine.problem import Problem
 from ..engine.ranges import Engine
 from ..kernels.workspace import Workspace
 from ..linear.regression import Regression
-from ..sampling.replicates import Draws
+from ..sampling.draws import Draws
 from ..sums.projection import Projection
 
 _MOST = 9_999
@@ -43,7 +43,7 @@ def coefficients(
     problem: Problem, fit: Regression, engine: Engine, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the same for the outcomes of any `fit`, on the first `size` replicates."""
-    task = _Slopes(Projection(fit, problem.replicates, fit.r), problem.key)
+    task = _Slopes(problem.setting.projection(fit.r), problem.key)
     slopes, weights = (
         np.concatenate(p, axis=-1) for p in zip(*engine.run(task, size), strict=True)
     )

@@ -35,7 +35,9 @@ def far_tail(problem: Problem, tally: Tally) -> list[Row]:
     for k, outcome in enumerate(tested):
         if law is None or outcome.kind == "nominal" or tally.extreme[k] >= _ENOUGH:
             continue
-        setting = problem.shifted(outcome.columns, fit.null[list(outcome.columns)])
+        setting = problem.setting.select(
+            outcome.columns, fit.null[list(outcome.columns)]
+        )
         if (exact := _exact(problem.prepare(setting))) is not None:
             rows[k] = exact
             continue

@@ -16,9 +16,10 @@ from ..engine.problem import Problem
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch
-from ..sampling.replicates import Draws, Replicates
+from ..sampling.draws import Draws
+from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listing
-from ..statistics.base import Setting
+from ..setting import Setting
 from .proposals import Law, Proposal
 
 # Draws of a pilot; units times draws that are held at once.

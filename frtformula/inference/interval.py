@@ -8,9 +8,10 @@ from ..engine.counting import count
 from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
+from ..estimators.choose import least_squares
 from ..kernels.workspace import Workspace
 from ..linear.span import norms
-from ..sampling.replicates import Draws
+from ..sampling.draws import Draws
 from ..statistics.linear import Line, Linear
 from ..sums.projection import Projection
 
@@ -20,7 +21,7 @@ Pieces = list[tuple[float, float]]
 def confidence_sets(problem: Problem, alpha: float, engine: Engine) -> list[Pieces]:
     """Find the effects with p > alpha, as ordered intervals, for each outcome."""
     evaluator, one, fit = problem.evaluator, np.ones(1), problem.setting.fit
-    is_simple = fit.whole.terms == 1 and np.isfinite(fit.estimates).all()
+    is_simple = fit.whole.terms == 1 and np.isfinite(evaluator.estimator.excess).all()
     if (
         is_simple
         and isinstance(evaluator, Linear)
@@ -106,13 +107,15 @@ def _solve(
     problem: Problem, evaluator: Linear, alpha: float, engine: Engine
 ) -> list[Pieces]:
     """Get every tau from one pass: the dose's residual is one more column of R."""
-    fit = problem.setting.fit
-    count = len(fit.flat)
-    fit = fit.select(range(count), 0.0) if problem.plan.null else fit
+    setting, count = problem.setting, len(problem.setting.outcomes)
+    plain = least_squares(
+        setting.select(range(count), 0.0) if problem.plan.null else setting
+    )
+    fit = plain.fit
     errors, shapes, units = [], [], []
     doses: dict[int, tuple[int, np.ndarray]] = {}
     for k in range(count):
-        error, dose = fit.errors_of(k), fit.dose_residual(k)[:, 0]
+        error, dose = plain.residuals(k), fit.dose_residual(k)[:, 0]
         length, size = norms(np.column_stack([error, dose]))
         is_perfect = length < 1e-13 if k in fit.dose_residuals else fit.rest[k] == 0
         errors.append(0 * error if is_perfect else error / length)
@@ -125,12 +128,10 @@ def _solve(
         shapes.append((column, float(not is_perfect), rho, kappa))
         units.append((1.0 if is_perfect else length) * fit.y_norm[k] / size)
     columns = np.array([*errors, *(v for _, v in doses.values())]).T
-    task = _Boundaries(
-        evaluator, Projection(fit, problem.replicates, columns), shapes, problem.key
-    )
+    task = _Boundaries(evaluator, setting.projection(columns), shapes, problem.key)
     parts = list(engine.run(task, problem.size))
     sets = []
-    for k, estimate in enumerate(fit.estimates[0]):
+    for k, estimate in enumerate(plain.excess[0]):
         pieces = _above([part[k] for part in parts], alpha, problem.exact)
         sets.append(
             [
@@ -174,15 +175,21 @@ def _above(parts: list[_Steps], alpha: float, exact: bool) -> Pieces:
 def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pieces:
     """Scan effects out to a million standard errors, then close in on each edge."""
     fit = problem.setting.fit
-    estimate = problem.evaluator.estimates[0, outcome] + problem.plan.null
-    unit = fit.errors[0, outcome] or abs(estimate) or 1.0
+    estimate = problem.evaluator.estimator.estimates[0, outcome]
+    unit = (
+        least_squares(problem.setting).classical_std_errors[0, outcome]
+        or abs(estimate)
+        or 1.0
+    )
     if np.isnan(estimate):  # The instrument does not move the dose at all.
         estimate, unit = 0.0, fit.y_norm[outcome] / norms(fit.dose_residual(outcome))[0]
 
     def accepted(steps: np.ndarray) -> np.ndarray:
         answers = []
         for some in np.array_split(steps, -(-steps.size * len(fit.w) // 2**23)):
-            setting = problem.shifted([outcome] * len(some), estimate + unit * some)
+            setting = problem.setting.select(
+                [outcome] * len(some), estimate + unit * some
+            )
             tally = count(problem, problem.prepare(setting), engine).tally
             answers.append(tally.pvalues(problem.exact) > alpha)
         return np.concatenate(answers)

@@ -70,8 +70,8 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
         rows.append(
             table.assign(
                 nobs=len(subset),
-                estimate=evaluator.estimates[0, first] + plan.null + blank,
-                std_error=evaluator.errors[0, first] + blank,
+                estimate=evaluator.estimator.estimates[0, first] + blank,
+                std_error=evaluator.estimator.std_errors[0, first] + blank,
                 statistic=evaluator.statistics(),
                 pvalue=tally.pvalues(pair.exact),
                 mc_error=tally.mc_errors(pair.exact),

@@ -15,8 +15,10 @@ import numpy as np
 from ..engine.problem import Problem
 from ..engine.ranges import Engine
 from ..errors import FRTError
+from ..estimators.choose import least_squares
 from ..kernels.workspace import Workspace
-from ..sampling.replicates import Draws, Replicates
+from ..sampling.draws import Draws
+from ..sampling.replicates import Replicates
 from ..statistics.coefficient import Coefficient
 from ..statistics.posterior import Posterior
 from ..statistics.robust import Robust
@@ -106,11 +108,14 @@ class Power:
             alpha,
             engine,
         )
-        fit = problem.setting.fit.select([outcome], problem.plan.null)
+        plain = least_squares(problem.setting.select([outcome], problem.plan.null))
+        fit = plain.fit
         dose = fit.w if fit.doses[0] is None else fit.doses[0]
-        self._baseline = (fit.y - dose @ fit.estimates)[:, 0]
+        self._baseline = (fit.y - dose @ plain.excess)[:, 0]
         self.unit = float(
-            problem.evaluator.errors[0, outcome] or fit.errors[0, 0] or 1.0
+            problem.evaluator.estimator.std_errors[0, outcome]
+            or plain.classical_std_errors[0, 0]
+            or 1.0
         )
         self._noise: np.ndarray | None = None
         statistic = problem.plan.statistic

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +12,7 @@ from .covariates import Covariates
 from .span import norms
 
 _EPS = 2.0**-52
+Doses = Sequence[np.ndarray | None]
 
 
 class Regression:
@@ -27,6 +28,8 @@ class Regression:
         Here they are part of `x`.
     nobs : int, optional
         The number of rows, if these are a sketch of more.
+    like : Regression, optional
+        A fit of the same `w` and `x`, whose factors are used again.
 
     Attributes
     ----------
@@ -39,8 +42,6 @@ class Regression:
         The QR factors of the treatment's residuals on X.
     z, rest : ndarray
         ``u'r`` by term and outcome, and the share of each outcome left unexplained.
-    maps : ndarray
-        By outcome, the matrix that takes ``z * y_norm`` to the estimates.
     delta : ndarray
         By outcome, how far rounding in the data can move z.
     """
@@ -53,25 +54,36 @@ class Regression:
         precision: float,
         null: np.ndarray | float = 0.0,
         *,
-        doses: Sequence[np.ndarray | None] = (),
+        doses: Doses = (),
         whole: Regression | None = None,
         nobs: int | None = None,
+        like: Regression | None = None,
     ) -> None:
         self.w, self.x, self.precision, self._whole = w, x, precision, whole
         self.nobs, self.terms = nobs or len(w), w.shape[1]
         self.df = self.nobs - x.span.rank - self.terms
-        self.u, self.triangle = scipy.linalg.qr(
-            x.span.residual(w), mode="economic", overwrite_a=True, check_finite=False
-        )
-        signs = np.where(np.diag(self.triangle) < 0, -1.0, 1.0)
-        self.u *= signs
-        self.triangle *= signs[:, None]
-        self.inverse = scipy.linalg.solve_triangular(self.triangle, np.eye(self.terms))
         # Beyond a thousandth of a standard error, a difference is never a tie.
         self._cap = 1e-3 / np.sqrt(self.nobs)
-        w_rounding = (np.abs(w).max(axis=0) @ np.abs(self.inverse)).max()
-        self.w_delta = 1e-12 + min(4 * precision * w_rounding, self._cap)
+        self._factors: tuple[Any, ...] = like._factors if like else self._factor()
+        self.u, self.triangle, self.inverse, self.w_delta = self._factors
         self._fit(y, null, doses)
+
+    def _factor(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        residuals = self.x.span.residual(self.w)
+        u, triangle = scipy.linalg.qr(
+            residuals, mode="economic", overwrite_a=True, check_finite=False
+        )
+        signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+        u *= signs
+        triangle *= signs[:, None]
+        inverse = scipy.linalg.solve_triangular(triangle, np.eye(self.terms))
+        rounding = (np.abs(self.w).max(axis=0) @ np.abs(inverse)).max()
+        return (
+            u,
+            triangle,
+            inverse,
+            1e-12 + min(4 * self.precision * rounding, self._cap),
+        )
 
     @property
     def whole(self) -> Regression:
@@ -84,16 +96,16 @@ class Regression:
         return self.whole.terms - self.terms
 
     @property
+    def weights(self) -> np.ndarray:
+        """The weight of each row, which is 1 in ordinary least squares."""
+        return self.x.span.weights
+
+    @property
     def fitted_w(self) -> np.ndarray:
         """The treatment's fitted values on the covariates."""
         return self.w - self.x.span.scaled(self.u @ self.triangle, -1)
 
-    def _fit(
-        self,
-        y: np.ndarray,
-        null: np.ndarray | float,
-        doses: Sequence[np.ndarray | None],
-    ) -> None:
+    def _fit(self, y: np.ndarray, null: np.ndarray | float, doses: Doses) -> None:
         span = self.x.span
         self.unshifted, self.null = y, np.broadcast_to(null, y.shape[1])
         self.doses = list(doses) or [None] * y.shape[1]
@@ -137,22 +149,6 @@ class Regression:
         self.delta = self.w_delta + np.minimum(
             4 * self.precision * reach / self.y_norm, self._cap
         )
-        self._estimate()
-
-    def _estimate(self) -> None:
-        """Find least squares, or two-stage least squares where there is a dose."""
-        maps, variances = [self.inverse] * len(self.flat), self.rest.copy()
-        for k, dose in self.dose_residuals.items():
-            first_stage = self.u.T @ dose
-            moves = norms(first_stage) > 1e-10 * norms(dose)
-            maps[k] = np.linalg.pinv(first_stage) * np.where(moves, 1, np.nan)[:, None]
-        self.maps = np.reshape(maps, (len(maps), *(maps or [self.inverse])[0].shape))
-        self.estimates = np.einsum("yjk,ky->jy", self.maps, self.z) * self.y_norm
-        for k in self.dose_residuals:
-            variances[k] = np.sum(self.errors_of(k) ** 2)
-        df = self.nobs - self.x.span.rank - len(self.estimates)
-        lengths = np.hypot.reduce(np.abs(self.maps), axis=2).T
-        self.errors = lengths * np.sqrt(variances / df) * self.y_norm
 
     def dose_residual(self, k: int) -> np.ndarray:
         """Give the residual on X of the columns whose effect on outcome k is estimated."""
@@ -162,26 +158,20 @@ class Regression:
             else self.u @ self.triangle
         )
 
-    def errors_of(self, k: int) -> np.ndarray:
-        """Give what is left of ``r[:, k]`` after its estimated effect."""
-        if k not in self.dose_residuals:
-            return self.r[:, k] - self.u @ self.z[:, k]
-        return (
-            self.r[:, k]
-            - self.dose_residuals[k] @ self.estimates[:, k] / self.y_norm[k]
-        )
-
-    def on(self, y: np.ndarray) -> Regression:
+    def on(
+        self, y: np.ndarray, null: np.ndarray | float = 0.0, doses: Doses = ()
+    ) -> Regression:
         """Fit other outcomes."""
-        other = copy.copy(self)
-        other._fit(y, 0.0, ())
-        return other
+        same = self.w, self.x, self.precision
+        return Regression(
+            y, *same, null, doses=doses, whole=self._whole, nobs=self.nobs, like=self
+        )
 
     def select(self, columns: Sequence[int], null: np.ndarray | float) -> Regression:
         """Fit some of the outcomes again, under other constant effects."""
-        other = copy.copy(self)
-        other._fit(self.unshifted[:, columns], null, [self.doses[k] for k in columns])
-        return other
+        return self.on(
+            self.unshifted[:, columns], null, [self.doses[k] for k in columns]
+        )
 
     def f_statistics(self) -> np.ndarray:
         """Give the classical F statistic of each outcome."""

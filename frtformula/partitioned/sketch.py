@@ -76,7 +76,7 @@ class Sketch:
     """
 
     def __init__(self, totals: Totals, layout: Layout) -> None:
-        self._names, self._nobs = layout.names, totals.rows
+        self._names, self.nobs = layout.names, totals.rows
         width = totals.triangle.shape[1]
         whole = np.zeros((width, width))
         whole[: len(totals.triangle)] = totals.triangle
@@ -135,5 +135,5 @@ class Sketch:
             kept=np.ones(size, bool),
             precision=2.0**-52,
             weights=model.weights and Variable(model.weights.name, np.ones(size)),
-            stands_for=self._nobs,
+            stands_for=self.nobs,
         )

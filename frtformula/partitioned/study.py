@@ -26,14 +26,15 @@ from ..engine.ranges import Options
 from ..errors import Advice, DataWarning, FRTError
 from ..linear.groups import Groups
 from ..sampling.replicates import Replicates
+from ..sampling.sampler import Sampler
 from ..statistics.coefficient import Coefficient
 from ..statistics.posterior import Posterior
 from ..statistics.robust import Robust
 from .drawing import Dealer
 from .passes import Passes, with_whole_clusters
 from .reading import Layout
-from .sampler import Partitioned
 from .sketch import Sketch, Totals
+from .source import PartitionSums, RemoteSampler
 
 _LARGEST_BLOCK = 10**9  # NumPy's hypergeometric takes no more of one kind.
 
@@ -81,10 +82,11 @@ def prepare(
     terms = fit_observed(frame, frame.x, plan.null).frame.terms
     table = table[:, [frame.terms.index(term) for term in terms]]
     dealer = Dealer(plan.seed, plan.n_resamples, totals.counts)
-    sampler = Partitioned(passes, layout, sketch, dealer, table, totals.rows)
+    source = PartitionSums(passes, layout, sketch, dealer, table)
+    sampler = RemoteSampler(int(counts.sum()))
     mechanism = _described(seen, frame, sampler, totals, design)
     alarms += mechanism.alarms
-    return Problem(frame, mechanism, plan), design._bound_to(mechanism)
+    return Problem(frame, mechanism, plan, source=source), design._bound_to(mechanism)
 
 
 def _witnesses(reader: Reader, rows: pd.DataFrame, place: int) -> pd.DataFrame:
@@ -143,7 +145,7 @@ def _arms(frame: Frame, mechanism: Mechanism, is_unnamed: bool) -> np.ndarray:
 def _described(
     seen: Mechanism,
     frame: Frame,
-    sampler: Partitioned,
+    sampler: Sampler,
     totals: Totals,
     design: Complete | Bernoulli,
 ) -> Mechanism:

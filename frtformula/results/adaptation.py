@@ -48,7 +48,7 @@ class Adaptation:
 
     def table(self, problem: Problem, shown: Collection[str]) -> Table:
         """Set the plain estimates beside the adapted ones, for the outcomes `shown`."""
-        estimates, rows = problem.evaluator.estimates + problem.plan.null, []
+        estimates, rows = problem.evaluator.estimator.estimates, []
         for k, outcome in enumerate(problem.setting.outcomes):
             for j, term in enumerate(problem.effects if outcome in shown else ()):
                 i = self.effects.index(term)

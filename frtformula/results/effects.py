@@ -10,6 +10,7 @@ import pandas as pd
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..errors import FRTError
+from ..estimators.choose import least_squares
 from ..inference.estimates import replicate_estimates
 from .plots.reference import plot_reference
 from .plots.terms import plot_terms
@@ -33,9 +34,10 @@ def plot_effects(
     observed = fit.inverse @ fit.z * fit.y_norm
     if len(problem.effects) == fit.terms:
         # From the treatment's coefficient to the estimate, which for a dose is another.
-        maps = fit.maps @ fit.triangle
+        plain = least_squares(problem.setting)
+        maps = plain.maps @ fit.triangle
         observed, replicates = (
-            fit.estimates,
+            plain.excess,
             np.einsum("yjk,kyb->jyb", maps, replicates),
         )
     names = list(frame.outcomes.names)

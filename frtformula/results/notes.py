@@ -1,14 +1,20 @@
 """The sentences under a test's table: what was tested, and what the numbers are."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..assignment.models.fitting.task import fits_of, is_overfitted
 from ..checks.finding import Finding
 from ..engine.problem import Problem
+from ..estimators.ipw import (
+    InverseProbability,
+    chance_of_treatment,
+    inverse_weights,
+    weighted_least_squares,
+)
+from ..estimators.least_squares import LeastSquares
 from ..report.table import figure
-from ..statistics.choose import NAMED
-from ..statistics.ipw import chance_of_treatment, inverse_weights, weighted_fit
-from ..statistics.sandwich import sandwich_errors
 
 
 def hypothesis(problem: Problem) -> str:
@@ -83,10 +89,8 @@ def _on_instrument(problem: Problem, dose: str) -> list[str]:
     assert problem.frame.received is not None
     first = fit.on(problem.frame.received.values[:, None])
     if fit.terms == 1:
-        slope, error = (
-            first.estimates[0, 0],
-            sandwich_errors(first, problem.setting.clusters)[0, 0],
-        )
+        estimator = LeastSquares(replace(problem.setting, fit=first), robust=True)
+        slope, error = estimator.estimates[0, 0], estimator.std_errors[0, 0]
         f = (slope / error) ** 2 if error > 1e-12 * abs(slope) else np.inf
         stage = (
             f"a unit of {problem.frame.terms[0]} moves {dose} by {figure(slope)} "
@@ -109,13 +113,10 @@ def _on_instrument(problem: Problem, dose: str) -> list[str]:
 
 def _on_unequal_chances(problem: Problem) -> list[str]:
     """Say if least squares, which favours even splits, is far from the average effect."""
-    setting, evaluator = problem.setting, problem.evaluator
-    if problem.plan.statistic is NAMED["ipw"]:
+    setting, estimator = problem.setting, problem.evaluator.estimator
+    if isinstance(estimator, InverseProbability):
         return ["Each replicate weights a unit by one over the probability of its arm."]
-    is_plain = np.array_equal(evaluator.estimates, setting.fit.estimates)
-    is_plain = is_plain and not (
-        setting.ratios or problem.frame.nuisance or problem.frame.received
-    )
+    is_plain = type(estimator) is LeastSquares and not problem.frame.nuisance
     if (
         fits_of(problem.mechanism)
         or not is_plain
@@ -128,15 +129,15 @@ def _on_unequal_chances(problem: Problem) -> list[str]:
     free = chance[weights[0] > 0]
     if np.ptp(free) < 1e-9:
         return []
-    average = weighted_fit(setting, weights)[0].estimates[0]
-    gaps = np.abs(average - evaluator.estimates[0]) - 0.5 * evaluator.errors[0]
+    average = weighted_least_squares(setting, weights).estimates[0]
+    gaps = np.abs(average - estimator.estimates[0]) - 0.5 * estimator.std_errors[0]
     if not gaps[k := gaps.argmax()] > 0:
         return []
     return [
         f"The chance of treatment runs from {free.min():.2g} to {free.max():.2g}, and the "
         "estimate gives most weight to the units whose chance is nearest one half. The average "
         f"effect on {setting.outcomes[k]} over all units is estimated as "
-        f"{figure(average[k] + problem.plan.null)}; statistic='ipw' tests that one."
+        f"{figure(average[k])}; statistic='ipw' tests that one."
     ]
 
 

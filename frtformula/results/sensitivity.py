@@ -216,7 +216,7 @@ class SensitivityResult(Stored):
         return plot_band(
             ax,
             ends,
-            estimate=problem.evaluator.estimates[0, k] + problem.plan.null,
+            estimate=problem.evaluator.estimator.estimates[0, k],
             null=problem.plan.null,
             tipping=tipping,
             labels=(problem.effects[0], name),

@@ -38,8 +38,8 @@ def tidy_test(problem: Problem, tally: Tally) -> pd.DataFrame:
         {
             "outcome": names.repeat(len(effects)).tolist(),
             "term": effects * len(rows),
-            "estimate": by_term(evaluator.estimates) + problem.plan.null,
-            "std_error": by_term(evaluator.errors),
+            "estimate": by_term(evaluator.estimator.estimates),
+            "std_error": by_term(evaluator.estimator.std_errors),
             "statistic": by_test(evaluator.statistics()),
             "pvalue": by_test(tally.pvalues(problem.exact)),
             "mc_error": by_test(tally.mc_errors(problem.exact)),

@@ -42,6 +42,8 @@ class Replicates:
         The columns' recipe, if they are not the treatment itself.
     subset : ndarray, optional
         The rows of the sampler's frame that the statistic sees.
+    by_code : bool
+        Whether `w` follows from each unit's code alone, even in a panel.
 
     Attributes
     ----------
@@ -61,8 +63,9 @@ class Replicates:
         w: np.ndarray,
         derived: Derived | None,
         subset: np.ndarray | None = None,
+        by_code: bool = False,
     ) -> None:
-        self.sampler = sampler
+        self.sampler, self._subset = sampler, subset
         self.nobs, self.terms = w.shape
         units, used = sampler.unit_of_row, slice(None) if subset is None else subset
         self.used = used
@@ -74,7 +77,7 @@ class Replicates:
             self.order = np.argsort(units, kind="stable")
             if not np.array_equal(units[self.order], np.arange(sampler.units)):
                 self.unit_of_sorted = units[self.order]
-        self.by_unit = sampler.period is None and (
+        self.by_unit = (by_code or sampler.period is None) and (
             derived is None or (derived.rowwise and not derived.uses_covariates)
         )
         self.cells = None if self.by_unit else Cells.of(sampler, derived, w)
@@ -94,6 +97,12 @@ class Replicates:
         self.dealer: Sampler | None = None  # Draws the column itself, when not tilted.
         if self.table is not None and self.terms == 1:
             self.dealer = sampler.dealing(self.table[:, 0])
+
+    def of_arms(self) -> tuple[Replicates, np.ndarray]:
+        """Give the same draws, and the data, as indicators of each code but the first."""
+        codes = self.sampler.codes[self.used]
+        w = (codes[:, None] == np.arange(1, codes.max() + 1)) * 1.0
+        return Replicates(self.sampler, w, None, self._subset, by_code=True), w
 
     @property
     def unit_of_row(self) -> np.ndarray:
@@ -298,22 +307,3 @@ class Tiles:
             where = rows if source.order is None else source.order[rows]
             out[:, :, where] = tile.transpose(1, 3, 2, 0)
         return out.reshape(-1, source.nobs, source.terms)
-
-
-@dataclass(frozen=True)
-class Draws:
-    """`size` consecutive replicates, from number `first` on."""
-
-    key: int
-    first: int
-    size: int
-    work: Workspace
-    tilt: Tilt | None = None
-
-    def batches(
-        self, replicates: Replicates, held: int = 1, fused: bool = False
-    ) -> Iterator[Tiles]:
-        """Pass over them, a batch at a time."""
-        return replicates.batches(
-            self.key, self.first, self.size, self.work, self.tilt, held, fused
-        )

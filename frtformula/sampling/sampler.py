@@ -119,44 +119,6 @@ class Conditionable(Sampler):
         """Condition on which units have the codes `a` or `b`; redraw only those."""
 
 
-class Summed(Sampler):
-    """Has drawn every replicate on rows that are elsewhere, and keeps only their sums.
-
-    The frame is then a sketch: a few rows with the real ones' sums of products. A column
-    that is a combination of the sketch's stands for the same one of the real columns.
-
-    Attributes
-    ----------
-    projected : ndarray
-        ``[term, row, replicate]``: columns on the sketch with the replicates' own products.
-    cross, raw : ndarray
-        By replicate: W'W about its mean, and its diagonal about the smallest arm.
-    """
-
-    projected: np.ndarray
-    cross: np.ndarray
-    raw: np.ndarray
-
-    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
-        raise TypeError("Only the sums of these replicates are at hand.")
-
-    @abstractmethod
-    def observed_meat(
-        self, u: np.ndarray, errors: np.ndarray, less: Sequence[Any]
-    ) -> np.ndarray:
-        """Pass over the rows for `statistics.sandwich.observed_meat`.
-
-        `less` gives, by outcome, None or a column and a vector whose product is taken
-        from the scores.
-        """
-
-    @abstractmethod
-    def meat(
-        self, standard: np.ndarray, basis: np.ndarray, r: np.ndarray, slopes: np.ndarray
-    ) -> np.ndarray:
-        """Do so for each replicate's ``W @ standard``, less its fit on the `basis`."""
-
-
 class Listing(Sampler):
     """Replicates that are not random: `size` assignments of `source`, in order.
 

@@ -70,9 +70,10 @@ def joint_directions(
 def discretise(variables: Sequence[Variable]) -> tuple[np.ndarray, np.ndarray]:
     """Find the distinct combinations of the variables, and each row's code."""
     values = variables[0].values
-    is_high = values == values.max()
-    if (is_high | (values == values.min())).all() and not is_high.all():
-        support, codes = np.array([values.min(), values.max()]), is_high.astype(np.intp)
+    if has_two_values(values) and np.ptp(
+        support := np.array([values.min(), values.max()])
+    ):
+        codes = (values == support[1]).astype(np.intp)
     else:
         support, codes = np.unique(values, return_inverse=True)
     if len(variables) == 1:
@@ -83,3 +84,8 @@ def discretise(variables: Sequence[Variable]) -> tuple[np.ndarray, np.ndarray]:
             codes * len(levels) + inner, return_index=True, return_inverse=True
         )
     return np.column_stack([variable.values[first] for variable in variables]), codes
+
+
+def has_two_values(values: np.ndarray) -> bool:
+    """Tell whether every number is the lowest or the highest."""
+    return bool(((values == values.min()) | (values == values.max())).all())

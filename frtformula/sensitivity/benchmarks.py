@@ -16,8 +16,8 @@ from ..linear.covariates import Covariates
 from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.batch import Tilt
-from ..sampling.replicates import Draws
-from ..sums.projection import Projection
+from ..sampling.draws import Draws
+from ..sums.row_projection import RowProjection
 from .confounding import Track, directions_of
 from .units import Units
 
@@ -49,7 +49,7 @@ def _attenuation(
     by unit of assignment.
     """
     r = problem.setting.fit.x.span.scaled(units.spread(fit.r), -1)
-    projection = Projection(problem.setting.fit, problem.random_replicates(), r)
+    projection = RowProjection(problem.setting.fit, problem.random_replicates(), r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
     size, step, slopes = 512 if problem.frame.nobs < 20_000 else 16, 0.1, []
     for track in tracks:

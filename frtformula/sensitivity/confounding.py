@@ -16,8 +16,8 @@ from ..errors import FRTError
 from ..kernels.workspace import Workspace
 from ..linear.span import Weighted, norms
 from ..sampling.batch import Batch, Tilt
+from ..sampling.draws import Draws
 from ..sampling.index import Uncertainty, sigma_ratio
-from ..sampling.replicates import Draws
 from ..sampling.sampler import Tiltable
 from ..sampling.support import Direction
 from ..statistics.base import Evaluator
@@ -203,7 +203,7 @@ def tracks(problem: Problem, learner: Any, key: int) -> list[list[Track]]:
     for k, residual in enumerate(outcome_residuals(problem, learner)):
         evaluator = problem.evaluator
         if len(problem.frame.outcomes) > 1 or replicates is not problem.replicates:
-            setting = problem.shifted([k], problem.plan.null)
+            setting = problem.setting.select([k], problem.plan.null)
             evaluator = problem.prepare(replace(setting, replicates=replicates))
         out.append([Track(evaluator, residual, j, key) for j in range(len(directions))])
     return out

@@ -38,7 +38,7 @@ class Widener:
         fit = problem.setting.fit
         # The effect whose own part in the outcome is as large as the noise.
         self._natural = fit.y_norm[outcome] / norms(fit.dose_residual(outcome))[0]
-        error = problem.evaluator.errors[0, outcome]
+        error = problem.evaluator.estimator.std_errors[0, outcome]
         self._error = error if error > 0 else 1e-3 * self._natural
 
     def _margin(self, zeta: float, tau: float) -> float:

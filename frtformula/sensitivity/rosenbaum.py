@@ -23,7 +23,6 @@ from ..inference.tails import (
 )
 from ..linear.groups import by_unit
 from ..statistics.linear import Linear
-from ..statistics.studentised import Studentised
 
 # Tails are summed exactly up to this many assignments: once for pairs, and many times
 # in the search over larger sets.
@@ -58,7 +57,7 @@ def rosenbaum(
             "pass assignment=Complete(blocks='pair'). Otherwise use sensitivity()."
         )
     if (
-        not isinstance(evaluator, Linear | Studentised)
+        not (isinstance(evaluator, Linear) or evaluator.studentised)
         or not problem.replicates.by_unit
         or problem.frame.nuisance
     ):

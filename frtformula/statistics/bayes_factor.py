@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arguments import number
+from ..setting import Setting, require_plain
 from ..sums.fits import Fits, log_determinant, whiten
-from .base import Evaluator, Setting, Statistic, require_plain
+from .base import Evaluator, Statistic
 from .linear import Linear, log_t_tail
 
 

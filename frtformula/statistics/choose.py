@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 from ..arguments import listed
 from ..errors import FRTError
+from ..estimators.ipw import InverseProbability
 from .base import Statistic
 from .coefficient import Coefficient
+from .estimate import Estimate
 from .function import Function
-from .ipw import InverseProbability
 from .posterior import Posterior
 from .rank import Rank
 from .robust import Robust
@@ -24,7 +25,7 @@ NAMED: dict[str, Statistic] = {
     "robust": Robust(),
     "coefficient": Coefficient(),
     "rank": Rank(),
-    "ipw": InverseProbability(),
+    "ipw": Estimate(InverseProbability, "IPW coefficient"),
 }
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..setting import Setting
 from ..sums.fits import Fits
-from .base import Evaluator, Setting, Statistic, require_one_term
+from .base import Evaluator, Statistic, require_one_term
 from .linear import Line, Linear, directed
 
 

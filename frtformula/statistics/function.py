@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
-from ..sampling.replicates import Draws
-from .base import Evaluator, Setting, Statistic
+from ..sampling.draws import Draws
+from ..setting import Setting
+from .base import Evaluator, Statistic
 
 
 @dataclass(frozen=True)

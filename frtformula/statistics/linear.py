@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, stdtr
 
-from ..sampling.replicates import Draws
+from ..linear.regression import Regression
+from ..sampling.draws import Draws
+from ..setting import Setting
 from ..sums.fits import Fits
-from ..sums.projection import Projection
-from .base import Evaluator, Setting
+from .base import Evaluator
 
 
 def directed(values: np.ndarray, sign: int) -> np.ndarray:
@@ -47,12 +48,13 @@ class Line:
 
 
 class Linear(Evaluator):
-    """A function of the least-squares fit."""
+    """A function of the least-squares fit: the setting's, or a `fit` to scores of Y."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, fit: Regression | None = None) -> None:
         super().__init__(setting)
-        fit = setting.fit
-        self.projection = Projection(fit, setting.replicates, fit.r)
+        fit = fit or setting.fit
+        self.residuals, self._flat = fit.r, fit.flat
+        self.projection = setting.projection(fit.r)
         self.prepare()
         factor = (fit.triangle @ self.projection.standard).T[:, :, None]
         z = fit.z[:, :, None]
@@ -83,7 +85,7 @@ class Linear(Evaluator):
         """Give ``[outcome, replicate]``."""
 
     def _finish(self, fits: Fits) -> np.ndarray:
-        flat = self.setting.fit.flat
+        flat = self._flat
         with np.errstate(all="ignore"):
             if not flat.any():
                 return self.score(fits)

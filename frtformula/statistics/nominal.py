@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..sampling.replicates import Draws
-from ..sums.projection import Projection
-from .base import Evaluator, Setting
+from ..sampling.draws import Draws
+from ..setting import Setting
+from .base import Evaluator
 
 
 class ChiSquared(Evaluator):
@@ -20,7 +20,7 @@ class ChiSquared(Evaluator):
         # The indicators add up to one, so their residuals span one dimension fewer.
         left, sizes, _ = np.linalg.svd(fit.r, full_matrices=False)
         basis = left[:, sizes > 1e-8] if sizes[0] > 1e-8 else 0 * left[:, :1]
-        self._projection = Projection(fit, setting.replicates, basis)
+        self._projection = setting.projection(basis)
         observed = np.array([fit.nobs * np.sum((fit.u.T @ basis) ** 2)])
         self.tie_within(observed, (1e-10 + 4 * fit.delta.max()) * (1 + observed))
 

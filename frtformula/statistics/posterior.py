@@ -8,8 +8,9 @@ from scipy.special import gammaln
 
 from ..arguments import one_of
 from ..errors import FRTError
+from ..setting import Setting, require_plain
 from ..sums.fits import Fits, log_determinant
-from .base import Evaluator, Setting, Statistic, require_plain
+from .base import Evaluator, Statistic
 from .laplace import Laplace
 from .linear import Line, Linear, log_t_tail
 

@@ -1,6 +1,6 @@
 """Least squares on the outcome's midranks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from ..arguments import one_of
 from ..errors import FRTError
 from ..linear.groups import Groups
+from ..setting import Setting
 from ..sums.fits import Fits
-from .base import Evaluator, Setting, Statistic, model_errors
+from .base import Evaluator, Statistic
 from .linear import Linear, directed
 
 _NAMES = {
@@ -74,8 +75,7 @@ class Rank(Statistic):
             self._scores(y, size, blocks)
             for y, size in zip(fit.y.T, sizes.T, strict=True)
         ]
-        evaluator = _Ranks(replace(setting, fit=fit.on(np.array(ranks).T)))
-        evaluator.estimates, evaluator.errors = fit.estimates, model_errors(setting)
+        evaluator = _Ranks(setting, fit.on(np.array(ranks).T))
         evaluator.name = f"{'F' if fit.terms > 1 else 't'} on {_NAMES[self.method]}"
         return evaluator
 

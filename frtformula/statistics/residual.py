@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..kernels.lanes import LANES
-from ..kernels.workspace import Workspace
 from ..learners import Learner, check_learner, cross_fit
-from ..sampling.replicates import Draws, Replicates, Tiles
+from ..sampling.draws import Draws, expected_columns
+from ..sampling.replicates import Tiles
+from ..setting import Setting, require_plain
 from ..streams import Purpose, key_from
-from ..sums.projection import mix
-from .base import Evaluator, Setting, Statistic, require_plain
-from .sandwich import observed_meat
+from ..sums.row_projection import mix
+from ..sums.sandwich import Meat
+from .base import Evaluator, Statistic
 from .studentised import Studentised
 
 
@@ -58,21 +59,6 @@ def learnt_residuals(learner: Any, setting: Setting) -> np.ndarray:
     return residuals - residuals.mean(axis=0)
 
 
-def expected_columns(replicates: Replicates, size: int) -> np.ndarray:
-    """Give each row's mean of the treatment's columns; by simulation if need be."""
-    known = replicates.expected()
-    if known is not None:
-        return known
-    totals, count = np.zeros((2, replicates.nobs, replicates.terms))
-    draws = Draws(key_from(0, Purpose.OUTCOME_LEARNER), 0, size, Workspace())
-    for batch in draws.batches(replicates):
-        for start, tile in batch.rows():
-            rows, finite = slice(start, start + tile.shape[2]), np.isfinite(tile)
-            totals[rows] += np.where(finite, tile, 0).sum(axis=(1, 3)).T
-            count[rows] += finite.sum(axis=(1, 3)).T
-    return replicates.unsort(totals / np.maximum(count, 1))
-
-
 class _Product(Studentised):
     name = "residual product"
     own_estimates = False
@@ -80,15 +66,19 @@ class _Product(Studentised):
     def __init__(self, setting: Setting, residuals: np.ndarray) -> None:
         super().__init__(setting)
         fit = setting.fit
-        self.use(residuals / np.where(fit.flat, np.inf, fit.y_norm))
+        self.residuals = residuals / np.where(fit.flat, np.inf, fit.y_norm)
+        self._meat = Meat(setting.replicates, setting.clusters, self.residuals)
+        self._units = (
+            fit.nobs if self._meat.last is None else int(self._meat.last.sum())
+        )
         mean = expected_columns(setting.replicates, 2048)
-        self._centre = mean[self.rows].T[:, None, :, None]
+        self._centre = mean[self._meat.rows].T[:, None, :, None]
         w = (fit.w - mean) @ fit.inverse
-        meat = observed_meat(w, self.residuals, setting.clusters)
+        meat = setting.source.meat(w, self.residuals, setting.clusters)
         self.tie(self._finish(w.T @ self.residuals, meat), 1.0)
 
     def _finish(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:
-        centred = meat - total[:, None] * total / self.pieces
+        centred = meat - total[:, None] * total / self._units
         return self.studentise(
             total, np.maximum(centred, 0) if len(total) == 1 else centred
         )
@@ -99,14 +89,21 @@ class _Product(Studentised):
         for start, tile in batch.rows():
             rows = slice(start, start + tile.shape[2])
             out = mix(self.setting.fit.inverse, tile - self._centre[:, :, rows])
-            total += (self.outcomes[:, rows] @ out).transpose(0, 2, 1, 3)
+            total += (self._meat.outcomes[:, rows] @ out).transpose(0, 2, 1, 3)
             yield start, out
 
     def scores(self, draws: Draws) -> np.ndarray:
         parts = []
         for batch in draws.batches(self.setting.replicates):
-            shape = (self.setting.fit.terms, len(self.outcomes), batch.groups, LANES)
+            shape = (
+                self.setting.fit.terms,
+                len(self._meat.outcomes),
+                batch.groups,
+                LANES,
+            )
             total = np.zeros(shape)
-            meat = self.meat(self._residuals(batch, total), np.zeros(shape), draws.work)
+            meat = self._meat(
+                self._residuals(batch, total), np.zeros(shape), draws.work
+            )
             parts.append(self._finish(total, meat).reshape(shape[1], -1))
         return np.concatenate(parts, axis=1)[:, : draws.size]

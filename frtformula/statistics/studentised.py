@@ -1,14 +1,9 @@
 """Sums of scores divided by their own sandwich variance."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from ..kernels import sandwich as kernels
-from ..kernels.lanes import LANES
-from ..kernels.workspace import Workspace
 from ..sums.fits import whiten
-from .base import Evaluator, Setting
+from .base import Evaluator
 from .linear import directed
 
 # Past this, a t statistic is a perfect fit's rounding, and all such are tied.
@@ -16,38 +11,9 @@ _HUGE = 1e5
 
 
 class Studentised(Evaluator):
-    """The base of the robust and the residual statistics."""
+    """A statistic that is divided by each replicate's own standard error."""
 
     studentised = True
-
-    def use(self, residuals: np.ndarray) -> None:
-        """Lay the outcomes' residuals and the clusters out for the kernel."""
-        setting: Setting = self.setting
-        order, units = setting.replicates.order, setting.replicates.unit_of_sorted
-        self.residuals = residuals
-        self.rows = slice(None) if order is None else order
-        self.outcomes = np.ascontiguousarray(residuals[self.rows].T)
-        self.last = None
-        if setting.clusters is not None and units is not None:
-            self.last = np.diff(units, append=-1) != 0
-        self.pieces = setting.fit.nobs if self.last is None else int(self.last.sum())
-
-    def meat(
-        self,
-        tiles: Iterable[tuple[int, np.ndarray]],
-        slopes: np.ndarray,
-        work: Workspace,
-    ) -> np.ndarray:
-        """Add up the scores' outer products: ``[term, term, outcome, group, lane]``."""
-        terms, outcomes, groups, _ = slopes.shape
-        meat = np.zeros((terms, *slopes.shape))
-        open_sums = work.zeros("open", (groups, outcomes, terms, terms, 2, LANES))
-        for start, tile in tiles:
-            errors = work.array("errors", tile.shape[2:])
-            kernels.sandwich(
-                tile, start, self.outcomes, slopes, self.last, errors, open_sums, meat
-            )
-        return meat
 
     def studentise(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:
         """Give the directed t, or with several terms the root of the Wald statistic."""

@@ -18,7 +18,8 @@ from ..linear.regression import Regression
 from ..linear.span import Span, norms
 from ..sampling.batch import Batch
 from ..sampling.coins import Coins, subset_sums
-from ..sampling.replicates import Draws, Replicates
+from ..sampling.draws import Draws
+from ..sampling.replicates import Replicates
 from .fits import Moments
 
 # Levels that are written out as columns; numbers in a table; bytes of bits in a batch.

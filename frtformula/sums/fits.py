@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,7 @@ import numpy as np
 PERFECT = 1e-13
 
 
-@dataclass
-class Moments:
+class Moments(NamedTuple):
     """By replicate (the last axis): C = W'MW, the diagonal of W'W, and A = W'R."""
 
     cross: np.ndarray
@@ -83,7 +83,6 @@ def log_determinant(factor: np.ndarray) -> np.ndarray:
     return 2 * np.log(np.einsum("jj...->j...", factor)).sum(axis=0)
 
 
-def flatten(moments: Moments, size: int) -> Moments:
-    """Merge the axes of groups and lanes into one of `size` replicates."""
-    arrays = moments.cross, moments.raw, moments.inner
-    return Moments(*(a.reshape(*a.shape[:-2], -1)[..., :size] for a in arrays))
+def flatten(array: np.ndarray, size: int) -> np.ndarray:
+    """Merge the last axes, of groups and lanes, into one of `size` replicates."""
+    return array.reshape(*array.shape[:-2], -1)[..., :size]

@@ -8,7 +8,7 @@ from frtformula import Complete, Gaussian, Probit
 from frtformula.linear.covariates import Covariates
 from frtformula.linear.groups import Groups
 from frtformula.linear.sparse import Sparse
-from frtformula.sums.projection import Projection
+from frtformula.sums.row_projection import RowProjection
 from tests.helpers import quiet
 
 SPLINE = f"bs(x, knots={np.linspace(-1.5, 1.5, 25).round(3).tolist()}, degree=1)"
@@ -24,6 +24,12 @@ def simulate(rows):
         kind=rng.integers(0, 10, rows),
         unit=rng.integers(0, 150, rows),
     ).assign(shared=lambda d: np.sin(d["unit"]))
+
+
+def dense_columns(result):
+    evaluator = result._problem.evaluator
+    projection = evaluator._sandwich if evaluator.studentised else evaluator.projection
+    return projection._rows.rank
 
 
 @pytest.mark.parametrize(
@@ -45,11 +51,11 @@ def simulate(rows):
 def test_replicates_score_as_with_dense_tiles(rows, formula, options, monkeypatch):
     options = {"statistic": "robust", "n_resamples": 200, "rng": 0} | options
     fast = quiet(formula.format(SPLINE), simulate(rows), **options)
-    assert fast._problem.evaluator.projection._rows.rank <= 3
+    assert dense_columns(fast) <= 3
     monkeypatch.setattr(Sparse, "of", lambda _, span: Sparse.none(span))
-    monkeypatch.setattr(Projection, "fuses", lambda *_: False)
+    monkeypatch.setattr(RowProjection, "fuses", lambda *_: False)
     slow = quiet(formula.format(SPLINE), simulate(rows), **options)
-    assert slow._problem.evaluator.projection._rows.rank > 25
+    assert dense_columns(slow) > 25
     np.testing.assert_allclose(
         fast.null_distribution, slow.null_distribution, atol=1e-10
     )

@@ -1,0 +1,1 @@
+"""Estimators: what is estimated, its estimate, and its standard error."""

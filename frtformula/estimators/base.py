@@ -1,0 +1,39 @@
+"""What every estimator gives."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from ..setting import Setting
+
+
+class Estimator(ABC):
+    """An estimator, applied to the observed data of one setting.
+
+    Attributes
+    ----------
+    name, estimand : str
+        What it is called, and what it estimates, as they read in a sentence.
+    """
+
+    name: ClassVar[str]
+    estimand: ClassVar[str]
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+
+    @property
+    @abstractmethod
+    def excess(self) -> np.ndarray:
+        """The estimates less the effect under the null, by term and outcome."""
+
+    @property
+    @abstractmethod
+    def std_errors(self) -> np.ndarray:
+        """The square roots of their estimated variances."""
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """The estimates, by term and outcome."""
+        return self.excess + self.setting.fit.null

@@ -1,0 +1,64 @@
+"""Estimators that are functions of a few sums by arm."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..sampling.draws import Draws
+from ..setting import Setting
+from ..sums.by_arm import ArmSums
+from .base import Estimator
+
+
+class SumsEstimator(Estimator):
+    """Declares what each row brings, and maps the arms' sums to an estimate and a variance.
+
+    The same map serves the observed data and every replicate.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        y = setting.fit.y
+        columns = self.columns(y - y.mean(axis=0))  # Sums of raw squares would cancel.
+        self._ends = np.cumsum([part.shape[1] for part in columns])[:-1]
+        self._sums = ArmSums(setting.replicates, setting.fit.w, np.hstack(columns))
+        self.observed = self._map(self._sums.observed)
+
+    @abstractmethod
+    def columns(self, y: np.ndarray) -> list[np.ndarray]:
+        """Give arrays ``[row, column]`` to add up.
+
+        `y` is ``[row, outcome]``, less the effect under the null, and centred.
+        """
+
+    @abstractmethod
+    def from_sums(self, *sums: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Give the estimates, and their variances if those follow from the sums too.
+
+        Each of the `columns` comes as ``[arm, column, replicate]``. The results are
+        ``[outcome, replicate]``. With several terms, the estimates have one more axis in
+        front, and the variances two.
+        """
+
+    def _map(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        terms = self.setting.fit.terms
+        shape = terms, len(self.setting.outcomes), -1
+        with np.errstate(divide="ignore", invalid="ignore"):  # An empty arm gives NaN.
+            estimates, variances = self.from_sums(*np.split(sums, self._ends, axis=1))
+        if variances is not None:
+            variances, own = variances.reshape(terms, *shape), np.arange(terms)
+            variances[own, own] = variances[own, own].clip(0)  # Rounding may pass 0.
+        return estimates.reshape(shape), variances
+
+    def on_replicates(self, draws: Draws) -> tuple[np.ndarray, np.ndarray | None]:
+        """Give what `from_sums` does, with an axis for the terms even if there is one."""
+        return self._map(self._sums(draws))
+
+    @property
+    def excess(self) -> np.ndarray:
+        return self.observed[0][..., 0]
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        assert self.observed[1] is not None, "Give variances, or override std_errors."
+        return np.sqrt(np.einsum("jjy->jy", self.observed[1][..., 0]))

@@ -1,0 +1,116 @@
+"""Inverse-probability weighting, with the weights rebuilt for each replicate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import FRTError
+from ..linear.memory import require_room
+from ..linear.regression import Regression
+from ..sampling.draws import expected_columns
+from ..sampling.support import has_two_values
+from ..setting import Setting, require_plain
+from ..sums.fits import whiten
+from .base import Estimator
+from .choose import least_squares
+from .from_sums import SumsEstimator
+
+
+def chance_of_treatment(setting: Setting) -> np.ndarray | None:
+    """Give each row's probability of the higher of two values, if that is known."""
+    replicates, w = setting.replicates, setting.fit.w
+    sampler = replicates.sampler
+    if w.shape[1] > 1 or not replicates.by_unit or not has_two_values(w):
+        return None
+    if (
+        sampler.support is None
+        and not np.isin(sampler.draw(0, 0, 1), np.unique(w)).all()
+    ):
+        return None
+    # Under a balance rule, or a function of the user's, it is found by simulation.
+    chance = (expected_columns(replicates, 20_000)[:, 0] - w.min()) / np.ptp(w)
+    return np.where(np.minimum(chance, 1 - chance) < 1e-12, np.round(chance), chance)
+
+
+def inverse_weights(setting: Setting, chance: np.ndarray) -> np.ndarray:
+    """Give each row's weight ``[if untreated, if treated]``; 0 if it has only one arm."""
+    both = (chance > 0) & (chance < 1)
+    return np.where(
+        both, setting.fit.weights / np.where(both, [1 - chance, chance], 1), 0.0
+    )
+
+
+def weighted_least_squares(setting: Setting, weights: np.ndarray) -> Estimator:
+    """Fit the observed data, on the rows that have one of these inverse weights."""
+    fit = setting.fit
+    own = np.where(fit.w[:, 0] == fit.w.max(), weights[1], weights[0])
+    rows = np.flatnonzero(own)
+    x = setting.given.take(rows).weighted(own[rows] / own[rows].mean())
+    doses = [dose if dose is None else dose[rows] for dose in fit.doses]
+    y, w = fit.unshifted[rows], fit.w[rows]
+    fit = Regression(y, w, x, fit.precision, fit.null, doses=doses)
+    clusters = setting.clusters and setting.clusters.take(rows)
+    return least_squares(replace(setting, fit=fit, clusters=clusters), robust=True)
+
+
+class InverseProbability(SumsEstimator):
+    """The weighted coefficient of ri2. Its standard error is the sandwich's, on the data."""
+
+    name = "inverse-probability weighting"
+    estimand = "the average effect on the units that could be in either arm"
+
+    def __init__(self, setting: Setting) -> None:
+        require_plain(setting, "statistic='ipw'", weights=True)
+        if setting.ratios:
+            raise FRTError(
+                "statistic='ipw' would weight a ratio's two sums apart from its "
+                "linearisation. Use the default statistic, or test each sum on its own."
+            )
+        if (chance := chance_of_treatment(setting)) is None:
+            raise FRTError(
+                "statistic='ipw' needs one treatment with two values, which a unit has in "
+                "all its rows. Use the default statistic, or keep two arms' rows."
+            )
+        self._weights = inverse_weights(setting, chance)
+        if not self._weights.any():
+            raise FRTError(
+                "No unit can be in both arms, so statistic='ipw' has no weights. Check the "
+                "design's probabilities or blocks."
+            )
+        self._on_data = weighted_least_squares(setting, self._weights)
+        super().__init__(setting)
+
+    @property
+    def excess(self) -> np.ndarray:
+        return self._on_data.excess
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        return self._on_data.std_errors
+
+    def columns(self, y: np.ndarray) -> list[np.ndarray]:
+        """Give what being treated adds to each sum of the normal equations."""
+        fit, (untreated, treated) = self.setting.fit, self._weights
+        # With the weights balancing the blocks, only the formulas' covariates are needed.
+        span = self.setting.given.weighted(None).dense().span
+        z = np.column_stack([np.full(fit.nobs, fit.nobs**-0.5), span.basis])
+        y, size = span.residual(fit.y), z.shape[1]
+        require_room(fit.nobs, size * (size // 2 + 2 + y.shape[1]), "statistic='ipw'")
+        left, right = np.tril_indices(size)
+        products = np.hstack([z[:, left] * z[:, right], *(z * v[:, None] for v in y.T)])
+        self._untreated = (untreated @ products)[:, None]
+        gains, treated = (treated - untreated)[:, None] * products, treated[:, None]
+        return [gains, treated * (z * fit.nobs**0.5), treated * y]
+
+    def from_sums(self, *sums: np.ndarray) -> tuple[np.ndarray, None]:
+        (gains, zw, wy), fit = (by_arm[1] for by_arm in sums), self.setting.fit
+        size, count = zw.shape
+        pairs = np.tril_indices(size)
+        zz, zy = np.split(gains + self._untreated, [len(pairs[0])])
+        cross = np.zeros((size + 1, size + 1, count))
+        cross[pairs] = zz
+        cross[size] = np.vstack([zw / fit.nobs**0.5, zw[0]])
+        inner = np.concatenate([zy.reshape(-1, size, count).swapaxes(0, 1), wy[None]])
+        floor = 1e-9 * np.einsum("jjb->jb", cross) + 1e-12 * self._untreated[0]
+        z, factor = whiten(cross, inner, floor)
+        return z[-1] / factor[-1, -1] / np.ptp(fit.w), None

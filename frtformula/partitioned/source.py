@@ -1,0 +1,169 @@
+"""Dask's partitions as a source of sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.witnesses import unsupported
+from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from ..linear.groups import Groups
+from ..linear.regression import Regression
+from ..sampling.batch import Batch
+from ..sampling.draws import Draws
+from ..sampling.replicates import Replicates
+from ..sampling.sampler import Sampler
+from ..sums.fits import Fits, Moments
+from ..sums.projection import Projection
+from ..sums.sandwich import ScoreSums
+from ..sums.source import Influence, SumSource
+from . import sums
+from .drawing import Dealer
+from .passes import Passes
+from .reading import Layout
+from .sketch import Sketch
+
+
+def _on_part(
+    layout: Layout, add: Callable[..., np.ndarray], rows: pd.DataFrame, place: int
+) -> Any:
+    part = layout.read(rows)
+    return add(part, place) if part is not None and len(part.arm) else 0.0
+
+
+@dataclass(frozen=True)
+class RemoteSampler(Sampler):
+    """Stands for the partitions, which draw their own units and return only sums."""
+
+    units: int
+
+    def draw(self, key: int, first: int, size: int) -> np.ndarray:
+        raise unsupported("the replicates are too large to hand out")
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        raise NotImplementedError
+
+
+class PartitionSums(SumSource):
+    """Draws every replicate in one pass. ``table[arm, term]`` has the treatment's columns.
+
+    A fit here is on the `sketch`. A column that is a combination of the sketch's stands for
+    the same combination of the real columns.
+
+    Attributes
+    ----------
+    projected : ndarray
+        ``[term, row, replicate]``: columns on the sketch with the replicates' own products.
+    cross, raw : ndarray
+        By replicate: W'W about its mean, and its diagonal about the first arm.
+    """
+
+    is_remote = True
+
+    def __init__(
+        self,
+        passes: Passes,
+        layout: Layout,
+        sketch: Sketch,
+        dealer: Dealer,
+        table: np.ndarray,
+    ) -> None:
+        self._passes, self._layout = passes, layout
+        self._sketch, self._dealer = sketch, dealer
+        self._root = np.sqrt(sketch.scale)
+        by_arm = self._add(partial(sums.by_arm, dealer=dealer))
+        self._steps = steps = table[1:] - table[0]
+        sizes = by_arm[:, 0] * sketch.scale
+        self.projected = sketch.project(np.tensordot(steps.T, by_arm, 1))
+        self._means = steps.T @ sizes / sketch.nobs
+        squares = np.einsum("aj,ak,ar->jkr", steps, steps, sizes)
+        self.raw = np.einsum("jjr->jr", squares)
+        self.cross = squares - sketch.nobs * self._means[:, None] * self._means
+
+    def _add(self, add: Callable[..., np.ndarray]) -> np.ndarray:
+        return self._passes.run(partial(_on_part, self._layout, add))
+
+    def projection(
+        self, fit: Regression, replicates: Replicates, r: np.ndarray
+    ) -> Projection:
+        return _SketchProjection(fit, replicates, r, self)
+
+    def sandwich(
+        self, fit: Regression, replicates: Replicates, clusters: Groups | None
+    ) -> Callable[[Draws], ScoreSums]:
+        """Take the slopes from the sums, and their variances from one more pass."""
+        projection, size = self.projection(fit, replicates, fit.r), self._dealer.size
+        moments = projection.moments(Draws(0, 0, size, Workspace()))
+        fits, basis = Fits.of(*projection.solve(moments)), fit.x.span.basis
+        fitted = np.concatenate(
+            [self._means[:, None], basis.T @ self.projected], axis=1
+        )
+        columns, padding = (
+            self._sketch.coefficients(basis),
+            ((0, 0), (0, 0), (0, -size % LANES)),
+        )
+        add = partial(
+            sums.meat,
+            dealer=self._dealer,
+            steps=self._steps @ projection.standard * self._root,
+            basis=np.column_stack([np.eye(len(columns), 1) * self._root, columns]),
+            fitted=np.pad(np.tensordot(projection.standard.T, fitted, 1), padding),
+            r=self._sketch.coefficients(fit.r),
+            slopes=np.pad(fits.slopes(), padding),
+        )
+        every = moments.inner, self._add(add), fits.rest
+        return lambda draws: ScoreSums(*(array[..., draws.range] for array in every))
+
+    def _meat(
+        self, u: np.ndarray, residuals: np.ndarray, less: Sequence[Any]
+    ) -> np.ndarray:
+        real = self._sketch.coefficients
+        less = [own and (real(own[0][:, None]), own[1] * self._root) for own in less]
+        return self._add(
+            partial(sums.observed_meat, u=real(u), errors=real(residuals), less=less)
+        )
+
+    def meat(
+        self, u: np.ndarray, residuals: np.ndarray, clusters: Groups | None
+    ) -> np.ndarray:
+        return self._meat(u, residuals, [None] * residuals.shape[1])
+
+    def std_errors(
+        self,
+        u: np.ndarray,
+        influences: Iterable[Influence],
+        maps: np.ndarray,
+        clusters: Groups | None,
+        correction: float,
+    ) -> np.ndarray:
+        residuals, less = zip(*influences, strict=True)
+        meat = self._meat(u, np.column_stack(residuals), less)
+        return np.sqrt(np.einsum("yja,aby,yjb->jy", maps, meat, maps) * correction)
+
+
+class _SketchProjection(Projection):
+    def __init__(
+        self,
+        fit: Regression,
+        replicates: Replicates,
+        r: np.ndarray,
+        source: PartitionSums,
+    ) -> None:
+        super().__init__(fit, replicates, r)
+        self._source = source
+
+    def moments(self, draws: Draws) -> Moments:
+        source, standard, some = self._source, self.standard, draws.range
+        w = np.tensordot(standard.T, source.projected[:, :, some], 1)
+        fitted = self._fit.x.span.basis.T @ w
+        cross = np.einsum(
+            "aj,abr,bk->jkr", standard, source.cross[:, :, some], standard
+        )
+        cross -= np.einsum("jcr,kcr->jkr", fitted, fitted)
+        return Moments(cross, standard.T**2 @ source.raw[:, some], self._r.T @ w)

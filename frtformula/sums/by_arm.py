@@ -1,0 +1,45 @@
+"""Each replicate's sums of any columns over the rows of each arm."""
+
+import numpy as np
+
+from ..linear.covariates import Covariates
+from ..linear.groups import Groups
+from ..linear.regression import Regression
+from ..sampling.draws import Draws
+from ..sampling.replicates import Replicates
+from ..sampling.support import has_two_values
+from .row_projection import RowProjection
+
+
+class ArmSums:
+    """Adds up ``columns[row, column]``, as ``[arm, column, replicate]``.
+
+    With two values the arms are the lower and the higher. Otherwise they are the sampler's
+    codes: the treatment's levels, or in a panel its distinct histories.
+    """
+
+    def __init__(
+        self, replicates: Replicates, w: np.ndarray, columns: np.ndarray
+    ) -> None:
+        if w.shape[1] > 1 or not replicates.by_unit or not has_two_values(w):
+            replicates, w = replicates.of_arms()
+        intercept = Covariates.of_groups(Groups.single(len(w)))
+        self._projection = RowProjection(
+            Regression(w, w, intercept, 0.0), replicates, columns
+        )
+        self._total = columns.sum(axis=0)[:, None]
+        # The projection takes off the observed mean of w, and scales it.
+        share = (w.mean(axis=0) - w.min()) / np.ptp(w)
+        self._offset = share[:, None, None] * self._total
+        self._unit = self._projection.standard.T * np.ptp(w)
+        self.observed = self._with_first_arm(((w == w.max()).T @ columns)[:, :, None])
+
+    def _with_first_arm(self, others: np.ndarray) -> np.ndarray:
+        return np.concatenate([[self._total - others.sum(axis=0)], others])
+
+    def __call__(self, draws: Draws) -> np.ndarray:
+        inner = self._projection.moments(draws).inner
+        sums = np.empty_like(inner)
+        for j, row in enumerate(self._unit):  # It is triangular.
+            sums[j] = (inner[j] - np.tensordot(row[:j], sums[:j], 1)) / row[j]
+        return self._with_first_arm(sums + self._offset)

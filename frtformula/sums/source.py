@@ -1,0 +1,70 @@
+"""Where sums over the rows come from. `partitioned.source` has Dask's."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linear.groups import Groups
+from ..linear.regression import Regression
+from ..linear.span import norms
+from ..sampling.draws import Draws
+from ..sampling.replicates import Replicates
+from .projection import Projection
+from .row_projection import RowProjection
+from .sandwich import RowSandwich, ScoreSums
+
+
+class Influence(NamedTuple):
+    """Each row's score for one outcome is u times its residual.
+
+    `less` is a column and a vector, whose outer product is taken from the scores.
+    """
+
+    residuals: np.ndarray
+    less: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class SumSource:
+    """Rows in memory, which the engine's workers add up a range of replicates at a time."""
+
+    is_remote = False
+
+    def projection(
+        self, fit: Regression, replicates: Replicates, r: np.ndarray
+    ) -> Projection:
+        """Prepare each replicate's products with the covariates, and with `r`."""
+        return RowProjection(fit, replicates, r)
+
+    def sandwich(
+        self, fit: Regression, replicates: Replicates, clusters: Groups | None
+    ) -> Callable[[Draws], ScoreSums]:
+        """Prepare each replicate's sums of scores, and of their squares."""
+        return RowSandwich(fit, replicates, clusters)
+
+    def meat(
+        self, u: np.ndarray, residuals: np.ndarray, clusters: Groups | None
+    ) -> np.ndarray:
+        """Add up the outer products of the observed scores: ``[term, term, outcome]``."""
+        if clusters is None:
+            return np.array([(u.T * column) @ residuals**2 for column in u.T])
+        parts = [clusters.sums(u * column[:, None]) for column in residuals.T]
+        return np.stack([scores.T @ scores for scores in parts], axis=-1)
+
+    def std_errors(
+        self,
+        u: np.ndarray,
+        influences: Iterable[Influence],
+        maps: np.ndarray,
+        clusters: Groups | None,
+        correction: float,
+    ) -> np.ndarray:
+        """Give the sandwich standard errors of each outcome's `maps` times its total score."""
+        out = []
+        for (residuals, less), rows in zip(influences, maps, strict=True):
+            scores = u * residuals[:, None]
+            if less is not None:
+                scores -= np.outer(*less)
+            scores = scores if clusters is None else clusters.sums(scores)
+            out.append(norms(scores @ rows.T))
+        return np.transpose(out) * np.sqrt(correction)
