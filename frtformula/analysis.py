@@ -85,7 +85,7 @@ def analyse_partitions(
         run = count(problem, problem.evaluator, engine, KEPT)
     words, is_serious = undefined_note(run.tally)
     if words and is_serious:
-        alarms.append(Advice("undefined", words))
+        alarms.append(Advice(words))
     return FRTResult(
         problem,
         options,

@@ -92,10 +92,9 @@ class Advice:
     """What is wrong, and which arguments of `frt` to change.
 
     People paste what is suggested. So the suggested call keeps every other argument,
-    and the tests run it for each `kind` that has `changes`.
+    and the tests run each one.
     """
 
-    kind: str
     words: str
     changes: Mapping[str, Any] = field(default_factory=dict)
     category: type[FRTWarning] = AssignmentWarning

@@ -57,7 +57,6 @@ def unequal_clusters(
         return None
     k = int(differ.argmax())
     return Advice(
-        "unequal clusters",
         f"The largest cluster weighs {sizes.max() / sizes.mean():.1f} times the "
         f"average, and the verdict on {problem.frame.outcomes.names[k]!r} depends on "
         f"the statistic: p = {pvalues[k]:.2g} here, and about {others[k]:.2g} with "

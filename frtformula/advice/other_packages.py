@@ -9,7 +9,6 @@ from ..arguments import column_names, listed
 from ..assignment.base import Assignment
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
-from ..assignment.models.fitting.task import is_overfitted
 from ..data.labels import is_named_as_id
 from ..engine.problem import Problem
 from ..errors import Advice, DataWarning
@@ -79,7 +78,6 @@ def covariate_as_treatment(problem: Problem, modelled_each: bool) -> Advice | No
     cure = cure.given([spell_name(name) for name in doubtful if name not in held])
     them = "it" if len(doubtful) == 1 else "them"
     return Advice(
-        "covariate as treatment",
         f"Everything before the bar is a treatment, so {listed(doubtful)} is redrawn and "
         f"tested together with {first.name!r}, and a small p-value may be due to {them} "
         f"alone. Covariates go after the bar. (If all were assigned, write '| 1' for none.)",
@@ -98,7 +96,6 @@ def identifier_as_number(problem: Problem, chosen: bool) -> Advice | None:
     if not found:
         return None
     return Advice(
-        "identifier as number",
         f"{listed(found)} looks like an ID, but numbers after the bar stay numbers: the "
         "test adjusts for a straight line in it, not for a fixed effect of each level.",
         adding(problem, chosen, [f"C({name})" for name in found], less=found),
@@ -138,7 +135,6 @@ def arms_as_covariates(problem: Problem, design: Assignment) -> Advice | None:
         own = (design.prob,) if isinstance(design.prob, str) else ()
     cure = Complete([*own, *found], design.clusters)
     return Advice(
-        "arms as covariates",
         f"No unit has both {frame.treatment} and {listed(found)}, so they look like arms "
         "of one factor, but the replicates draw units into both. Put the arms in one "
         "column and use pairwise(), or hold the other arms fixed as blocks.",
@@ -174,9 +170,9 @@ def product_as_treatment(problem: Problem) -> Advice | None:
             "interaction as a term, with the variable that was assigned first."
         )
         if any(model.formula for model in models_of(problem)):
-            return Advice("product as treatment", f"{words} Model that variable.")
+            return Advice(f"{words} Model that variable.")
         cure = replace(frame.written, treatment=(f"{a.name}:{b.name}",))
-        return Advice("product as treatment", words, {"formula": str(cure)})
+        return Advice(words, {"formula": str(cure)})
     return None
 
 
@@ -185,7 +181,6 @@ def unstudentised_nuisance(problem: Problem) -> Advice | None:
     if not problem.frame.nuisance or not isinstance(problem.evaluator, Linear):
         return None
     return Advice(
-        "unstudentised nuisance",
         f"With nuisance terms, {problem.evaluator.name} can reject too often where the "
         "spread differs between arms or subgroups. A studentised statistic holds its level.",
         {"statistic": "robust"},
@@ -194,10 +189,9 @@ def unstudentised_nuisance(problem: Problem) -> Advice | None:
 
 def overfitted_logs(problem: Problem) -> Advice | None:
     """Query T_pos, or another statistic that grows with the error, under such a model."""
-    if not is_overfitted(problem.mechanism) or np.isinf(problem.evaluator.spread_limit):
+    if not problem.mechanism.is_overfitted or np.isinf(problem.evaluator.spread_limit):
         return None
     return Advice(
-        "overfitted logs",
         f"The model of the log of {problem.frame.treatment} has many parameters for "
         "its units, so its replicates spread more widely than the data, and "
         f"{problem.evaluator.name} rejects too often. A studentised statistic holds "

@@ -7,15 +7,14 @@ from typing import Any, cast
 from ..assignment.models.continuous import Continuous
 from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitted import Fitted
-from ..assignment.models.fitting.task import fits_of
-from ..checks.finding import Finding
+from ..checks.finding import Check, Finding
 from ..engine.problem import Problem
 from ..errors import Advice
 
 
 def models_of(problem: Problem) -> list[Fitted]:
     """List the models that were fitted."""
-    return [cast(Fitted, fit.task.model) for fit in fits_of(problem.mechanism)]
+    return [cast(Fitted, fit.task.model) for fit in problem.mechanism.fits]
 
 
 def adding(
@@ -42,7 +41,7 @@ def _extended(model: Fitted, terms: Sequence[str]) -> Fitted:
 def other_tail(problem: Problem, finding: Finding) -> dict[str, Any]:
     """Give the change to a model whose replicates are atypical, if it has another tail."""
     models = models_of(problem)
-    j = fits_of(problem.mechanism).index(finding.fit)
+    j = problem.mechanism.fits.index(finding.fit)
     model = models[j]
     if isinstance(model, Continuous) and model.errors == "normal":
         models[j] = replace(model, errors="empirical")
@@ -59,7 +58,7 @@ def other_tail(problem: Problem, finding: Finding) -> dict[str, Any]:
 
 
 def _cause(finding: Finding) -> str:
-    if finding.check == "curvature":
+    if finding.check == Check.CURVATURE:
         names = ", ".join(
             list(dict.fromkeys(" by ".join(own) for own in finding.uses))[:6]
         )
@@ -67,7 +66,7 @@ def _cause(finding: Finding) -> str:
             f"It misses a curve or interaction ({names}) that the outcome shares, which "
             f"shifts the statistic by about {finding.size:.1f} standard errors."
         )
-    if finding.check == "typical":
+    if finding.check == Check.DISPERSION:
         return (
             "The observed treatment is atypical of its replicates, which have about "
             f"{finding.size:.2g} times its variance."
@@ -98,7 +97,6 @@ def misfit(
             "statistic=Residual() with a learner."
         )
     return Advice(
-        "misfit",
         f"The model of {problem.frame.treatment} does not fit, so the p-value may be "
         f"wrong. {' '.join(causes)}",
         changes,

@@ -9,11 +9,11 @@ from typing import Any
 
 from ..assignment.base import Assignment
 from ..assignment.choose import Request
-from ..assignment.models.fitting.task import fits_of
-from ..checks.finding import Finding
+from ..checks.finding import Check, Finding
 from ..checks.model import Checks
 from ..engine.problem import Problem
-from ..errors import Advice, FRTError
+from ..errors import FRTError
+from ..search.forward_selection import AddedTerm
 from ..statistics.residual import Residual
 from ..statistics.robust import Robust
 from .remedies import adding, other_tail
@@ -24,10 +24,7 @@ _ROUNDS = 3
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A call that is ready to run, the `changes` that led to it, and the `terms` they add.
-
-    `terms` gives the covariates behind each.
-    """
+    """A call that is ready to run, the `changes` that led to it, and the `terms` they add."""
 
     study: Study
     request: Request
@@ -35,7 +32,7 @@ class Analysis:
     problem: Problem
     checks: Checks
     changes: Mapping[str, Any] = field(default_factory=dict)
-    terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    terms: Mapping[str, AddedTerm] = field(default_factory=dict)
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -47,7 +44,7 @@ class Analysis:
         """Whether any check is flagged."""
         return any(finding.failed for finding in self.findings)
 
-    def finding(self, check: str) -> Finding:
+    def finding(self, check: Check) -> Finding:
         """Give one check's finding, or a pass if it does not apply."""
         passed = Finding(check, 1.0, 1.0, False)
         return next((f for f in self.findings if f.check == check), passed)
@@ -67,12 +64,15 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
             break
         if not (step := _terms(analysis, adapts)):
             break
-        found = {term.text: term.family.uses for term in analysis.checks.missing}
+        found = {
+            term.text: AddedTerm(term.family.form, term.family.uses)
+            for term in analysis.checks.missing
+        }
         terms = {**analysis.terms, **found}
         if (mended := _try(analysis, step, rebuild)) is analysis:
             break
         analysis = replace(mended, terms=terms)
-    if not adapts and (typical := analysis.finding("typical")).failed:
+    if not adapts and (typical := analysis.finding(Check.DISPERSION)).failed:
         analysis = _try(analysis, other_tail(analysis.problem, typical), rebuild)
     if _needs_robust(analysis, adapts):
         analysis = _studentised(analysis)
@@ -84,7 +84,7 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
     # With an instrument, terms that the outcome alone needs would change the first stage
     # for no gain in validity. There the model is mended only if it fails.
     if not adapts or problem.frame.received is not None:
-        curvature = analysis.finding("curvature")
+        curvature = analysis.finding(Check.CURVATURE)
         if not (curvature.failed or (adapts and curvature.minor)):
             return {}
     if not (missing := [term.text for term in analysis.checks.missing]):
@@ -109,7 +109,10 @@ def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
     problem = analysis.problem
     if problem.evaluator.studentised or (adapts and problem.plan.named):
         return False
-    spread, typical = analysis.finding("spread"), analysis.finding("typical")
+    spread, typical = (
+        analysis.finding(Check.HETEROSKEDASTICITY),
+        analysis.finding(Check.DISPERSION),
+    )
     if spread.failed or typical.failed:
         return True
     # A change that is made for the user costs no warning, so less evidence will do.
@@ -123,7 +126,7 @@ def _studentised(analysis: Analysis) -> Analysis:
         problem = analysis.problem.with_statistic(Robust())
     except FRTError:
         return analysis
-    if separation_of(problem):
+    if problem.mechanism.is_separated:
         return analysis
     is_same = problem.evaluator.residuals is analysis.problem.evaluator.residuals
     return replace(
@@ -144,14 +147,7 @@ def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis
         mended = rebuild(changes)
     except FRTError:
         return analysis
-    if separation_of(mended.problem):
+    if mended.problem.mechanism.is_separated:
         return analysis
     checks = analysis.checks.again(mended.problem)
     return replace(mended, checks=checks, changes=changes, terms=analysis.terms)
-
-
-def separation_of(problem: Problem) -> Advice | None:
-    """Give the alarm that a model leaves nothing to redraw, if there is one."""
-    if len(fits_of(problem.mechanism)) > 1:
-        return None
-    return next((a for a in problem.mechanism.alarms if a.kind == "separation"), None)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..checks.dependence import find_dependence
-from ..checks.finding import Finding
+from ..checks.finding import Check, Finding
 from ..engine.counting import undefined_note
 from ..engine.pvalue import Tally
 from ..engine.ranges import Options
@@ -18,7 +18,7 @@ from .other_packages import (
     unstudentised_nuisance,
 )
 from .remedies import misfit
-from .repair import Analysis, Rebuild, repair, separation_of
+from .repair import Analysis, Rebuild, repair
 from .structure import cure_dependence, cure_sequence, explain_determined
 
 
@@ -31,9 +31,11 @@ def review(
     ones moot: a formula that is misread fits no model.
     """
     own, study, chosen = typed.problem, typed.study, typed.request.is_automatic
-    if separation := separation_of(own):
-        alarm = product_as_treatment(own) or explain_determined(separation.words, study)
-        return [Finding("overlap", np.nan, 0.0, True)], [alarm]
+    if own.mechanism.is_separated:
+        alarm = product_as_treatment(own) or explain_determined(
+            own.mechanism.alarms[0].words, study
+        )
+        return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [alarm]
     problem, findings = ran.problem, list(ran.findings)
     found = find_dependence(problem, study.spare)
     cure = (
@@ -50,12 +52,12 @@ def review(
     )
     if found:
         findings.append(
-            Finding("dependence", max(found[0].pvalues), found[0].inflation, True)
+            Finding(Check.DEPENDENCE, max(found[0].pvalues), found[0].inflation, True)
         )
     alarms = [*filter(None, [cure]), *problem.mechanism.alarms, *problem.alarms]
     undefined, serious = undefined_note(tally)
     if undefined and serious:
-        alarms.append(Advice("undefined replicates", undefined))
+        alarms.append(Advice(undefined))
     return findings, alarms
 
 

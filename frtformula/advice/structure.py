@@ -109,7 +109,7 @@ class Study:
         changes: dict[str, Any] = {"formula": str(cure), "assignment": design}
         if self.statistic is NAMED["ipw"]:
             changes["statistic"] = UNNAMED
-        return Advice("panel", words, changes)
+        return Advice(words, changes)
 
     def as_clusters(self, words: str, groups: Labelling) -> Advice:
         """Suggest clusters, if the design and the covariates leave room for them."""
@@ -122,11 +122,10 @@ class Study:
         )
         if is_split or width + 2 >= groups.count:
             return Advice(
-                "clusters",
                 f"{words} Name them in clusters=, with blocks that hold whole clusters, and "
                 "fewer covariates than clusters in any model.",
             )
-        return Advice("clusters", words, {"clusters": groups.name})
+        return Advice(words, {"clusters": groups.name})
 
     def assigned_whole(self, found: list[Dependence]) -> Labelling | None:
         """Find many groups in each of which the treatment is constant: the plainest sign."""
@@ -187,11 +186,9 @@ def cure_dependence(
             "If the rows are periods, number them in a column, and use "
             f"Panel({worst.groups.name!r}, ...)."
         )
-        return Advice("serial rows", f"{words} {cure}")
+        return Advice(f"{words} {cure}")
     words += f" Fixed effects compare rows within each {worst.groups.name}."
-    return Advice(
-        "omitted effects", words, adding(problem, chosen, [f"C({spelt})"], less=[spelt])
-    )
+    return Advice(words, adding(problem, chosen, [f"C({spelt})"], less=[spelt]))
 
 
 def cure_sequence(problem: Problem, found: list[Dependence]) -> Advice | None:
@@ -199,7 +196,6 @@ def cure_sequence(problem: Problem, found: list[Dependence]) -> Advice | None:
     if not found:
         return None
     return Advice(
-        "serial rows",
         f"Replicates redraw the rows one by one, so the p-value may be far too small: "
         f"{problem.frame.treatment} and the outcome are both correlated from each row to the "
         "next. Put the units that the rows belong to in the data, and name them in clusters= "
@@ -218,7 +214,6 @@ def explain_determined(words: str, study: Study) -> Advice:
     for groups in study.spare.labellings:
         if groups.name in frame.x.factors and study.is_constant_in(groups):
             return Advice(
-                "fixed by effects",
                 f"{words} It is constant within each {groups.name}, whose fixed effects absorb "
                 "it. In a panel, test the treatment that differs between units and changes "
                 "over time, as in treat:post, with Panel(). If whole groups were assigned "
@@ -232,14 +227,13 @@ def explain_determined(words: str, study: Study) -> Advice:
         )
         if below < above and low < below and above < high and len(np.unique(w)) == 2:
             return Advice(
-                "discontinuity",
                 f"{words} It switches where {name} passes {(below + above) / 2:.4g}, as in a "
                 "sharp regression discontinuity. No unit could have had the other treatment, "
                 "unless those very near the cutoff are as good as randomized. Use a package "
                 "for that design, such as rdrobust.",
             )
     cure = "Leave out any covariate that is a copy or a consequence of the treatment."
-    return Advice("determined", f"{words} {cure}")
+    return Advice(f"{words} {cure}")
 
 
 def explain_split(error: SplitClusterError, study: Study) -> Advice:
@@ -263,13 +257,11 @@ def explain_split(error: SplitClusterError, study: Study) -> Advice:
     if nests:
         outer_name = min(nests)[1]
         return Advice(
-            "restarting labels",
             f"{error} It is constant once {outer_name!r} is known too, so the labels seem "
             f"to restart in each {outer_name}.",
             {"clusters": [outer_name, *names]},
         )
     return Advice(
-        "split clusters",
         f"{error} If it changes over time, use Panel(unit, time). Otherwise check both "
         "columns, and name the units that were assigned as a whole.",
     )

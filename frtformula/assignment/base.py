@@ -18,9 +18,9 @@ from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..report.summary import Summary
-from ..report.table import Table
 from ..sampling.sampler import Sampler, from_tile
 from ..streams import key_from
+from .models.fitting.task import Fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +40,18 @@ class Mechanism:
     notes: tuple[str, ...] = ()
     alarms: tuple[Advice, ...] = ()
     modelled: tuple[Covariates, ...] = ()
-    assumes: str = (
-        ""  # What the test assumes, if not that units are assigned one by one.
-    )
+    fits: tuple[Fit, ...] = ()  # A known design has none.
+    assumes: str = ""  # If not that units are assigned one by one.
 
-    def details(self) -> tuple[list[Table], list[str]]:
-        """Give the tables and remarks that only the assignment's own summary shows."""
-        return [], []
+    @property
+    def is_overfitted(self) -> bool:
+        """Whether the noise in a model's predictions widens the replicates."""
+        return any(fit.overfitted for fit in self.fits)
+
+    @property
+    def is_separated(self) -> bool:
+        """Whether the one model leaves nothing to redraw."""
+        return len(self.fits) == 1 and self.fits[0].is_separated
 
 
 class Assignment(ABC):
@@ -120,10 +125,11 @@ class Assignment(ABC):
             ("Treatment", ", ".join(variable.name for variable in mechanism.variables)),
             ("Units assigned", f"{mechanism.sampler.units:,}"),
         )
-        tables, remarks = mechanism.details()
+        equations = [e for fit in mechanism.fits for e in fit.equations]
+        tables = [e.table() for e in equations if e.uncertainty is not None]
         notes = (
             mechanism.description,
-            *remarks,
+            *(remark for fit in mechanism.fits for remark in fit.remarks),
             *mechanism.notes,
             *(alarm.words for alarm in mechanism.alarms),
         )

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
@@ -104,7 +103,7 @@ def distribution(problem: Problem) -> pd.DataFrame:
 def calibration(problem: Problem) -> pd.DataFrame:
     """Set fitted probabilities against observed shares, in bins of equal size."""
     mechanism, rows = problem.mechanism, []
-    for fit in fits_of(mechanism):
+    for fit in mechanism.fits:
         sampler, variable = fit.sampler, fit.task.variable
         if isinstance(sampler, Categories) and sampler.support is not None:
             arms = list(

@@ -15,7 +15,7 @@ from ..statistics.linear import Linear
 from ..streams import Purpose, key_from
 from ..sums.fits import log_determinant
 from ..sums.row_projection import RowProjection
-from .finding import LEVEL, Finding, two_sided
+from .finding import LEVEL, Check, Finding, two_sided
 
 _PILOT = 128
 
@@ -53,7 +53,9 @@ class Typical:
         terms = evaluator.setting.fit.terms
         matters = abs(self.gap) > evaluator.spread_limit * np.sqrt(terms)
         failed, size = bool(self.pvalue < LEVEL and matters), np.exp(self.gap / terms)
-        return Finding("typical", self.pvalue, float(size), failed, fit=self.culprit)
+        return Finding(
+            Check.DISPERSION, self.pvalue, float(size), failed, fit=self.culprit
+        )
 
 
 def _gaps(problem: Problem) -> np.ndarray:

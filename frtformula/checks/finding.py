@@ -1,6 +1,7 @@
 """The result of one check, and the evidence that flags it."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 from scipy.special import ndtr
 
@@ -11,6 +12,16 @@ LEVEL = 0.015
 LEARNER_LEVEL = 0.1
 
 
+class Check(StrEnum):
+    """The checks, by their names in ``check().tidy()``."""
+
+    CURVATURE = "curvature"
+    HETEROSKEDASTICITY = "spread"
+    DISPERSION = "typical"
+    DEPENDENCE = "dependence"
+    OVERLAP = "overlap"
+
+
 @dataclass(frozen=True)
 class Finding:
     """One check's p-value, the size of the misfit, and the terms or covariates to blame.
@@ -19,7 +30,7 @@ class Finding:
     real, but far too small to overturn the finding; it then gets a note, not a warning.
     """
 
-    check: str
+    check: Check
     pvalue: float
     size: float
     failed: bool

@@ -7,7 +7,6 @@ A check fails when the misfit is both real (a score test) and large enough to ma
 from collections.abc import Sequence
 from functools import cached_property
 
-from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem, varies_in_clusters
 from ..search.candidates import Feature
 from ..search.forward_selection import Term
@@ -22,11 +21,7 @@ class Checks:
 
     def __init__(self, problem: Problem, earlier: Sequence[Feature] = ()) -> None:
         self._problem, self._earlier = problem, earlier
-        self._fits = [
-            f
-            for f in fits_of(problem.mechanism)
-            if f.certain is None or not f.certain.all()
-        ]
+        self._fits = [f for f in problem.mechanism.fits if not f.is_separated]
 
     @cached_property
     def _misfit(self) -> Misfit | None:

@@ -19,7 +19,7 @@ from ..sampling.draws import expected_columns
 from ..search.candidates import Feature, features_of
 from ..search.forward_selection import Search, Term
 from ..search.score_tests import Target
-from .finding import LEARNER_LEVEL, LEVEL, Finding, two_sided
+from .finding import LEARNER_LEVEL, LEVEL, Check, Finding, two_sided
 
 # A shift of 0.4 standard errors, or 20% more variance, makes a 5% test reject 7%.
 _SHIFT, _INFLATION, _DEFLATION = 0.4, 1.2, 0.6
@@ -142,7 +142,7 @@ class Misfit:
     def _shift(self) -> Finding:
         """The size and test of the shift in the statistic from the outcome's missing terms."""
         if not (terms := self._search.own):
-            return Finding("curvature", 1.0, 0.0, False)
+            return Finding(Check.CURVATURE, 1.0, 0.0, False)
         curves = self._explained(
             np.hstack([self._by_unit(t.columns()) for t in terms]), self._errors
         )
@@ -164,7 +164,7 @@ class Misfit:
         t = np.sqrt(fit.f_statistics() * fit.terms)[: len(sizes)]
         is_safe = (sizes < 1) & (t - sizes > _DECISIVE + np.sqrt(fit.terms - 1))
         minor = failed and self._clusters is None and bool(is_safe[large].all())
-        return Finding("curvature", p, sizes[k], failed and not minor, minor=minor)
+        return Finding(Check.CURVATURE, p, sizes[k], failed and not minor, minor=minor)
 
     def _variances(self) -> np.ndarray:
         """Model the outcomes' variance by the covariates, their sizes and their squares."""
@@ -199,7 +199,9 @@ class Misfit:
                 z = strays @ _unit(np.sqrt(variance)) * np.sqrt(len(squares))
                 p = two_sided(z, len(fits) * variances.shape[1])
                 failed = p < LEVEL and not _DEFLATION < ratio < _INFLATION
-                found.append(Finding("spread", p, ratio, failed, fit=fit))
+                found.append(
+                    Finding(Check.HETEROSKEDASTICITY, p, ratio, failed, fit=fit)
+                )
         return found
 
     def spread(self, studentised: bool) -> Finding | None:

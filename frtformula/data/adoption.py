@@ -37,7 +37,7 @@ def keep_never_treated(table: Table, roles: Roles) -> None:
                     f"dropped from {text}. If it is a date, and they were never treated, "
                     "name the units in clusters= or Panel(), and they will be kept."
                 )
-                table.query(Advice("missing date", words, category=DataWarning))
+                table.query(Advice(words, category=DataWarning))
                 continue
             _fill(
                 table,

@@ -56,7 +56,6 @@ def check_codes(columns: dict[str, pd.Series], is_pandas: bool) -> Advice | None
         for name, codes in list(found.items())[:5]
     )
     return Advice(
-        "missing codes",
         f"Some values lie far outside the others, and look like codes for missing: "
         f"{where}. They are used as numbers. If they are codes, set them to NaN.",
         {"data": Code(f"data.replace({found}, float('nan'))")} if is_pandas else {},
@@ -71,7 +70,6 @@ def check_identifier(name: str, column: pd.Series) -> Advice | None:
     if not np.inf > column.abs().max() > 2 ** (np.finfo(column.dtype).nmant + 1):
         return None
     return Advice(
-        "rounded identifier",
         f"{name!r} labels groups with floating-point numbers too large to be exact, so "
         "different labels may have merged. Read it as text, or with dtype='Int64'.",
         category=DataWarning,

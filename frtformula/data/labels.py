@@ -64,7 +64,7 @@ def check_factor(
         message += f" If it is a factor of {count} levels, write C({name})."
         if count > _FEW:
             raise FRTError(message)
-        return Advice("numbers as text", message, category=DataWarning)
+        return Advice(message, category=DataWarning)
     if count > _FEW and count > 0.9 * rows:
         raise FRTError(
             f"{name!r} has {count:,} levels in {rows:,} rows, so it looks like an ID: "
@@ -79,7 +79,6 @@ def check_labelled_numbers(name: str, levels: Sequence[Any]) -> Advice | None:
     if len(levels) <= _FEW or not 0 < 4 * len(words) <= len(levels):
         return None
     return Advice(
-        "labelled numbers",
         f"{name!r} is a category of {len(levels)} levels, which are numbers but for "
         f"{listed(words, 3)}, and it is used as a factor. pandas.read_stata makes one of "
         "a number with value labels: pass convert_categoricals=False, and set any codes "
@@ -94,7 +93,6 @@ def check_arms(name: str, levels: Sequence[Any], counts: np.ndarray) -> Advice |
     for j, text in enumerate(texts):
         if (first := texts.index(text)) < j:
             return Advice(
-                "twin arms",
                 f"The treatment {name!r} has arms {levels[first]!r} and {levels[j]!r}, "
                 "which differ only by case or spaces, and they are tested as different "
                 "arms. To merge them, use .str.strip().str.lower().",
@@ -111,7 +109,6 @@ def check_arms(name: str, levels: Sequence[Any], counts: np.ndarray) -> Advice |
         if close := difflib.get_close_matches(texts[j], common, 1, 0.74):
             meant = levels[texts.index(close[0])]
             return Advice(
-                "misspelt arm",
                 f"The treatment {name!r} has an arm {levels[j]!r} of "
                 f"{counted(int(counts[j]), 'row')}, which nearly matches {meant!r}, and "
                 "it is tested as an arm of its own. If it is a slip, correct it.",
@@ -131,7 +128,6 @@ def check_lost_arm(name: str, column: pd.Series, seen: np.ndarray) -> Advice | N
     if not all(isinstance(label, str) for label in counts.index):
         return None
     return Advice(
-        "lost arm",
         f"The treatment {name!r} is missing in {counted(lost, 'row')} that are otherwise "
         f"complete, enough for a whole arm beside {listed(counts.index, 3)}, and they are "
         "dropped. pandas.read_csv reads labels such as 'None' and 'NA' as missing: pass "

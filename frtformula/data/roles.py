@@ -191,7 +191,7 @@ class Roles:
                 )
                 words += f"move {listed(mains)} there too."
             formula = str(cure)
-            raise Refusal(Advice("fixed term", words, {"formula": formula}))
+            raise Refusal(Advice(words, {"formula": formula}))
 
     def _check_outcomes(self, terms: list[Product], place: str) -> None:
         right = set(self._table.variables(terms))

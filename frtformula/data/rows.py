@@ -17,6 +17,10 @@ class NoRowsError(FRTError):
     """Every row is left out, which in one partition among many is no error."""
 
 
+class SharedRows(Advice):
+    """One outcome's missing values cost another outcome rows."""
+
+
 def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
     """Mark the rows with no gap in any column in use, and no level that is left out."""
     source, total = table.source, table.source.rows or 0
@@ -88,7 +92,7 @@ def _within_levels(table: Table, roles: Roles, kept: np.ndarray) -> np.ndarray:
             table.notes.append(note)
         else:
             words = f"{note} List every level to keep them."
-            table.query(Advice("unlisted level", words, category=DataWarning))
+            table.query(Advice(words, category=DataWarning))
         kept = kept & ~outside
     return kept
 
@@ -109,8 +113,7 @@ def _shared_rows(
         alone = _any([common, *(gaps[name] for name in own if name in gaps)], total)
         if cost := lost - int(alone.sum()):
             culprits = [name for name in gaps if name in only and name not in own]
-            return Advice(
-                "shared rows",
+            return SharedRows(
                 f"Missing values in {listed(culprits)} cost the outcome {outcome!r} "
                 f"{counted(cost, 'row')}, since outcomes share their rows. Test the "
                 "outcomes separately to keep them.",

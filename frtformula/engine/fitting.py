@@ -148,7 +148,6 @@ def reversed_instrument(observed: Observed, sign: int) -> Advice | None:
     ):
         return None
     return Advice(
-        "reversed instrument",
         f"alternative= is the direction of the effect of {frame.treatment}, which "
         f"lowers {frame.received.name}. So this tests for a "
         f"{'smaller' if sign > 0 else 'larger'} effect of {frame.received.name}. "

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..arguments import listed
 from ..assignment.base import Mechanism
-from ..assignment.models.fitting.task import is_overfitted
 from ..data.frame import Frame
 from ..data.outcomes import Outcome, Outcomes
 from ..data.witnesses import unsupported
@@ -73,7 +72,7 @@ class Problem:
         # A nuisance effect is taken off only on average, which makes the spread unequal.
         # An overfitted model of logs widens the replicates, and T_pos grows with log(se).
         widens = (
-            is_overfitted(mechanism)
+            mechanism.is_overfitted
             and not plan.named
             and not frame.outcomes.first("nominal")
         )
@@ -163,7 +162,7 @@ class Problem:
                 "leave nothing to test. So the estimate is not adjusted for them, and "
                 "the test may have little power. Name the few that matter after the bar."
             )
-            self.alarms.append(Advice("uncentred", words))
+            self.alarms.append(Advice(words))
             return fit_observed(frame, own_x, self.plan.null, is_part)
         observed.notes.insert(0, f"The model's covariates ({added}) join the test's.")
         return observed

@@ -43,6 +43,4 @@ def refuse_instruments(formula: str) -> None:
         "This is another package's formula for an instrument. Here the instrument is the "
         "treatment, since it is what is redrawn, and received= names the dose that it moves."
     )
-    raise Refusal(
-        Advice("instrument", words, {"formula": cure, "received": dose.strip("`")})
-    )
+    raise Refusal(Advice(words, {"formula": cure, "received": dose.strip("`")}))

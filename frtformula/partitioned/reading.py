@@ -13,6 +13,7 @@ from ..assignment.base import Mechanism
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..data.frame import Frame
+from ..data.rows import SharedRows
 from ..data.witnesses import Reader, needs_all_rows
 from ..errors import Advice
 from ..linear.groups import Groups
@@ -140,7 +141,7 @@ class Layout:
             )
         return Part(
             dropped=len(rows) - size,
-            shares_gaps=any(alarm.kind == "shared rows" for alarm in alarms),
+            shares_gaps=any(isinstance(alarm, SharedRows) for alarm in alarms),
             values=values,
             weights=np.ones(size)
             if frame.weights is None

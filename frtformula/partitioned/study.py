@@ -185,7 +185,7 @@ def _described(
             "Missing values in one outcome cost the others rows, since outcomes share "
             "their rows. Test the outcomes separately to keep them."
         )
-        alarms += (Advice("shared rows", words, category=DataWarning),)
+        alarms += (Advice(words, category=DataWarning),)
     return Mechanism(
         sampler,
         seen.variables,

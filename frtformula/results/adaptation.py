@@ -7,6 +7,7 @@ import numpy as np
 
 from ..engine.problem import Problem
 from ..report.table import Table, figure
+from ..search.forward_selection import AddedTerm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -14,7 +15,7 @@ class Adaptation:
     """The typed `formula` with its estimates, the `terms` added, and the `call` that ran."""
 
     formula: str
-    terms: Mapping[str, tuple[str, ...]]
+    terms: Mapping[str, AddedTerm]
     studentised: bool
     call: str
     effects: tuple[str, ...]
@@ -25,16 +26,9 @@ class Adaptation:
         """Say what was done, and how to repeat it."""
         changes = []
         if self.terms:
-            kinds = {"bs(": "a spline in", "C(": "the levels of", "I(": "the square of"}
-            added = []
-            for term, uses in self.terms.items():
-                kind = next(
-                    (k for start, k in kinds.items() if term.startswith(start)), ""
-                )
-                if len(uses) > 1:
-                    added.append(" by ".join(uses))
-                else:
-                    added.append(f"{'a step in' if ' > ' in term else kind} {uses[0]}")
+            added = (
+                form.value + " by ".join(uses) for form, uses in self.terms.values()
+            )
             changes.append(
                 f"The linear model missed {', '.join(dict.fromkeys(added))}. These "
                 "were added to both the treatment's model and the covariates."

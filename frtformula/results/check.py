@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks.balance import balance, calibration, distribution
-from ..checks.finding import LEARNER_LEVEL, LEVEL, Finding
+from ..checks.finding import LEARNER_LEVEL, LEVEL, Check, Finding
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..report.summary import Summary
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MEANINGS = {
-    "curvature": "curves and interactions that the mean model misses and the outcome "
+    Check.CURVATURE: "curves and interactions that the mean model misses and the outcome "
     "shares. Its size is the statistic's shift, in standard errors.",
-    "spread": "a treatment whose spread varies with the outcome's. Its size is the "
-    "statistic's variance over that of its replicates.",
-    "dependence": "rows that are redrawn one by one, but whose treatments and outcomes are "
+    Check.HETEROSKEDASTICITY: "a treatment whose spread varies with the outcome's. Its size "
+    "is the statistic's variance over that of its replicates.",
+    Check.DEPENDENCE: "rows that are redrawn one by one, but whose treatments and outcomes are "
     "both correlated. Its size is the factor on the statistic's variance.",
-    "overlap": "a model that leaves nothing to redraw. Its size is the share of units that "
+    Check.OVERLAP: "a model that leaves nothing to redraw. Its size is the share of units that "
     "could have had another treatment.",
-    "typical": "a treatment unlike its replicates. Its size is their residual variance "
+    Check.DISPERSION: "a treatment unlike its replicates. Its size is their residual variance "
     "over the observed one.",
 }
 
@@ -47,6 +47,7 @@ class AssignmentCheck:
     >>> axes = check.plot()
     """
 
+    _treatment: str  # The first, if there are several.
     _facts: tuple[tuple[str, str], ...]
     _findings: tuple[tuple[str, float, float, bool], ...]
     _balance: pd.DataFrame
@@ -99,7 +100,7 @@ class AssignmentCheck:
             ]
             tables.append(Table(("check", "size", "p-value", "verdict"), rows))
             notes += [
-                f"{check.capitalize()}: {_MEANINGS[check]}"
+                f"{check.capitalize()}: {_MEANINGS[Check(check)]}"
                 for check, *_ in self._findings
             ]
             notes.append(
@@ -142,9 +143,8 @@ class AssignmentCheck:
         """
         from .plots.check import plot_check
 
-        treatment = dict(self._facts)["Treatment"].partition(", ")[0]
         return plot_check(
-            ax, treatment, self._distribution, self._balance, self._calibration
+            ax, self._treatment, self._distribution, self._balance, self._calibration
         )
 
 
@@ -159,8 +159,9 @@ def run_check(
         ("Statistic", problem.evaluator.name),
     )
     rows = tuple(
-        (f.check, float(f.size), float(f.pvalue), bool(f.failed)) for f in findings
+        (f.check.value, float(f.size), float(f.pvalue), bool(f.failed))
+        for f in findings
     )
     with problem.engine(options) as engine:
         tables = balance(problem, engine), distribution(problem), calibration(problem)
-    return AssignmentCheck(facts, rows, *tables, alarms)
+    return AssignmentCheck(frame.variables[0].name, facts, rows, *tables, alarms)

@@ -59,7 +59,7 @@ def compare(
         for key in keys
     ]
     facts = [_facts(result) for result in named.values()]
-    labels = [label for label in facts[0] if any(own[label] != "-" for own in facts)]
+    labels = [label for label in facts[0] if any(own[label] for own in facts)]
     rows = [
         *(
             []
@@ -68,7 +68,7 @@ def compare(
         ),
         *rows,
     ]
-    rows += [(label, *(own[label] for own in facts)) for label in labels]
+    rows += [(label, *(own[label] or "-" for own in facts)) for label in labels]
     return Summary(
         "Randomization tests", (), (Table(["", *named], rows),), _notes(named)
     )
@@ -115,7 +115,7 @@ def _estimates(
     return cells
 
 
-def _facts(result: FRTResult) -> dict[str, str]:
+def _facts(result: FRTResult) -> dict[str, str | None]:
     problem = result._problem
     blocks, clusters, weights = (
         problem.mechanism.blocks,
@@ -125,9 +125,9 @@ def _facts(result: FRTResult) -> dict[str, str]:
     return {
         "Rows": f"{result.nobs:,}",
         "Assignment": result.assignment._name,
-        "Blocks": f"{blocks.count:,}" if blocks else "-",
-        "Clusters": f"{clusters.count:,}" if clusters else "-",
-        "Weights": weights.name if weights else "-",
+        "Blocks": f"{blocks.count:,}" if blocks else None,
+        "Clusters": f"{clusters.count:,}" if clusters else None,
+        "Weights": weights.name if weights else None,
         "Statistic": problem.evaluator.name,
         "Replicates": f"{result.n_resamples:,}" + (" (exact)" if result.exact else ""),
     }

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..assignment.models.fitting.task import fits_of, is_overfitted
 from ..checks.finding import Finding
 from ..engine.problem import Problem
 from ..estimators.ipw import (
@@ -38,7 +37,7 @@ def hypothesis(problem: Problem) -> str:
     if sign := problem.setting.sign:
         words += f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
     units = "rows" if mechanism.clusters is None else "clusters"
-    if fits_of(mechanism):
+    if mechanism.fits:
         return (
             f"{words} The test assumes no hidden confounder, independence between the "
             f"{units}' treatments, and the model below."
@@ -60,7 +59,7 @@ def on_estimates(problem: Problem) -> list[str]:
             "test is approximate, even if every assignment is counted."
         )
     elif (
-        is_overfitted(problem.mechanism)
+        problem.mechanism.is_overfitted
         and not problem.plan.named
         and problem.evaluator.studentised
     ):
@@ -117,11 +116,7 @@ def _on_unequal_chances(problem: Problem) -> list[str]:
     if isinstance(estimator, InverseProbability):
         return ["Each replicate weights a unit by one over the probability of its arm."]
     is_plain = type(estimator) is LeastSquares and not problem.frame.nuisance
-    if (
-        fits_of(problem.mechanism)
-        or not is_plain
-        or setting.replicates.expected() is None
-    ):
+    if problem.mechanism.fits or not is_plain or setting.replicates.expected() is None:
         return []
     chance = chance_of_treatment(setting)
     if chance is None or not (weights := inverse_weights(setting, chance)).any():

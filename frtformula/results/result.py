@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from ..advice.repair import separation_of
 from ..arguments import Seed, listed, number, one_of
 from ..assignment.base import Assignment
 from ..checks.finding import Finding
@@ -314,7 +313,7 @@ class FRTResult(WithPower):
             (n, _odd_set(p, problem, alpha)) for n, p in zip(names, sets, strict=True)
         ]
         for name, remark in [(name, remark) for name, remark in odd if remark][:10]:
-            if separation_of(problem):
+            if problem.mechanism.is_separated:
                 remark = f"unbounded. {self._alarms[-1]}"
             warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
         return table

@@ -16,6 +16,7 @@ from ..engine.ranges import Options
 from ..errors import FRTError, warn
 from ..inference.interval import confidence_sets
 from ..report.summary import Summary
+from ..search.forward_selection import AddedTerm
 from ..sensitivity.benchmarks import (
     covariate_strengths,
     fixed_effects,
@@ -59,7 +60,7 @@ class SensitivityResult(Stored):
     _pvalues: np.ndarray
     _asked: CurveOptions
     _alarms: tuple[str, ...]
-    _added: Mapping[str, tuple[str, ...]]
+    _added: Mapping[str, AddedTerm]
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}: {z:.3f}" for name, z in self.tipping_points.items())
@@ -393,7 +394,7 @@ def run_sensitivity(
     *,
     pvalues: np.ndarray,
     alarms: tuple[str, ...],
-    added: Mapping[str, tuple[str, ...]],
+    added: Mapping[str, AddedTerm],
 ) -> SensitivityResult:
     """Estimate the curves."""
     with problem.engine(options) as engine:

@@ -9,6 +9,7 @@ import bisect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +28,16 @@ _SHARES = np.hstack([np.arange(1, 2**k, 2) / 2**k for k in range(1, _FINEST + 1)
 _FEW_VALUES, _FEW_LEVELS = 30, 6
 
 
+class Form(Enum):
+    """The form of a term, with the words that name it before its covariates."""
+
+    SQUARE = "the square of "
+    SPLINE = "a spline in "
+    STEP = "a step in "
+    FACTOR = "the levels of "
+    PRODUCT = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """Nested terms: the k-th spans the first ``widths[k]`` of some `columns`.
@@ -36,6 +47,7 @@ class Family:
     `uses` names its covariates.
     """
 
+    form: Form
     spell: Callable[[int], str]
     widths: Sequence[int]
     columns: Callable[[np.ndarray | slice], np.ndarray]
@@ -160,7 +172,9 @@ def _product(a: Feature, b: Feature) -> Family:
         return (left[:, None] * right).reshape(-1, left.shape[1])
 
     width = max(a.levels - 1, 1) * max(b.levels - 1, 1)
-    return Family(lambda _: f"{a.name}:{b.name}", [width], columns, (a.name, b.name))
+    return Family(
+        Form.PRODUCT, lambda _: f"{a.name}:{b.name}", [width], columns, (a.name, b.name)
+    )
 
 
 def _square(feature: Feature) -> Family:
@@ -169,6 +183,7 @@ def _square(feature: Feature) -> Family:
     if abs(centre) > 100 * spread:  # The square of a year is all but linear.
         base = f"({base} - {_between(centre - spread, centre + spread)!r})"
     return Family(
+        Form.SQUARE,
         lambda _: f"I({base}**2)",
         [1],
         lambda rows: feature.columns(rows) ** 2,
@@ -182,6 +197,7 @@ def _factor(feature: Feature) -> Family:
         return (feature.values[rows] == feature.distinct[2:, None]) * 1.0
 
     return Family(
+        Form.FACTOR,
         lambda _: f"C({feature.name})",
         [len(feature.distinct) - 2],
         columns,
@@ -240,7 +256,7 @@ def _splines(feature: Feature, room: int) -> Family | None:
         shifted = feature.columns(rows) - hinges
         return np.maximum(shifted, 0, out=shifted)
 
-    return Family(spell, widths, columns, (feature.name,), len(widths) / 2)
+    return Family(Form.SPLINE, spell, widths, columns, (feature.name,), len(widths) / 2)
 
 
 def steps(
@@ -282,6 +298,7 @@ def _step_variances(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _step(feature: Feature, low: float, high: float, places: int) -> Family:
     return Family(
+        Form.STEP,
         lambda _: f"I({feature.name} > {_between(low, low + 0.99 * (high - low))!r})",
         [1],
         lambda rows: (feature.values[rows] > low)[None] * 1.0,

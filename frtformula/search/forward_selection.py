@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from ..linear.groups import Groups
 from . import candidates
-from .candidates import Family, Feature
+from .candidates import Family, Feature, Form
 from .score_tests import Gains, Pool, Target
 
 # A right model gets a first term with a chance of at most about _ENTRY. Once it is known
@@ -26,6 +27,13 @@ _ALONE = 0.3
 # The outcome's evidence, the treatment's and their sum count for so many tests.
 _VIEWS = 2.5
 _MOST_COLUMNS, _MOST_CELLS, _MOST_OUTCOMES = 80, 2**23, 32
+
+
+class AddedTerm(NamedTuple):
+    """What a result keeps of a term that was found: its form, and the covariates it `uses`."""
+
+    form: Form
+    uses: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,9 +240,7 @@ def _finer(terms: list[Term], room: int) -> list[Term]:
             term, room = Term(term.family, term.level + 1), room - more
         out.append(term)
     # A covariate's factor spans all of its curves.
-    factors = {
-        term.family.uses
-        for term in out
-        if term.text.startswith("C(") and len(term.family.uses) == 1
-    }
-    return [t for t in out if t.family.uses not in factors or t.text.startswith("C(")]
+    factors = {term.family.uses for term in out if term.family.form is Form.FACTOR}
+    return [
+        t for t in out if t.family.uses not in factors or t.family.form is Form.FACTOR
+    ]

@@ -17,6 +17,7 @@ from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.batch import Tilt
 from ..sampling.draws import Draws
+from ..search.forward_selection import AddedTerm
 from ..sums.row_projection import RowProjection
 from .confounding import Track, directions_of
 from .units import Units
@@ -77,7 +78,7 @@ def fixed_effects(problem: Problem) -> list[str]:
 def hidden_terms(
     problem: Problem,
     groups: Mapping[str, str | Sequence[str]] | None,
-    added: Mapping[str, tuple[str, ...]],
+    added: Mapping[str, AddedTerm],
 ) -> dict[str, set[str]]:
     """Name each benchmark, and list the terms that it hides."""
     labels, blocks = problem.setting.background.labels, problem.mechanism.blocks
@@ -85,7 +86,9 @@ def hidden_terms(
         own = [
             t for t in labels if t not in added and not (blocks and t == blocks.name)
         ]
-        return {t: {t, *(new for new, uses in added.items() if t in uses)} for t in own}
+        return {
+            t: {t, *(text for text, new in added.items() if t in new.uses)} for t in own
+        }
     if not isinstance(groups, Mapping) or not groups:
         raise FRTError(
             "groups= must map names to covariates, as in {'background': ['age', 'educ']}, "

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..assignment.models.fitting.task import fits_of
 from ..engine.problem import Problem, varies_in_clusters
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
@@ -67,7 +66,7 @@ def outcome_residuals(problem: Problem, learner: Any) -> list[OutcomeResidual]:
     if learner is None:
         span = between.x.span
         y, df = span.residual(y), units - span.rank
-        if any(fit.task.model.posterior for fit in fits_of(mechanism)):
+        if any(fit.task.model.posterior for fit in mechanism.fits):
             posterior = Uncertainty.of(
                 Weighted(span, np.ones(units)), Stream.OUTCOME_POSTERIOR
             )

@@ -1,6 +1,7 @@
 """Every message that suggests a call: the call runs, and is the right analysis."""
 
 import ast
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 import frtformula as ff
 from frtformula.advice.call import Call
+from frtformula.errors import Advice
 from tests.helpers import run_call
 
 
@@ -80,17 +82,17 @@ def spread_of(y, w, x):
     return abs(np.corrcoef(y, w)[0, 1])
 
 
-# The kind of advice, the data, the call that draws it, and the right analysis.
+# The function that advises, the data, the call that draws it, and the right analysis.
 CASES = [
     (
-        "overfitted logs",
+        "overfitted_logs",
         lambda: trial().assign(dose=lambda d: np.exp(d.x), g=np.arange(240) // 3),
         "frt('y ~ dose | C(g)', data, assignment=LogNormal(), statistic='posterior')",
         "frt('y ~ dose | C(g)', data, assignment=LogNormal())",
     ),
     *(
         (
-            "panel",
+            "as_panel",
             states,
             call,
             "frt('y ~ w | x + C(state) + C(year)', data, assignment=Panel('state', 'year'))",
@@ -106,32 +108,32 @@ CASES = [
         ]
     ),
     (
-        "clusters",
+        "as_clusters",
         lambda: classes().drop(columns="room"),
         "frt('y ~ w', data, assignment=Complete('school'))",
         "frt('y ~ w', data, assignment=Complete('school', 'unit'))",
     ),
     (
-        "omitted effects",
+        "cure_dependence",
         lambda: trial().rename(columns={"site": "g"}),
         "frt('y ~ dose | x + g', data, assignment=Gaussian())",
         "frt('y ~ dose | x + C(g)', data, assignment=Gaussian())",
     ),
     (
-        "product as treatment",
+        "product_as_treatment",
         lambda: trial().eval("wx = w * x"),
         "frt('y ~ wx | x + w', data, assignment=Complete(), weights='age')",
         "frt('y ~ w:x | w + x', data, assignment=Complete(), weights='age')",
     ),
     (
-        "unstudentised nuisance",
+        "unstudentised_nuisance",
         trial,
         "frt('y ~ w:x | w + x', data, assignment=Complete(), statistic='posterior')",
         "frt('y ~ w:x | w + x', data, assignment=Complete())",
     ),
     *(
         (
-            "instrument",
+            "refuse_instruments",
             lambda: trial().eval("dose = dose + w"),
             f"frt({formula!r}, data, assignment=Complete())",
             "frt('y ~ w | x + C(site)', data, assignment=Complete(), received='dose')",
@@ -143,73 +145,73 @@ CASES = [
         ]
     ),
     (
-        "fixed term",
+        "_check_treatment",
         trial,
         "frt('y ~ w + I(x**2) | x', data, assignment=Complete('site'))",
         "frt('y ~ w | x + I(x**2)', data, assignment=Complete('site'))",
     ),
     (
-        "covariate as treatment",
+        "covariate_as_treatment",
         trial,
         "frt('y ~ w + x', data, assignment=Complete())",
         "frt('y ~ w | x', data, assignment=Complete())",
     ),
     (
-        "covariate as treatment",
+        "covariate_as_treatment",
         trial,
         "frt('y ~ x * w + age | C(site)', data, assignment=Complete())",
         "frt('y ~ w + x:w | x + age + C(site)', data, assignment=Complete())",
     ),
     (
-        "identifier as number",
+        "identifier_as_number",
         trial,
         "frt('y ~ w | x + site', data, alternative='less', null=0.1)",
         "frt('y ~ w | x + C(site)', data, alternative='less', null=0.1)",
     ),
     (
-        "omitted effects",
+        "cure_dependence",
         trial,
         "frt('y ~ dose', data, assignment='dose ~ site', statistic=spread_of)",
         "frt('y ~ dose | C(site)', data, statistic=spread_of)",
     ),
     (
-        "arms as covariates",
+        "arms_as_covariates",
         trial,
         "frt('y ~ t1 | t2', data, assignment=Complete())",
         "frt('y ~ t1', data, assignment=Complete('t2'))",
     ),
     (
-        "arms as covariates",
+        "arms_as_covariates",
         trial,
         "frt('y ~ t1 | x + t2', data, assignment=Complete('site'))",
         "frt('y ~ t1 | x', data, assignment=Complete(['site', 't2']))",
     ),
     (
-        "missing codes",
+        "check_codes",
         coded,
         "frt('y ~ w | age', data, assignment=Complete())",
         "frt('y ~ w | age', data[data.age > 0], assignment=Complete())",
     ),
     (
-        "clusters across blocks",
+        "_require_nesting",
         lambda: classes().assign(w=lambda d: d.room % 2),
         "frt('y ~ w', data, assignment=Complete('school', 'room'))",
         "frt('y ~ w', data, assignment=Complete('school', 'unit'))",
     ),
     (
-        "restarting labels",
+        "explain_split",
         lambda: classes().drop(columns="unit"),
         "frt('y ~ w', data, assignment=Complete('school'), clusters='room')",
         "frt('y ~ w', classes(), assignment=Complete('school', 'unit'))",
     ),
     (
-        "restarting labels",
+        "explain_split",
         lambda: classes().drop(columns="unit"),
         "frt('y ~ w', data, assignment=Bernoulli(0.5, 'room'))",
         "frt('y ~ w', classes(), assignment=Bernoulli(0.5, 'unit'))",
     ),
     (
-        "unequal clusters",
+        "unequal_clusters",
         chains,
         "frt('y ~ w', data, clusters='c')",
         "frt('y ~ w', data, assignment=Complete(clusters='c'), statistic='robust')",
@@ -247,9 +249,15 @@ NAMES = {
 def test_the_suggested_call_is_the_right_analysis(
     kind, simulate, call, right, monkeypatch
 ):
-    kinds, write = [], Call.message
+    kinds, authors, make, write = [], {}, Advice.__init__, Call.message
+
+    def record_author(advice, *arguments, **options):
+        authors[id(advice)] = sys._getframe(1).f_code.co_name
+        make(advice, *arguments, **options)
+
+    monkeypatch.setattr(Advice, "__init__", record_author)
     monkeypatch.setattr(
-        Call, "message", lambda self, a: kinds.append(a.kind) or write(self, a)
+        Call, "message", lambda self, a: kinds.append(authors[id(a)]) or write(self, a)
     )
     data = simulate()
     (message,) = run_call(call, data, **NAMES)[1]
@@ -263,16 +271,20 @@ def test_the_suggested_call_is_the_right_analysis(
     pd.testing.assert_frame_equal(data, simulate())
 
 
+def suggests_a_call(node):
+    is_advice = isinstance(node, ast.Call) and ast.unparse(node.func) == "Advice"
+    return is_advice and len(node.args) > 1
+
+
 def test_the_table_has_every_message_that_suggests_a_call():
-    kinds = set()
-    for path in Path(ff.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            is_advice = (
-                isinstance(node, ast.Call) and ast.unparse(node.func) == "Advice"
-            )
-            if is_advice and len(node.args) > 2:
-                kinds.add(node.args[0].value)
-    assert kinds == {case[0] for case in CASES}
+    authors = {
+        node.name
+        for path in Path(ff.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        and any(map(suggests_a_call, ast.walk(node)))
+    }
+    assert authors == {case[0] for case in CASES}
 
 
 def test_a_name_that_the_caller_lacks_is_mentioned():

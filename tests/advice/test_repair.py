@@ -120,7 +120,7 @@ def test_clusters_odd_names_and_dates():
     data["y"] += (data.x2 - data.x2.mean()).dt.days ** 2 / 1e4
     result = frt("y ~ w | `a b` + x2", data, clusters="c", n_resamples=199, rng=0)
     assert abs(result.tidy().estimate[0]) < 0.2
-    assert {("`a b`",), ("x2",)} <= set(result._adaptation.terms.values())
+    assert {("`a b`",), ("x2",)} <= {t.uses for t in result._adaptation.terms.values()}
     assert repeated(result, data)[0].pvalue == result.pvalue
 
 

@@ -129,7 +129,7 @@ def _unlikely(count: int, expected: float, treated: str) -> tuple[Advice, ...]:
         f"{treated}, where {expected:,.1f} are expected. Check that prob= is the "
         f"probability of {treated}."
     )
-    return (Advice("implausible probability", words),)
+    return (Advice(words),)
 
 
 def implausible_count(

@@ -91,4 +91,4 @@ class Complete(Assignment):
             "each block."
         )
         names = [*column_names("blocks", self.blocks), *self._cluster_names()]
-        raise Refusal(Advice("clusters across blocks", words, {"clusters": names}))
+        raise Refusal(Advice(words, {"clusters": names}))

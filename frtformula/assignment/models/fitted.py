@@ -17,7 +17,7 @@ from ...learners import Learner, check_learner, name_learner
 from ...linear.groups import by_unit
 from ...streams import PER_MODEL
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
-from .fitting.task import Fit, Modelled, Task
+from .fitting.task import Fit, Task
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +60,7 @@ class Fitted(Assignment):
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
         return self._apply_at(frame, seed, 0)
 
-    def _apply_at(self, frame: Frame, seed: int, position: int) -> Modelled:
+    def _apply_at(self, frame: Frame, seed: int, position: int) -> Mechanism:
         formula = frame.models[position]
         variable = frame.variables[formula.target]
         clusters = frame.groupings.get(column_names("clusters", self.clusters))
@@ -101,7 +101,7 @@ class Fitted(Assignment):
         fit.sampler.units = len(values)
         fit.sampler.unit_of_row = None if clusters is None else clusters.codes
         notes, alarms = _overlap(fit)
-        return Modelled(
+        return Mechanism(
             fit.sampler,
             (variable,),
             frame.x,
@@ -145,7 +145,7 @@ def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[Advice, ...]]:
             f"The covariates determine {name} for every unit (complete separation), so "
             "there is nothing to test: each replicate repeats the observed assignment."
         )
-        return (), (Advice("separation", words),)
+        return (), (Advice(words),)
     return (
         f"No overlap (separation): the covariates determine {name} for "
         f"{name_units(int(fit.certain.sum()), fit.task.clusters)}, which keep it in every "

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from pandas.api.types import is_float_dtype
 
 from .style import BLUE, GREY, PALE, RED, axes, colours, legend, text
 
@@ -32,7 +33,7 @@ def _distribution(name: str, table: pd.DataFrame, ax: Axes) -> None:
     ax.set_title(
         f"{text(name, 20)} against its replicates", loc="left", fontsize="medium"
     )
-    if table.index.name == "share":
+    if not is_float_dtype(table.index):
         _ranges(ax, table.index, table["observed"], table)
         ax.set_xlabel("Share of units")
         return

@@ -13,11 +13,9 @@ from ....formula.variable import Variable
 from ....learners import Learner, cross_fit
 from ....linear.covariates import Covariates
 from ....linear.groups import Groups
-from ....report.table import Table
 from ....sampling.index import Index, Uncertainty
 from ....sampling.sampler import Sampler
 from ....streams import Purpose, key_from
-from ...base import Mechanism
 from .equation import Equation
 
 
@@ -117,27 +115,7 @@ class Fit:
     remarks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def tables(self) -> list[Table]:
-        """Format the coefficients of each parametric equation."""
-        return [e.table() for e in self.equations if e.uncertainty is not None]
-
-
-@dataclass(frozen=True, eq=False)
-class Modelled(Mechanism):
-    """A mechanism that was fitted."""
-
-    fits: tuple[Fit, ...] = ()
-
-    def details(self) -> tuple[list[Table], list[str]]:
-        tables = [table for fit in self.fits for table in fit.tables()]
-        return tables, [remark for fit in self.fits for remark in fit.remarks]
-
-
-def fits_of(mechanism: Mechanism) -> tuple[Fit, ...]:
-    """List a mechanism's fitted models; a design has none."""
-    return mechanism.fits if isinstance(mechanism, Modelled) else ()
-
-
-def is_overfitted(mechanism: Mechanism) -> bool:
-    """Tell whether any of a mechanism's models is."""
-    return any(fit.overfitted for fit in fits_of(mechanism))
+    @property
+    def is_separated(self) -> bool:
+        """Whether the covariates determine the treatment of every unit."""
+        return self.certain is not None and bool(self.certain.all())
