@@ -21,10 +21,14 @@ from .engine.fitting import DeterminedError
 from .engine.problem import Plan, Problem
 from .engine.ranges import Options
 from .errors import Advice, Refusal
+from .estimators.choose import estimator_support
+from .features import of_arguments, of_formula
 from .partitioned import study
 from .results.adaptation import Adaptation
 from .results.result import FRTResult
 from .statistics.choose import UNNAMED, choose_statistic
+from .sums.source import SumSource
+from .support import check_support
 
 
 def analyse(
@@ -111,6 +115,10 @@ def _prepare(
     table = Table(source, alarms)
     frame = build_frame(arguments["formula"], table, needs, arguments["missing"])
     recipe = request.choose(frame)
+    features = of_arguments(arguments, False)
+    known = {**features, **of_formula(frame)}
+    parts = [SumSource.support, recipe._support, estimator_support(known)]
+    check_support(known, parts)
     own = [*table.variables([frame.outcomes.named]), *(v.name for v in frame.variables)]
     spare = Spare(
         source, frame.kept, [*own, *filter(None, [needs.weights, needs.received])]
@@ -118,7 +126,7 @@ def _prepare(
     typed = Study(frame, recipe, plan.statistic, spare)
     try:
         bound = recipe._bind(frame, plan.seed)
-        problem = Problem(frame, bound._mechanism, plan)
+        problem = Problem(frame, bound._mechanism, plan, features=features, parts=parts)
         return Analysis(typed, request, bound, problem, Checks(problem))
     except SplitClusterError as error:
         raise Refusal(explain_split(error, typed)) from None

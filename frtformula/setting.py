@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .errors import FRTError
 from .formula.variable import Variable
 from .linear.covariates import Covariates
 from .linear.groups import Groups
@@ -47,6 +47,13 @@ class Setting:
         """The name of the least squares in use."""
         return "OLS" if self.fit.x.weights is None else "WLS"
 
+    @cached_property
+    def varies_in_clusters(self) -> bool:
+        """Whether every tested column varies within clusters, as a panel's does."""
+        if self.clusters is None or self.replicates.by_unit:
+            return False
+        return all(self.clusters.varies(column).any() for column in self.fit.w.T)
+
     def projection(self, r: np.ndarray) -> Projection:
         """Prepare the replicates' products with the covariates, and with the columns `r`."""
         return self.source.projection(self.fit, self.replicates, r)
@@ -55,16 +62,3 @@ class Setting:
         """Keep some columns of Y, under other constant effects."""
         names = tuple(self.outcomes[k] for k in columns)
         return replace(self, fit=self.fit.select(columns, nulls), outcomes=names)
-
-
-def require_plain(setting: Setting, name: str, *, weights: bool = False) -> None:
-    """Refuse what a statistic has no form for: nuisance terms, and weights unless allowed."""
-    if setting.fit.nuisance:
-        raise FRTError(
-            f"{name} cannot hold the treatment's terms after the bar as nuisance. Use the "
-            "default statistic, or move them before the bar for a joint test."
-        )
-    if setting.fit.x.weights is not None and not weights:
-        raise FRTError(
-            f"{name} has no weighted form. Use the default statistic or 'robust'."
-        )

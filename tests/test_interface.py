@@ -12,8 +12,9 @@ from frtformula.results.check import AssignmentCheck
 from tests.compatibility.record import surface
 from tests.compatibility.test_releases import RELEASES
 
-LAYERS = """errors arguments dtypes machine streams kernels linear report learners
-    formula data sampling assignment sums setting estimators statistics engine
+LAYERS = """errors support arguments dtypes machine streams kernels linear report learners
+    formula data sampling assignment sums setting estimators statistics features
+    engine
     inference search checks advice sensitivity results datasets partitioned
     analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.

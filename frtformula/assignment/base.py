@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -20,7 +20,27 @@ from ..linear.groups import Groups
 from ..report.summary import Summary
 from ..sampling.sampler import Sampler, from_tile
 from ..streams import key_from
+from ..support import EVERYTHING, Feature, Hint, Support
 from .models.fitting.task import Fit
+
+# The features that depend on the design.
+_OF_DESIGNS = {
+    Feature.PARTITIONS: Hint(
+        "only Complete and Bernoulli can draw each partition on its own",
+        "name the design, as in assignment=Complete() or Bernoulli('probability_column')",
+    ),
+    Feature.SENSITIVITY: Hint(
+        "a confounder tilts the assignment's noise, and it has none that can be tilted",
+        "use Complete, Bernoulli or a fitted model, if the treatment was not randomized",
+    ),
+    Feature.ROSENBAUM: Hint(
+        "the bounds are for pairs or matched sets",
+        "pass assignment=Complete(blocks='pair')",
+    ),
+    Feature.PAIRS_AMONG_MANY: Hint(
+        "it cannot redraw two arms and hold the others fixed"
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +75,13 @@ class Mechanism:
 
 
 class Assignment(ABC):
-    """A recipe for replicates. `frt` leaves it as it is, and returns a bound copy."""
+    """A recipe for replicates. `frt` leaves it as it is, and returns a bound copy.
+
+    `_supports` lists those of the features in `_OF_DESIGNS` that its sampler can serve.
+    """
 
     _bound: Mechanism | None = None
+    _supports: ClassVar[Collection[Feature]] = ()
 
     @abstractmethod
     def _needs(self) -> Needs:
@@ -95,6 +119,11 @@ class Assignment(ABC):
     @property
     def _name(self) -> str:
         return type(self).__name__
+
+    @property
+    def _support(self) -> Support:
+        features = (EVERYTHING - {*_OF_DESIGNS}).union(self._supports)
+        return Support(self._name, features, hints=_OF_DESIGNS)
 
     def __repr__(self) -> str:
         shown = []

@@ -7,8 +7,8 @@ A check fails when the misfit is both real (a score test) and large enough to ma
 from collections.abc import Sequence
 from functools import cached_property
 
-from ..engine.problem import Problem, varies_in_clusters
-from ..search.candidates import Feature
+from ..engine.problem import Problem
+from ..search.candidates import Covariate
 from ..search.forward_selection import Term
 from ..statistics.base import Evaluator
 from .dispersion import Typical
@@ -19,14 +19,14 @@ from .specification import Misfit
 class Checks:
     """What is measured of a problem's models, each part when it is first needed."""
 
-    def __init__(self, problem: Problem, earlier: Sequence[Feature] = ()) -> None:
+    def __init__(self, problem: Problem, earlier: Sequence[Covariate] = ()) -> None:
         self._problem, self._earlier = problem, earlier
         self._fits = [f for f in problem.mechanism.fits if not f.is_separated]
 
     @cached_property
     def _misfit(self) -> Misfit | None:
         # The clusters' means say nothing of terms that vary within them.
-        if not self._fits or varies_in_clusters(self._problem):
+        if not self._fits or self._problem.setting.varies_in_clusters:
             return None
         misfit = Misfit(self._problem, self._fits, self._earlier)
         return misfit if misfit.df >= 8 else None

@@ -16,7 +16,7 @@ from ..assignment.models.fitting.task import Fit
 from ..engine.problem import Problem
 from ..linear.span import Weighted, norms
 from ..sampling.draws import expected_columns
-from ..search.candidates import Feature, features_of
+from ..search.candidates import Covariate, features_of
 from ..search.forward_selection import Search, Term
 from ..search.score_tests import Target
 from .finding import LEARNER_LEVEL, LEVEL, Check, Finding, two_sided
@@ -49,7 +49,7 @@ class Misfit:
     """The checks of the mean and the spread, by unit of assignment."""
 
     def __init__(
-        self, problem: Problem, fits: list[Fit], earlier: Sequence[Feature] = ()
+        self, problem: Problem, fits: list[Fit], earlier: Sequence[Covariate] = ()
     ) -> None:
         setting, fit = problem.setting, problem.unweighted
         self._problem, self._fits, self._clusters = (
@@ -65,7 +65,7 @@ class Misfit:
         ]
         raw = np.column_stack([_unit(column) for column in raw.T])
 
-        def leading(feature: Feature) -> float:
+        def leading(feature: Covariate) -> float:
             columns = feature.columns(slice(None, None, fit.nobs // 2**15 + 1))
             return max(np.abs(_unit(column) @ raw).max() for column in columns)
 

@@ -82,20 +82,10 @@ def weights_of(frame: Frame) -> np.ndarray | None:
 
 def _with_doses(frame: Frame, weights: np.ndarray | None) -> tuple[np.ndarray, Doses]:
     """Give Y, and for each of its columns the dose that the treatment is an instrument for."""
-    y, ratio = frame.outcomes.y, frame.outcomes.first("ratio")
+    y = frame.outcomes.y
     if frame.received is not None:
-        if other := frame.outcomes.first("ratio", "survival", "nominal"):
-            raise FRTError(
-                f"received= takes an effect of each unit of the dose from the outcome, and "
-                f"{other.name} is not on such a scale. Drop received= to test the offer itself."
-            )
         return y, [frame.received.values[:, None]] * y.shape[1]
-    if ratio is not None and frame.nuisance:
-        raise FRTError(
-            f"{ratio.name} cannot be tested with the treatment's terms after the bar. Test "
-            "the ratio within each subgroup, or its two sums on their own."
-        )
-    return linearise(frame, weights) if ratio else (y, ())
+    return linearise(frame, weights) if frame.outcomes.first("ratio") else (y, ())
 
 
 def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arguments import listed
 from ..assignment.base import Mechanism
 from ..data.frame import Frame
-from ..data.outcomes import Outcome, Outcomes
-from ..data.witnesses import unsupported
+from ..data.outcomes import Outcomes
 from ..errors import Advice, FRTError
+from ..features import of_design, of_formula
 from ..linear.covariates import Covariates
 from ..linear.regression import Regression
 from ..sampling.replicates import Replicates
@@ -24,10 +24,10 @@ from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Linear
 from ..statistics.nominal import ChiSquared, Stacked
-from ..statistics.posterior import Posterior
 from ..statistics.robust import Robust
 from ..streams import key_from
 from ..sums.source import SumSource
+from ..support import Feature, Features, Support, check_support
 from .fitting import Observed, fit_observed, reversed_instrument
 from .ranges import Engine, Options, start
 
@@ -68,6 +68,8 @@ class Problem:
         sampler: Sampler | None = None,
         subset: np.ndarray | None = None,
         source: SumSource | None = None,
+        features: Features | None = None,
+        parts: Sequence[Support] = (),
     ) -> None:
         # A nuisance effect is taken off only on average, which makes the spread unequal.
         # An overfitted model of logs widens the replicates, and T_pos grows with log(se).
@@ -95,10 +97,6 @@ class Problem:
         observed = self._centred_fit(frame, own_x, background, subset is not None)
         self.frame, self.notes = observed.frame, observed.notes
         frame = self.frame
-        if plan.null:
-            self.require_shifts("null=")
-        if plan.alternative != "two-sided":
-            self.require_one_term(f"alternative={plan.alternative!r}")
         self.alarms += filter(
             None, [reversed_instrument(observed, SIGNS[plan.alternative])]
         )
@@ -123,14 +121,20 @@ class Problem:
             sign=SIGNS[plan.alternative],
             seed=plan.seed,
         )
+        self.features = {
+            **(features or {}),
+            **of_formula(frame),
+            **of_design(frame, mechanism, self.setting),
+        }
+        self.parts = parts
         self.evaluator = self._evaluator()
 
     def _evaluator(self) -> Evaluator:
+        if self.parts:
+            self.require()
         outcomes = self.frame.outcomes
         nominal = outcomes.first("nominal")
-        evaluator = (
-            self._with_nominal(nominal) if nominal else self.prepare(self.setting)
-        )
+        evaluator = self._with_nominal() if nominal else self.prepare(self.setting)
         if np.isnan(evaluator.observed).any():
             outcome = outcomes.names[np.isnan(evaluator.observed).argmax()]
             raise FRTError(
@@ -167,18 +171,8 @@ class Problem:
         observed.notes.insert(0, f"The model's covariates ({added}) join the test's.")
         return observed
 
-    def _with_nominal(self, first: Outcome) -> Evaluator:
+    def _with_nominal(self) -> Evaluator:
         """Test each nominal outcome jointly, and the others as usual."""
-        if (
-            self.plan.statistic != Posterior()
-            or self.setting.sign
-            or self.frame.nuisance
-        ):
-            raise FRTError(
-                f"The outcome {first.name!r} has unordered values, so its only test is the "
-                "two-sided chi-squared, with the default statistic and no nuisance terms. "
-                f"Otherwise test one value, as in I({first.name} == {first.levels[0]!r})."
-            )
         tested = self.frame.outcomes.tested
         places = [[k] for k, outcome in enumerate(tested) if outcome.kind == "nominal"]
         parts: list[Evaluator] = [
@@ -208,33 +202,12 @@ class Problem:
             return fit
         return Regression(fit.y, fit.w, fit.x.weighted(None), fit.precision)
 
-    def require_one_term(self, purpose: str) -> None:
-        """Refuse what needs a single coefficient."""
-        if len(terms := self.frame.terms) > 1:
-            raise FRTError(
-                f"{purpose} needs a single effect, with one direction, but the treatment "
-                f"has {len(terms)} columns ({listed(terms, 3)}). Use the two-sided joint "
-                "test and pairwise(), or a treatment of one column."
-            )
-
-    def require_rows(self, purpose: str) -> None:
-        """Refuse what needs the rows themselves, if only their sums are at hand."""
-        if self.frame.stands_for:
-            raise unsupported(
-                f"{purpose} is not available, since it needs all rows at once"
-            )
-
-    def require_shifts(self, purpose: str) -> None:
-        """Refuse what needs a constant effect."""
-        if outcome := self.frame.outcomes.first("survival", "nominal"):
-            raise FRTError(
-                f"{purpose} needs an effect that adds a constant, and {outcome.name} is "
-                "tested by scores, which have none. Use an outcome that is a number, such "
-                "as survival to a fixed time, or the indicator of one value."
-            )
-        if self.frame.received is None:
-            self.require_one_term(purpose)
-        self.plan.statistic._require_shifts(purpose)
+    def require(self, *asked: Feature) -> None:
+        """Refuse the call, or a method of its result, if that is not supported."""
+        found = {**self.features, **dict.fromkeys(asked, ())}
+        if Feature.PAIRWISE in asked and Feature.NOT_TWO_ARMS in found:
+            found[Feature.PAIRS_AMONG_MANY] = ()
+        check_support(found, [*self.parts, self.plan.statistic._support])
 
     @property
     def replicates(self) -> Replicates:
@@ -285,11 +258,3 @@ class Problem:
         return start(
             options, cost, evaluator.calls_user or replicates.sampler.calls_user
         )
-
-
-def varies_in_clusters(problem: Problem) -> bool:
-    """Tell whether every tested column varies within clusters, as a panel's does."""
-    clusters = problem.mechanism.clusters
-    if clusters is None or problem.replicates.by_unit:
-        return False
-    return all(clusters.varies(column).any() for column in problem.setting.fit.w.T)

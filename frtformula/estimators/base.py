@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..setting import Setting
+from ..support import BASIC, Feature, Hints
 
 
 class Estimator(ABC):
@@ -15,10 +16,14 @@ class Estimator(ABC):
     ----------
     name, estimand : str
         What it is called, and what it estimates, as they read in a sentence.
+    supports : frozenset of Feature
+        A call with any other feature is refused, for the reason in `hints` if there is one.
     """
 
     name: ClassVar[str]
     estimand: ClassVar[str]
+    supports: ClassVar[frozenset[Feature]] = BASIC
+    hints: ClassVar[Hints] = {}
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting

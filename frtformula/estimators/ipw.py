@@ -9,8 +9,9 @@ from ..linear.memory import require_room
 from ..linear.regression import Regression
 from ..sampling.draws import expected_columns
 from ..sampling.support import has_two_values
-from ..setting import Setting, require_plain
+from ..setting import Setting
 from ..sums.fits import whiten
+from ..support import BASIC, Feature, Hint
 from .base import Estimator
 from .choose import least_squares
 from .from_sums import SumsEstimator
@@ -58,18 +59,20 @@ class InverseProbability(SumsEstimator):
 
     name = "inverse-probability weighting"
     estimand = "the average effect on the units that could be in either arm"
+    supports = BASIC | {Feature.COVARIATES, Feature.CLUSTERS, Feature.WEIGHTS}
+    supports |= {Feature.RECEIVED, Feature.SURVIVAL}
+    hints = dict.fromkeys(
+        [Feature.DOSE, Feature.SEVERAL_TERMS, Feature.HISTORIES, Feature.ROW_TERMS],
+        Hint(
+            "it needs one treatment with two values, which a unit has in all its rows"
+        ),
+    )
 
     def __init__(self, setting: Setting) -> None:
-        require_plain(setting, "statistic='ipw'", weights=True)
-        if setting.ratios:
-            raise FRTError(
-                "statistic='ipw' would weight a ratio's two sums apart from its "
-                "linearisation. Use the default statistic, or test each sum on its own."
-            )
         if (chance := chance_of_treatment(setting)) is None:
             raise FRTError(
-                "statistic='ipw' needs one treatment with two values, which a unit has in "
-                "all its rows. Use the default statistic, or keep two arms' rows."
+                "statistic='ipw' needs a treatment with two values, and the assignment draws "
+                "others. Use the default statistic, or a model such as Probit."
             )
         self._weights = inverse_weights(setting, chance)
         if not self._weights.any():

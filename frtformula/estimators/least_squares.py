@@ -8,6 +8,7 @@ from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..setting import Setting
 from ..sums.source import Influence
+from ..support import EVERYTHING, Feature
 from .base import Estimator
 
 
@@ -20,6 +21,7 @@ class LeastSquares(Estimator):
 
     name = "least squares"
     estimand = "a constant effect"
+    supports = EVERYTHING - {Feature.RECEIVED, Feature.RATIO}
 
     def __init__(self, setting: Setting, robust: bool = False) -> None:
         super().__init__(setting)

@@ -7,6 +7,7 @@ import numpy as np
 from ..data.frame import Frame
 from ..linear.regression import Doses
 from ..sums.source import Influence
+from ..support import EVERYTHING, Feature
 from .two_stage import TwoStage
 
 
@@ -37,6 +38,7 @@ class Ratio(TwoStage):
 
     name = "the ratio estimator"
     estimand = "a constant change in a ratio of sums"
+    supports = EVERYTHING - {Feature.RECEIVED, Feature.NUISANCE}
 
     def _influence(self, k: int) -> Influence:
         """Allow for each row's part in the pooled ratio, about which Y is linearised."""

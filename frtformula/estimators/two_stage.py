@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linear.span import norms
+from ..support import LINEAR, Feature, Hint
 from .least_squares import LeastSquares
 
 
@@ -13,6 +14,11 @@ class TwoStage(LeastSquares):
 
     name = "two-stage least squares"
     estimand = "a constant effect of the dose received"
+    supports = LINEAR - {Feature.RATIO, Feature.POWER, Feature.PAIRWISE}
+    hints = dict.fromkeys(
+        [Feature.POWER, Feature.PAIRWISE],
+        Hint("the data leave unknown each unit's dose under other assignments"),
+    )
 
     @cached_property
     def maps(self) -> np.ndarray:

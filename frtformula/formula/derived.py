@@ -42,6 +42,11 @@ class Derived:
         """Whether the columns depend on more than the treatment."""
         return not set(self.columns) <= {variable.name for variable in self.variables}
 
+    @property
+    def depends_on_rows(self) -> bool:
+        """Whether the columns depend on more than a unit's own treatment."""
+        return self.uses_covariates or not self.rowwise
+
     def fixed_columns(self) -> list[pd.Series]:
         """List the columns that are read but not redrawn."""
         assigned = {variable.name for variable in self.variables}

@@ -10,26 +10,13 @@ from ..engine.counting import count, undefined_note
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..errors import AssignmentWarning, FRTError, warn
-from ..sampling.sampler import Conditionable, Sampler
 from .multiplicity import holm
-
-_MOST_ARMS = 30
 
 
 def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     """Test each pair of arms on its own rows, with all other units held fixed."""
     frame, sampler = problem.frame, problem.mechanism.sampler
-    if sampler.period is not None or frame.nuisance or frame.received:
-        raise FRTError(
-            "pairwise() redraws the units of two arms, and tests nothing else. It cannot "
-            "serve the paths of a Panel, nuisance terms or received=. Run frt() on the "
-            "units of those two arms."
-        )
-    if sampler.support is None or len(sampler.support) > _MOST_ARMS:
-        raise FRTError(
-            f"pairwise() compares up to {_MOST_ARMS} arms of a design or of one model, and "
-            f"{frame.treatment} is not drawn as such. For a dose, use conf_int()."
-        )
+    assert sampler.support is not None
     names = [
         ", ".join(str(v.label(x)) for v, x in zip(frame.variables, arm, strict=True))
         for arm in sampler.support
@@ -47,7 +34,7 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
             terms=(names[b],),
             derived=None,
         )
-        conditional = sampler if len(names) == 2 else _between(sampler, a, b)
+        conditional = sampler if len(names) == 2 else sampler.between(a, b)
         table = pd.DataFrame(
             {"outcome": frame.outcomes.names, "arm": names[b], "reference": names[a]}
         )
@@ -85,15 +72,6 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     tested = out.dropna(subset="pvalue").groupby("outcome")["pvalue"]
     out["pvalue_holm"] = tested.transform(lambda p: holm(p.to_numpy()))
     return out
-
-
-def _between(sampler: Sampler, a: int, b: int) -> Sampler:
-    if not isinstance(sampler, Conditionable):
-        raise FRTError(
-            "pairwise() must redraw two arms with the others held fixed, which a "
-            "Custom design cannot do. Run frt() on those two arms' rows instead."
-        )
-    return sampler.between(a, b)
 
 
 def _gap(problem: Problem, a: int, b: int) -> float:

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..engine.problem import Problem
 from ..engine.ranges import Engine
-from ..errors import FRTError
 from ..estimators.choose import least_squares
 from ..kernels.workspace import Workspace
 from ..sampling.draws import Draws
@@ -95,13 +94,6 @@ class Power:
     def __init__(
         self, problem: Problem, outcome: int, alpha: float, engine: Engine
     ) -> None:
-        problem.require_shifts("Power")
-        if problem.frame.received is not None or problem.frame.nuisance:
-            raise FRTError(
-                "Power needs each unit's outcome under every assignment, which a dose that was "
-                "received, or the treatment's terms after the bar, leave unknown. Ask for the "
-                "power of the treatment's own effect, without them."
-            )
         self._problem, self._outcome, self._alpha, self._engine = (
             problem,
             outcome,

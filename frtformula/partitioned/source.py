@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.witnesses import unsupported
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..linear.groups import Groups
@@ -23,6 +22,7 @@ from ..sums.fits import Fits, Moments
 from ..sums.projection import Projection
 from ..sums.sandwich import ScoreSums
 from ..sums.source import Influence, SumSource
+from ..support import BASIC, ON_ROWS, Feature, Hint, Support, check_support
 from . import sums
 from .drawing import Dealer
 from .passes import Passes
@@ -44,7 +44,8 @@ class RemoteSampler(Sampler):
     units: int
 
     def draw(self, key: int, first: int, size: int) -> np.ndarray:
-        raise unsupported("the replicates are too large to hand out")
+        check_support({Feature.SAMPLE: ()}, [PartitionSums.support])
+        return super().draw(key, first, size)
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         raise NotImplementedError
@@ -65,6 +66,14 @@ class PartitionSums(SumSource):
     """
 
     is_remote = True
+    support = Support(
+        "A Dask DataFrame",
+        (BASIC - ON_ROWS)
+        | {Feature.PARTITIONS, Feature.COVARIATES, Feature.CLUSTERS, Feature.WEIGHTS}
+        | {Feature.RATIO, Feature.SEVERAL_TERMS, Feature.DOSE},
+        Feature.PARTITIONS.way_out,
+        dict.fromkeys(ON_ROWS, Hint("it needs all rows at once")),
+    )
 
     def __init__(
         self,

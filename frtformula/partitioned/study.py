@@ -14,22 +14,23 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import counted
-from ..assignment.base import Mechanism, name_units
+from ..assignment.base import Assignment, Mechanism, name_units
 from ..assignment.choose import Request
 from ..assignment.designs.bernoulli import Bernoulli, implausible_count
 from ..assignment.designs.complete import Complete
+from ..assignment.models.binary import Probit
 from ..data.frame import Frame, Needs
 from ..data.witnesses import Reader, unsupported
 from ..engine.fitting import fit_observed
 from ..engine.problem import Plan, Problem
 from ..engine.ranges import Options
 from ..errors import Advice, DataWarning, FRTError
+from ..estimators.choose import estimator_support
+from ..features import of_arguments, of_formula
 from ..linear.groups import Groups
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Sampler
-from ..statistics.coefficient import Coefficient
-from ..statistics.posterior import Posterior
-from ..statistics.robust import Robust
+from ..support import check_support
 from .drawing import Dealer
 from .passes import Passes, with_whole_clusters
 from .reading import Layout
@@ -62,7 +63,13 @@ def prepare(
         )
     model = reader.frame([witnesses], alarms)
     seen = design._apply(model, plan.seed)
-    table = _arms(model, seen, arguments["assignment"] is None)
+    features = of_arguments(arguments, True)
+    known = {**features, **of_formula(model)}
+    chosen = Probit() if arguments["assignment"] is None and model.x.names else design
+    parts = [PartitionSums.support, chosen._support, estimator_support(known)]
+    check_support(known, parts)
+    table = Replicates(seen.sampler, model.w, model.derived).table
+    assert table is not None
     passes = Passes(
         with_whole_clusters(data, needs.clusters) if needs.clusters else data, options
     )
@@ -86,7 +93,9 @@ def prepare(
     sampler = RemoteSampler(int(counts.sum()))
     mechanism = _described(seen, frame, sampler, totals, design)
     alarms += mechanism.alarms
-    return Problem(frame, mechanism, plan, source=source), design._bound_to(mechanism)
+    return Problem(
+        frame, mechanism, plan, source=source, features=features, parts=parts
+    ), design._bound_to(mechanism)
 
 
 def _witnesses(reader: Reader, rows: pd.DataFrame, place: int) -> pd.DataFrame:
@@ -102,44 +111,11 @@ def _design(
 ) -> tuple[Complete | Bernoulli, Needs]:
     given = Complete() if arguments["assignment"] is None else arguments["assignment"]
     request = Request.of(given).in_clusters(arguments["clusters"])
-    if not isinstance(request.given, Complete | Bernoulli):
-        raise unsupported(
-            "only Complete and Bernoulli can draw each partition on its own",
-            "For two arms, fit the probabilities yourself, and pass Bernoulli('column').",
-        )
-    if plan.statistic != Posterior() and not isinstance(
-        plan.statistic, Coefficient | Robust
-    ):
-        raise unsupported(
-            "the statistic must follow from sums over the rows",
-            "Use the default, 'coefficient' or 'robust'.",
-        )
-    if arguments["received"] is not None:
-        raise unsupported(
-            "received= is not available", "Drop it to test the offer itself."
-        )
+    design = request.given if isinstance(request.given, Assignment) else Probit()
+    parts = [PartitionSums.support, design._support, plan.statistic._support]
+    check_support(of_arguments(arguments, True), parts)
+    assert isinstance(request.given, Complete | Bernoulli)
     return request.given, request.needs() + Needs(weights=arguments["weights"])
-
-
-def _arms(frame: Frame, mechanism: Mechanism, is_unnamed: bool) -> np.ndarray:
-    """Give the treatment's columns ``[arm, term]``, or refuse what has no such form."""
-    if is_unnamed and frame.x.names:
-        raise unsupported(
-            "no model of the treatment is fitted",
-            "Name the design, as in assignment=Complete() or Bernoulli(0.5).",
-        )
-    if outcome := frame.outcomes.first("survival", "nominal"):
-        raise unsupported(
-            f"an outcome must be a number or a ratio, and {outcome.name} is neither",
-            "Test the indicator of one value, or survival to a fixed time.",
-        )
-    table = Replicates(mechanism.sampler, frame.w, frame.derived).table
-    if table is None or frame.nuisance:
-        raise unsupported(
-            "the treatment's terms must all be tested, and must not involve covariates",
-            "Test each subgroup on its own rows.",
-        )
-    return table
 
 
 def _described(

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..engine.problem import Problem
 from ..engine.ranges import Options
-from ..errors import FRTError
 from ..estimators.choose import least_squares
 from ..inference.estimates import replicate_estimates
+from ..support import Feature
 from .plots.reference import plot_reference
 from .plots.terms import plot_terms
 
@@ -24,11 +24,7 @@ def plot_effects(
 ) -> Axes:
     """Draw the observed estimates against those of the replicates."""
     fit, frame, null = problem.setting.fit, problem.frame, problem.plan.null
-    if frame.outcomes.first("nominal") or (fit.terms > 1 and len(frame.outcomes) > 1):
-        raise FRTError(
-            "scale='effect' draws one estimate for each outcome, or several for one outcome "
-            "that is a number. Test the outcomes one at a time, or use scale='statistic'."
-        )
+    problem.require(Feature.EFFECT_PLOT)
     with problem.engine(options) as engine:
         replicates, weights = replicate_estimates(problem, engine)
     observed = fit.inverse @ fit.z * fit.y_norm

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arguments import number
 from ..inference.power import Power
+from ..support import Feature
 from .stored import Stored, by_outcome
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class WithPower(Stored):
         alpha, problem = number("alpha", alpha, 0, 1), self._problem
         sizes = [number("effects", effect) for effect in np.ravel(effects).tolist()]
         columns = {}
+        problem.require(Feature.POWER)
         with problem.engine(self._options) as engine:
             for k, name in enumerate(problem.frame.outcomes.names):
                 power = Power(problem, k, alpha, engine)
@@ -82,6 +84,7 @@ class WithPower(Stored):
         """
         power, alpha = number("power", power, 0, 1), number("alpha", alpha, 0, 1)
         problem = self._problem
+        problem.require(Feature.POWER)
         with problem.engine(self._options) as engine:
             found = [
                 Power(problem, k, alpha, engine).detectable(power)
@@ -112,6 +115,7 @@ class WithPower(Stored):
 
         alpha, problem = number("alpha", alpha, 0, 1), self._problem
         curves, marks, null = {}, {}, problem.plan.null
+        problem.require(Feature.POWER)
         with problem.engine(self._options) as engine:
             for k, name in enumerate(problem.frame.outcomes.names):
                 power = Power(problem, k, alpha, engine)

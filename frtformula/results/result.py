@@ -23,6 +23,7 @@ from ..learners import Learner
 from ..report.summary import Summary
 from ..sensitivity.options import CurveOptions
 from ..sensitivity.rosenbaum import rosenbaum
+from ..support import Feature
 from .adaptation import Adaptation
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
@@ -261,7 +262,7 @@ class FRTResult(WithPower):
         >>> result.check().tidy()["check"].tolist()
         ['curvature', 'spread', 'typical', 'balance']
         """
-        self._problem.require_rows("check()")
+        self._problem.require(Feature.CHECK)
         return run_check(self._problem, self._options, self._findings, self._alarms)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -299,7 +300,7 @@ class FRTResult(WithPower):
         True
         """
         alpha, problem = number("alpha", alpha, 0, 1), self._problem
-        problem.require_shifts("conf_int()")
+        problem.require(Feature.CONF_INT)
         with problem.engine(self._options) as engine:
             sets = confidence_sets(problem, alpha, engine)
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
@@ -449,7 +450,7 @@ class FRTResult(WithPower):
         >>> round(1e-6 / float(result.tail_pvalues().loc["said", "pvalue"]))
         137847
         """
-        self._problem.require_rows("tail_pvalues()")
+        self._problem.require(Feature.TAIL)
         with one_blas_thread():
             rows = far_tail(self._problem, self._count.tally)
         table = pd.DataFrame(
@@ -479,7 +480,7 @@ class FRTResult(WithPower):
         1   c         a     0.1
         2   c         b     0.1
         """
-        self._problem.require_rows("pairwise()")
+        self._problem.require(Feature.PAIRWISE)
         with one_blas_thread():
             return pairwise(self._problem, self._options)
 
@@ -549,7 +550,7 @@ class FRTResult(WithPower):
         >>> bool(result.sensitivity().tipping_points["earn"] > 0.05)
         True
         """
-        self._problem.require_rows("sensitivity()")
+        self._problem.require(Feature.SENSITIVITY)
         asked = CurveOptions.checked(
             self._problem,
             alpha=alpha,
@@ -612,7 +613,7 @@ class FRTResult(WithPower):
         >>> round(float(result.rosenbaum(2).iloc[0]) * 27)  # (2/3)**3
         8
         """
-        self._problem.require_rows("rosenbaum()")
+        self._problem.require(Feature.ROSENBAUM)
         if number("gamma", gamma) < 1:
             raise FRTError(f"gamma= is an odds ratio of at least 1, not {gamma!r}.")
         bounds = rosenbaum(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..advice.remedies import models_of
 from ..assignment.models.continuous import TwoPart
-from ..engine.problem import Problem, varies_in_clusters
+from ..engine.problem import Problem
 from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Table, probability
@@ -113,7 +113,7 @@ def summarise_sensitivity(
             f"Fixed effects ({', '.join(large)}) are not used as the benchmark, since they "
             "stand for many variables at once. benchmarks() lists them."
         )
-    if varies_in_clusters(problem):
+    if problem.setting.varies_in_clusters:
         notes.append(
             "Each unit has one latent. The outcome's residual is the unit's contrast between "
             "the periods in which that latent raises the treatment and the others."

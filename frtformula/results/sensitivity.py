@@ -28,6 +28,7 @@ from ..sensitivity.curve import Curves, crossing, estimate_curves
 from ..sensitivity.interval import Widener
 from ..sensitivity.options import CurveOptions
 from ..streams import key_from
+from ..support import Feature
 from .robustness import summarise_sensitivity
 from .stored import Stored, by_outcome
 
@@ -119,7 +120,7 @@ class SensitivityResult(Stored):
     ) -> np.ndarray:
         """Give one outcome's lower and upper end, under each of some rising strengths."""
         problem, key = self._problem, key_from(self._asked.seed)
-        problem.require_shifts("conf_int()")
+        problem.require(Feature.CONF_INT)
         with problem.engine(self._options) as engine:
             (pieces,) = confidence_sets(
                 problem.alone(outcome, problem.plan.null), alpha, engine

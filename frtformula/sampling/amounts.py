@@ -12,11 +12,11 @@ from ..kernels.lanes import LANES
 from ..streams import Stream
 from .batch import Batch, Tilt
 from .index import Index, by_replicate, sigma_ratio
-from .sampler import Call, Tiltable, run
+from .sampler import Call, Sampler, run
 
 
 @dataclass(eq=False)
-class Amounts(Tiltable):
+class Amounts(Sampler):
     """Draws ``mean + sd * e``, or its exponential, or zero behind a probit `gate`.
 
     e is normal, or one of the standardised residuals `errors`. With `df`, the standard

@@ -16,7 +16,7 @@ from ..streams import PER_MODEL, Stream
 from .batch import Batch, Tilt
 from .coins import Coins
 from .index import Index, by_replicate
-from .sampler import Call, Conditionable, Sampler, Tiltable, run
+from .sampler import Call, Sampler, run
 from .support import Direction
 
 # Predictors, along the first axis, to the cuts between consecutive codes.
@@ -50,7 +50,7 @@ def _masses(cuts: np.ndarray) -> np.ndarray:
     return np.diff(ndtr(cuts), axis=0, prepend=0.0, append=1.0)
 
 
-class Categories(Tiltable, Conditionable):
+class Categories(Sampler):
     """Draws a code for each unit independently."""
 
     def __init__(

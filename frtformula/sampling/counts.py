@@ -11,7 +11,7 @@ from ..kernels import models
 from ..streams import Stream
 from .batch import Batch
 from .index import Index, by_replicate
-from .sampler import Tiltable
+from .sampler import Sampler
 
 # A draw takes a step for each value that it passes, so a wider law is refused.
 WIDEST = 2000
@@ -31,7 +31,7 @@ def log_mass(count: np.ndarray, log_mean: np.ndarray, alpha: Any) -> np.ndarray:
     )
 
 
-class Counts(Tiltable):
+class Counts(Sampler):
     """Draws counts whose log mean is `index`, and whose dispersion is `alpha`."""
 
     def __init__(

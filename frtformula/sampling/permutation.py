@@ -19,16 +19,7 @@ from ..linear.groups import Groups, by_unit
 from ..streams import Stream
 from .batch import Batch, Tilt
 from .coins import MendedCoins
-from .sampler import (
-    Call,
-    Conditionable,
-    Listing,
-    Sampler,
-    Tiltable,
-    from_tile,
-    run,
-    to_tile,
-)
+from .sampler import Call, Listing, Sampler, from_tile, run, to_tile
 from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
@@ -38,7 +29,7 @@ _FEW_CODES = 8
 _LARGE_BLOCK = 48
 
 
-class Permutation(Tiltable, Conditionable):
+class Permutation(Sampler):
     """Rearranges the observed codes of the units within each block."""
 
     sorts_to_tilt = True

@@ -15,7 +15,7 @@ from ..kernels.workspace import Workspace
 from ..linear.span import Span
 from .batch import Batch, Tilt
 from .cells import Cells
-from .sampler import Call, Listing, Sampler, Tiltable, from_tile, to_tile
+from .sampler import Call, Listing, Sampler, from_tile, to_tile
 
 # Rows times groups in a tile: 1 MiB, large enough to hide Python between kernels.
 _TILE = 8192
@@ -78,7 +78,7 @@ class Replicates:
             if not np.array_equal(units[self.order], np.arange(sampler.units)):
                 self.unit_of_sorted = units[self.order]
         self.by_unit = (by_code or sampler.period is None) and (
-            derived is None or (derived.rowwise and not derived.uses_covariates)
+            derived is None or not derived.depends_on_rows
         )
         self.cells = None if self.by_unit else Cells.of(sampler, derived, w)
         self.derived, self.table = derived, None
@@ -171,8 +171,7 @@ class Replicates:
         """
         sampler = self.sampler
         mixes_rows = self.derived is not None and not self.derived.rowwise
-        sorts = tilt and isinstance(sampler, Tiltable) and sampler.sorts_to_tilt
-        if sampler.whole or sorts:
+        if sampler.whole or (tilt and sampler.sorts_to_tilt):
             held = max(held, sampler.units)
         if mixes_rows:
             held = max(held, self.nobs)

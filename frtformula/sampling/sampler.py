@@ -21,7 +21,8 @@ Call = tuple[Callable[..., None], tuple[Any, ...]]
 class Sampler(ABC):
     """Draws the treatment of `units` units: rows, or clusters of rows.
 
-    Only `fill` is required. The other methods are shortcuts, which a sampler may lack.
+    Only `fill` is required. Sensitivity analysis needs it to follow the batch's tilt, and
+    pairwise tests need `between`; the design declares both. The rest are shortcuts.
 
     Attributes
     ----------
@@ -37,8 +38,8 @@ class Sampler(ABC):
         Each row's period, if a code stands for a path of values over the periods.
     coins : Coins or None
         Draws two codes as bits, when there is no tilt.
-    whole : bool
-        Whether it holds all units of a batch in memory.
+    whole, sorts_to_tilt : bool
+        Whether it holds all units of a batch in memory: always, or under a tilt.
     calls_user : bool
         Whether it runs the user's Python, which may not be thread-safe.
     """
@@ -51,6 +52,7 @@ class Sampler(ABC):
     period: np.ndarray | None = None
     coins: Coins | None = None
     whole: bool = False
+    sorts_to_tilt: bool = False
     calls_user: bool = False
 
     @abstractmethod
@@ -71,6 +73,14 @@ class Sampler(ABC):
         out = np.empty((self.width, batch.groups, self.units, LANES))
         self.fill(batch, 0, out)
         return out
+
+    def directions(self, variables: Sequence[Variable]) -> list[Direction]:
+        """List the ways to tilt the draws. The default is toward high values."""
+        return [Direction(variables[0].name, variables[0].values)]
+
+    def between(self, a: int, b: int) -> Sampler:
+        """Condition on which units have the codes `a` or `b`; redraw only those."""
+        raise NotImplementedError
 
     def enumerated(self, limit: int) -> Listing | None:
         """List every assignment, if there are at most `limit`."""
@@ -99,24 +109,6 @@ class Sampler(ABC):
     def call(self, batch: Batch, start: int, stop: int) -> Call:
         """Give the kernel that draws some units, and its arguments after `out`."""
         raise NotImplementedError
-
-
-class Tiltable(Sampler):
-    """Has noise that a confounder can tilt. `sorts_to_tilt` makes it `whole` then."""
-
-    sorts_to_tilt: bool = False
-
-    def directions(self, variables: Sequence[Variable]) -> list[Direction]:
-        """List the ways to tilt the draws. The default is toward high values."""
-        return [Direction(variables[0].name, variables[0].values)]
-
-
-class Conditionable(Sampler):
-    """Can redraw two arms, and hold the others fixed."""
-
-    @abstractmethod
-    def between(self, a: int, b: int) -> Sampler:
-        """Condition on which units have the codes `a` or `b`; redraw only those."""
 
 
 class Listing(Sampler):

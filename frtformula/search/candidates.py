@@ -56,7 +56,7 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class Feature:
+class Covariate:
     """A covariate as it is spelt in a formula: numbers, or the codes of `levels` levels."""
 
     name: str
@@ -106,8 +106,10 @@ class Feature:
 
 
 def features_of(
-    x: Covariates, leading: Callable[[Feature], float], earlier: Sequence[Feature] = ()
-) -> list[Feature]:
+    x: Covariates,
+    leading: Callable[[Covariate], float],
+    earlier: Sequence[Covariate] = (),
+) -> list[Covariate]:
     """List the covariates that vary, those that are most `leading` first if there are many.
 
     Those of an `earlier` search are used again, with all that is known of them.
@@ -117,12 +119,12 @@ def features_of(
         if name in known and np.array_equal(known[name].values, values):
             found.append(known[name])
         elif _can_bend(name, values):
-            found.append(Feature(name, values))
+            found.append(Covariate(name, values))
     for name, factor in x.factors.items():
         spelt = spell_name(name)
         if 1 < factor.count <= _FEW_LEVELS and spelt not in x.sources:
             found.append(
-                Feature(
+                Covariate(
                     spelt if spelt in x.terms else f"C({spelt})",
                     factor.codes,
                     factor.count,
@@ -142,7 +144,7 @@ def _can_bend(name: str, values: np.ndarray) -> bool:
     return not (is_named_as_id(name) and not (values % 1).any() and np.ptp(values) > 1)
 
 
-def curves(features: Sequence[Feature], room: int) -> list[Family]:
+def curves(features: Sequence[Covariate], room: int) -> list[Family]:
     """Give each number's square, its splines at every resolution, and its factor."""
     families = []
     for feature in [f for f in features if not f.levels and len(f.distinct) > 2][
@@ -157,14 +159,14 @@ def curves(features: Sequence[Feature], room: int) -> list[Family]:
     return families
 
 
-def products(features: Sequence[Feature]) -> list[Family]:
+def products(features: Sequence[Covariate]) -> list[Family]:
     """Give the product of each pair of covariates."""
     return [
         _product(a, b) for a, b in itertools.combinations(features[:_MOST_CROSSED], 2)
     ]
 
 
-def _product(a: Feature, b: Feature) -> Family:
+def _product(a: Covariate, b: Covariate) -> Family:
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         left, right = a.columns(rows), b.columns(rows)
         if len(left) == 1:
@@ -177,7 +179,7 @@ def _product(a: Feature, b: Feature) -> Family:
     )
 
 
-def _square(feature: Feature) -> Family:
+def _square(feature: Covariate) -> Family:
     centre, spread = feature.moments
     base = feature.name
     if abs(centre) > 100 * spread:  # The square of a year is all but linear.
@@ -192,7 +194,7 @@ def _square(feature: Feature) -> Family:
     )
 
 
-def _factor(feature: Feature) -> Family:
+def _factor(feature: Covariate) -> Family:
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         return (feature.values[rows] == feature.distinct[2:, None]) * 1.0
 
@@ -205,7 +207,7 @@ def _factor(feature: Feature) -> Family:
     )
 
 
-def _places(feature: Feature) -> tuple[Iterator[tuple[int, float, float]], float]:
+def _places(feature: Covariate) -> tuple[Iterator[tuple[int, float, float]], float]:
     """List the places for knots, coarse to fine, and give the slack in rounding them.
 
     Each has its rank and its interval, which is empty at either end of the values.
@@ -224,7 +226,7 @@ def _places(feature: Feature) -> tuple[Iterator[tuple[int, float, float]], float
     return zip(ranks.tolist(), *ends, strict=True), float(high - low) / 200
 
 
-def _knots(feature: Feature) -> tuple[list[float], list[int]]:
+def _knots(feature: Covariate) -> tuple[list[float], list[int]]:
     """Choose knots, coarse to fine; also give how many there are at each resolution."""
     places, slack = _places(feature)
     least, most = feature.distinct[[0, -1]].tolist()
@@ -242,7 +244,7 @@ def _knots(feature: Feature) -> tuple[list[float], list[int]]:
     return knots, sorted(counts - {0})
 
 
-def _splines(feature: Feature, room: int) -> Family | None:
+def _splines(feature: Covariate, room: int) -> Family | None:
     """Make linear splines whose knots double. They do not swing in the tails, as cubics do."""
     knots, counts = feature.knots
     if not (widths := [count for count in counts if count <= room]):
@@ -260,7 +262,7 @@ def _splines(feature: Feature, room: int) -> Family | None:
 
 
 def steps(
-    features: Sequence[Feature],
+    features: Sequence[Covariate],
     rows: np.ndarray | slice,
     scores: np.ndarray,
     weights: np.ndarray,
@@ -296,7 +298,7 @@ def _step_variances(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (below * (1 - below / total) - pull.cumsum(axis=1) ** 2 / squares)[:, :-1]
 
 
-def _step(feature: Feature, low: float, high: float, places: int) -> Family:
+def _step(feature: Covariate, low: float, high: float, places: int) -> Family:
     return Family(
         Form.STEP,
         lambda _: f"I({feature.name} > {_between(low, low + 0.99 * (high - low))!r})",

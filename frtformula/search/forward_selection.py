@@ -16,7 +16,7 @@ from scipy.special import chdtrc, chdtri
 
 from ..linear.groups import Groups
 from . import candidates
-from .candidates import Family, Feature, Form
+from .candidates import Covariate, Family, Form
 from .score_tests import Gains, Pool, Target
 
 # A right model gets a first term with a chance of at most about _ENTRY. Once it is known
@@ -58,7 +58,7 @@ class Search:
 
     def __init__(
         self,
-        features: Sequence[Feature],
+        features: Sequence[Covariate],
         outcome: Target,
         equations: Sequence[Target],
         clusters: Groups | None,
@@ -208,7 +208,7 @@ def _critical(level: float, most: int) -> np.ndarray:
 
 
 def _steps(
-    features: Sequence[Feature], targets: Sequence[Target], rows: np.ndarray | slice
+    features: Sequence[Covariate], targets: Sequence[Target], rows: np.ndarray | slice
 ) -> tuple[list[Family], list[Family]]:
     """Place a step in each number for the first target, and any others for the rest."""
     scores = np.array([target.scores[rows, 0] for target in targets])

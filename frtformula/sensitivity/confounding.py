@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.problem import Problem, varies_in_clusters
+from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..errors import FRTError
@@ -17,7 +17,6 @@ from ..linear.span import Weighted, norms
 from ..sampling.batch import Batch, Tilt
 from ..sampling.draws import Draws
 from ..sampling.index import Uncertainty, sigma_ratio
-from ..sampling.sampler import Tiltable
 from ..sampling.support import Direction
 from ..statistics.base import Evaluator
 from ..statistics.residual import learnt_residuals
@@ -169,30 +168,7 @@ class _Cells:
 
 def directions_of(problem: Problem) -> list[Direction]:
     """List the ways in which a confounder can tilt the assignment."""
-    sampler = problem.mechanism.sampler
-    if outcome := problem.frame.outcomes.first("nominal"):
-        raise FRTError(
-            f"sensitivity() tilts the assignment toward the outcome's residual, and "
-            f"{outcome.name!r} has unordered values, so it has no single one. Test one "
-            f"value, as in I({outcome.name} == {outcome.levels[0]!r})."
-        )
-    written, assigned = problem.frame.written, {v.name for v in problem.frame.variables}
-    is_interaction = all(
-        set(written.uses[term]) - assigned for term in written.treatment
-    )
-    if problem.frame.nuisance and is_interaction and not varies_in_clusters(problem):
-        raise FRTError(
-            "sensitivity() tilts everyone's treatment alike, which moves the nuisance terms "
-            "and not the interaction that is tested, so it would overstate its robustness. "
-            "Run it on the treatment's own effect, within each subgroup."
-        )
-    if not isinstance(sampler, Tiltable):
-        raise FRTError(
-            "sensitivity() tilts the noise of the assignment, and Custom and "
-            "Rerandomized have none that can be tilted. Use Complete, Bernoulli or a "
-            "fitted model; a randomized experiment needs no sensitivity analysis."
-        )
-    return sampler.directions(problem.frame.variables)
+    return problem.mechanism.sampler.directions(problem.frame.variables)
 
 
 def tracks(problem: Problem, learner: Any, key: int) -> list[list[Track]]:

@@ -22,7 +22,6 @@ from ..inference.tails import (
     subset_masses,
 )
 from ..linear.groups import by_unit
-from ..statistics.linear import Linear
 
 # Tails are summed exactly up to this many assignments: once for pairs, and many times
 # in the search over larger sets.
@@ -41,30 +40,8 @@ def rosenbaum(
 ) -> np.ndarray:
     """Bound the p-value of the treated units' sum of scores, for each outcome."""
     mechanism, evaluator = problem.mechanism, problem.evaluator
-    support, blocks, clusters = (
-        mechanism.sampler.support,
-        mechanism.blocks,
-        mechanism.clusters,
-    )
-    if (
-        blocks is None
-        or support is None
-        or len(support) != 2
-        or len(problem.frame.terms) > 1
-    ):
-        raise FRTError(
-            "rosenbaum() needs a treatment with two values in pairs or matched sets: "
-            "pass assignment=Complete(blocks='pair'). Otherwise use sensitivity()."
-        )
-    if (
-        not (isinstance(evaluator, Linear) or evaluator.studentised)
-        or not problem.replicates.by_unit
-        or problem.frame.nuisance
-    ):
-        raise FRTError(
-            "rosenbaum() bounds a sum over the treated units, which this statistic or "
-            "term is not. Use the default statistic or 'rank', or sensitivity()."
-        )
+    blocks, clusters = mechanism.blocks, mechanism.clusters
+    assert blocks is not None
     residuals = problem.setting.fit.x.span.scaled(evaluator.residuals)
     residuals = residuals if clusters is None else clusters.sums(residuals)
     treated = by_unit(problem.frame.w[:, 0] == problem.frame.w.max(), clusters)

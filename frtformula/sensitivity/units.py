@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..engine.problem import Problem, varies_in_clusters
+from ..engine.problem import Problem
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
@@ -26,7 +26,7 @@ class Units:
             self.x = x
             return
         self._weights = (1 / self._clusters.sizes())[self._clusters.codes]
-        if not varies_in_clusters(problem):
+        if not problem.setting.varies_in_clusters:
             self.x = x.by_cluster(self._clusters)
             return
         is_dummy = np.array([name.endswith("]") for name in x.names], bool)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FRTError
 from ..estimators.base import Estimator
 from ..estimators.choose import least_squares
 from ..sampling.draws import Draws
 from ..setting import Setting
+from ..support import USUAL, Feature, Hint, Hints, Support
 
 
 class Evaluator(ABC):
@@ -79,20 +79,26 @@ class Evaluator(ABC):
 
 
 class Statistic(ABC):
-    """A choice of statistic, before any data."""
+    """A choice of statistic, before any data. It is refused what `_supports` does not list."""
 
     @abstractmethod
     def _prepare(self, setting: Setting) -> Evaluator:
         """Do the work that all replicates share."""
 
-    def _require_shifts(self, purpose: str) -> None:
-        """Refuse if the statistic cannot be computed on ``y - tau * w``."""
-        return None
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
+    @property
+    def _supports(self) -> frozenset[Feature]:
+        return USUAL
 
-def require_one_term(setting: Setting, name: str, cure: str) -> None:
-    """Refuse a statistic of one coefficient when the treatment has several."""
-    if (terms := setting.fit.terms) > 1:
-        raise FRTError(
-            f"{name} needs a treatment of one column, but this one has {terms}. {cure}"
-        )
+    @property
+    def _hints(self) -> Hints:
+        return {}
+
+    @property
+    def _support(self) -> Support:
+        hints = {Feature.PARTITIONS: Hint("it must follow from sums over the rows")}
+        way_out = "use the default statistic"
+        return Support(self._name, self._supports, way_out, {**hints, **self._hints})

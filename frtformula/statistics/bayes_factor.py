@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arguments import number
-from ..setting import Setting, require_plain
+from ..setting import Setting
 from ..sums.fits import Fits, log_determinant, whiten
+from ..support import LINEAR, Feature
 from .base import Evaluator, Statistic
 from .linear import Linear, log_t_tail
 
@@ -35,12 +36,12 @@ class BayesFactor(Statistic):
     """
 
     scale: float = 1.0
+    _supports = LINEAR - {Feature.NUISANCE}
 
     def __post_init__(self) -> None:
         number("scale", self.scale, 0)
 
     def _prepare(self, setting: Setting) -> Evaluator:
-        require_plain(setting, "BayesFactor", weights=True)
         return _LogBayesFactor(setting, float(self.scale))
 
 

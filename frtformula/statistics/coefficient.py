@@ -4,16 +4,18 @@ import numpy as np
 
 from ..setting import Setting
 from ..sums.fits import Fits
-from .base import Evaluator, Statistic, require_one_term
+from ..support import EVERYTHING, Feature
+from .base import Evaluator, Statistic
 from .linear import Line, Linear, directed
 
 
 class Coefficient(Statistic):
     """``statistic="coefficient"``: the estimate, as in ri2 and ritest."""
 
+    _name = "statistic='coefficient'"
+    _supports = EVERYTHING - {Feature.SEVERAL_TERMS, Feature.NOMINAL}
+
     def _prepare(self, setting: Setting) -> Evaluator:
-        cure = "Use the default statistic for a joint test, then pairwise()."
-        require_one_term(setting, "statistic='coefficient'", cure)
         return _Coefficient(setting)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..estimators.from_sums import SumsEstimator
 from ..sampling.draws import Draws
 from ..setting import Setting
+from ..support import Feature, Hints
 from .base import Evaluator, Statistic
 from .linear import directed
 from .studentised import Studentised
@@ -18,6 +19,18 @@ class Estimate(Statistic):
 
     estimator: type[SumsEstimator]
     name: str
+
+    @property
+    def _name(self) -> str:
+        return f"The statistic ({self.name})"
+
+    @property
+    def _supports(self) -> frozenset[Feature]:
+        return self.estimator.supports
+
+    @property
+    def _hints(self) -> Hints:
+        return self.estimator.hints
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Estimates(self.estimator(setting), self.name)

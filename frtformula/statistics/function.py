@@ -11,6 +11,7 @@ from ..errors import FRTError
 from ..kernels.workspace import Workspace
 from ..sampling.draws import Draws
 from ..setting import Setting
+from ..support import LINEAR, Feature, Hint, Hints
 from .base import Evaluator, Statistic
 
 
@@ -20,33 +21,37 @@ class Function(Statistic):
 
     function: Callable[..., Any]
 
+    _name = "A callable statistic"
+
+    @property
+    def _hints(self) -> Hints:
+        return {
+            Feature.LESS: Hint(
+                "it sets its own direction, in which larger is more extreme",
+                "return minus the statistic",
+            ),
+            Feature.WEIGHTS: Hint(
+                "it must use them",
+                "give it a parameter of that name, as in def statistic(y, w, x, weights)",
+            ),
+        }
+
+    @property
+    def _supports(self) -> frozenset[Feature]:
+        own = LINEAR - {Feature.LESS, Feature.ROSENBAUM}
+        return own if "weights" in _wanted(self.function) else own - {Feature.WEIGHTS}
+
     def _prepare(self, setting: Setting) -> Evaluator:
-        if setting.sign < 0:
-            raise FRTError(
-                "A callable statistic sets its own direction: larger is more extreme. "
-                "Drop alternative='less', and return minus the statistic."
-            )
         return _Calls(setting, self.function)
 
 
-def _extras(function: Callable[..., Any], setting: Setting) -> dict[str, np.ndarray]:
-    """Give `rows` and `weights` to a function that has such a parameter, with no default."""
+def _wanted(function: Callable[..., Any]) -> set[str]:
+    """Name a function's parameters, after the first three, that have no default."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[3:]
     except (TypeError, ValueError):
-        parameters = []
-    wanted = {p.name for p in parameters if p.default is p.empty}
-    weights = setting.fit.x.weights
-    if weights is not None and "weights" not in wanted:
-        raise FRTError(
-            "With weights=, a callable statistic must use them. Give it a parameter of "
-            "that name, as in def statistic(y, w, x, weights)."
-        )
-    weights = np.ones(len(setting.rows)) if weights is None else weights.copy()
-    extras = {"rows": setting.rows.copy(), "weights": weights}
-    for values in extras.values():
-        values.flags.writeable = False
-    return {name: values for name, values in extras.items() if name in wanted}
+        return set()
+    return {p.name for p in parameters if p.default is p.empty}
 
 
 class _Calls(Evaluator):
@@ -64,7 +69,10 @@ class _Calls(Evaluator):
         self._x = np.column_stack(
             [np.ones(fit.nobs), own.matrix, every.matrix[:, added]]
         )
-        self._extras = _extras(function, setting)
+        extras = {"rows": setting.rows, "weights": fit.weights}
+        self._extras = {
+            name: extras[name].copy() for name in _wanted(function) & {*extras}
+        }
         observed = self._call(fit.whole.w)
         # Nothing is known of the function's units, so a few replicates set the scale.
         tolerance = 1e-13 * np.abs(observed)
@@ -77,7 +85,8 @@ class _Calls(Evaluator):
         self.tie_within(observed, tolerance)
 
     def _call(self, w: np.ndarray) -> np.ndarray:
-        self._x.flags.writeable = False
+        for shared in (self._x, *self._extras.values()):
+            shared.flags.writeable = False
         x, y, nuisance = self._x, self.setting.fit.y, self.setting.fit.nuisance
         if nuisance:
             x, w = np.hstack([x, w[:, :nuisance]]), w[:, nuisance:]

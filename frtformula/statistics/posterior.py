@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..arguments import one_of
-from ..errors import FRTError
-from ..setting import Setting, require_plain
+from ..estimators.glm import GeneralizedLinear
+from ..setting import Setting
 from ..sums.fits import Fits, log_determinant
+from ..support import CONSTANT_EFFECT, EVERYTHING, Feature, Hint, Hints
 from .base import Evaluator, Statistic
 from .laplace import Laplace
 from .linear import Line, Linear, log_t_tail
@@ -43,20 +44,23 @@ class Posterior(Statistic):
     def __post_init__(self) -> None:
         one_of("family", self.family, ("gaussian", "binomial", "poisson"))
 
+    @property
+    def _name(self) -> str:
+        return f"Posterior({self.family!r})"
+
+    @property
+    def _supports(self) -> frozenset[Feature]:
+        return EVERYTHING if self.family == "gaussian" else GeneralizedLinear.supports
+
+    @property
+    def _hints(self) -> Hints:
+        hint = Hint(f"less a constant effect, y is no longer a {self.family} outcome")
+        return dict.fromkeys(CONSTANT_EFFECT | {Feature.RECEIVED, Feature.RATIO}, hint)
+
     def _prepare(self, setting: Setting) -> Evaluator:
         if self.family != "gaussian":
-            require_plain(setting, f"Posterior({self.family!r})")
-            if any(dose is not None for dose in setting.fit.doses):
-                self._require_shifts("received= or ratio()")
             return Laplace(setting, self.family)
         return _OneSided(setting) if setting.sign else _TwoSided(setting)
-
-    def _require_shifts(self, purpose: str) -> None:
-        if self.family != "gaussian":
-            raise FRTError(
-                f"{purpose} tests y - tau * w, which is no longer a {self.family} "
-                "outcome. Use the default statistic for an effect on the scale of y."
-            )
 
 
 class _TwoSided(Linear):

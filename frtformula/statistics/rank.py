@@ -10,6 +10,7 @@ from ..errors import FRTError
 from ..linear.groups import Groups
 from ..setting import Setting
 from ..sums.fits import Fits
+from ..support import LINEAR, Feature
 from .base import Evaluator, Statistic
 from .linear import Linear, directed
 
@@ -58,13 +59,16 @@ class Rank(Statistic):
     def __post_init__(self) -> None:
         one_of("method", self.method, tuple(_NAMES))
 
+    @property
+    def _name(self) -> str:
+        return f"Rank({self.method!r})"
+
+    @property
+    def _supports(self) -> frozenset[Feature]:
+        return LINEAR if self.method == "pooled" else LINEAR - {Feature.NO_BLOCKS}
+
     def _prepare(self, setting: Setting) -> Evaluator:
         fit, blocks = setting.fit, setting.blocks
-        if self.method != "pooled" and blocks is None:
-            raise FRTError(
-                f"Rank({self.method!r}) ranks with regard to blocks, and the assignment has "
-                "none. Name them, as in Complete(blocks='pair'), or use Rank('pooled')."
-            )
         if self.method == "signed" and blocks is not None and blocks.sizes().max() > 2:
             raise FRTError(
                 f"Rank('signed') needs pairs of rows, but a block of {blocks.name!r} has "

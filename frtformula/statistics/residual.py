@@ -10,10 +10,11 @@ from ..kernels.lanes import LANES
 from ..learners import Learner, check_learner, cross_fit
 from ..sampling.draws import Draws, expected_columns
 from ..sampling.replicates import Tiles
-from ..setting import Setting, require_plain
+from ..setting import Setting
 from ..streams import Purpose, key_from
 from ..sums.row_projection import mix
 from ..sums.sandwich import Meat
+from ..support import LINEAR, Feature
 from .base import Evaluator, Statistic
 from .studentised import Studentised
 
@@ -42,12 +43,12 @@ class Residual(Statistic):
     """
 
     learner: Learner = "forest"
+    _supports = LINEAR - {Feature.NUISANCE, Feature.WEIGHTS}
 
     def __post_init__(self) -> None:
         check_learner(self.learner)
 
     def _prepare(self, setting: Setting) -> Evaluator:
-        require_plain(setting, "Residual")
         return _Product(setting, learnt_residuals(self.learner, setting))
 
 

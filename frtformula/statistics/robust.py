@@ -7,6 +7,7 @@ from ..estimators.least_squares import small_sample
 from ..sampling.draws import Draws
 from ..setting import Setting
 from ..sums.fits import PERFECT
+from ..support import EVERYTHING, Feature
 from .base import Evaluator, Statistic
 from .linear import directed
 from .studentised import Studentised
@@ -14,6 +15,9 @@ from .studentised import Studentised
 
 class Robust(Statistic):
     """``statistic="robust"``: HC1, or CR1 under a clustered assignment, as in Stata."""
+
+    _name = "statistic='robust'"
+    _supports = EVERYTHING - {Feature.NOMINAL}
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Robust(setting)

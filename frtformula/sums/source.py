@@ -10,6 +10,7 @@ from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates
+from ..support import EVERYTHING, Feature, Support
 from .projection import Projection
 from .row_projection import RowProjection
 from .sandwich import RowSandwich, ScoreSums
@@ -29,6 +30,7 @@ class SumSource:
     """Rows in memory, which the engine's workers add up a range of replicates at a time."""
 
     is_remote = False
+    support = Support("A table in memory", EVERYTHING - {Feature.PARTITIONS})
 
     def projection(
         self, fit: Regression, replicates: Replicates, r: np.ndarray

@@ -203,14 +203,14 @@ def test_ties_count_and_adjustment_works(rows):
         ("y ~ w | x", {}, "Name the design"),
         ("y ~ w | x", {"assignment": ff.Probit()}, "only Complete and Bernoulli"),
         ("y ~ w", {"statistic": "rank"}, "follow from sums"),
-        ("y ~ w", {"received": "coin"}, "received= is not"),
+        ("y ~ w", {"received": "coin"}, "not support received="),
         ("y ~ x", {}, "at most 16 values"),
         ("y ~ w | center(x)", COMPLETE, r"'center\(x\)' needs all rows"),
         ("y ~ w | I(p > p.head(50).mean())", COMPLETE, "needs all rows"),
         ("y ~ w | I(p.rank())", COMPLETE, "needs all rows"),
-        ("y ~ w + w:os | os", COMPLETE, "must not involve covariates"),
-        ("arm ~ w", {}, "a number or a ratio"),
-        ("Surv(views, coin) ~ w", {}, "a number or a ratio"),
+        ("y ~ w + w:os | os", COMPLETE, "crossed with covariates"),
+        ("arm ~ w", {}, "an unordered outcome"),
+        ("Surv(views, coin) ~ w", {}, "a censored outcome"),
         ("y ~ w", {"assignment": ff.Complete("p")}, "at most 200 values"),
     ],
 )
@@ -222,7 +222,9 @@ def test_what_needs_all_rows_is_refused_with_a_way_out(rows, formula, options, w
 def test_other_faults_are_named(rows):
     result = quiet("y ~ w", split(rows), n_resamples=9)
     for method in ("check", "sensitivity", "pairwise", "tail_pvalues"):
-        with pytest.raises(ff.FRTError, match="On a Dask DataFrame"):
+        with pytest.raises(
+            ff.FRTError, match=r"A Dask DataFrame does not support.*sample"
+        ):
             getattr(result, method)()
     with pytest.raises(ff.FRTError, match="too large"):
         result.assignment.sample(1)

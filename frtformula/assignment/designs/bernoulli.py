@@ -15,6 +15,7 @@ from ...sampling.batch import Batch
 from ...sampling.categories import Categories
 from ...sampling.sampler import Listing, Sampler, to_tile
 from ...sampling.support import discretise
+from ...support import Feature
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
 
 
@@ -42,6 +43,7 @@ class Bernoulli(Assignment):
 
     prob: float | str
     clusters: str | Sequence[str] | None = None
+    _supports = Feature.PARTITIONS, Feature.SENSITIVITY
 
     def __post_init__(self) -> None:
         if np.ndim(self.prob):

@@ -10,6 +10,7 @@ from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...sampling.permutation import Permutation
 from ...sampling.support import discretise
+from ...support import Feature
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
 
 
@@ -38,6 +39,12 @@ class Complete(Assignment):
 
     blocks: str | Sequence[str] | None = None
     clusters: str | Sequence[str] | None = None
+    _supports = (
+        Feature.PARTITIONS,
+        Feature.SENSITIVITY,
+        Feature.ROSENBAUM,
+        Feature.PAIRS_AMONG_MANY,
+    )
 
     def __post_init__(self) -> None:
         self._needs()

@@ -15,6 +15,7 @@ from ...linear.memory import require_room
 from ...sampling.paths import Paths
 from ...sampling.permutation import Permutation
 from ...sampling.support import Direction, discretise
+from ...support import Feature
 from ..base import Assignment, Mechanism
 
 
@@ -60,6 +61,7 @@ class Panel(Assignment):
     unit: str | Sequence[str]
     time: str | Sequence[str]
     blocks: str | Sequence[str] | None = None
+    _supports = Feature.SENSITIVITY, Feature.ROSENBAUM, Feature.PAIRS_AMONG_MANY
 
     def __post_init__(self) -> None:
         unit, time, _ = self._needs().groupings

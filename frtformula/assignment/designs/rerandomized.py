@@ -17,8 +17,9 @@ from ...linear.span import independent_columns
 from ...sampling.batch import Batch
 from ...sampling.coins import subset_sums
 from ...sampling.paged import Paged
-from ...sampling.sampler import Conditionable, Listing, Sampler
+from ...sampling.sampler import Listing, Sampler
 from ...sampling.support import arm_directions
+from ...support import Feature
 from ..base import Assignment, Mechanism
 from .bernoulli import Bernoulli
 from .complete import Complete
@@ -62,6 +63,7 @@ class Rerandomized(Assignment):
     design: Complete | Bernoulli
     balance: str | Sequence[str]
     threshold: float
+    _supports = (Feature.PAIRS_AMONG_MANY,)
 
     def __post_init__(self) -> None:
         if not isinstance(self.design, Complete | Bernoulli):
@@ -134,7 +136,7 @@ class Rerandomized(Assignment):
         return replace(base, sampler=sampler, description=words, blocks=None)
 
 
-class _Balanced(Paged, Conditionable):
+class _Balanced(Paged):
     """Each page takes the first accepted candidates of its own sequence."""
 
     def __init__(
@@ -238,7 +240,6 @@ class _Balanced(Paged, Conditionable):
         return candidates and _Accepted(self, candidates)
 
     def between(self, a: int, b: int) -> Sampler:
-        assert isinstance(self._base, Conditionable)
         other = copy.copy(self)
         other._use(self._base.between(a, b))
         return other

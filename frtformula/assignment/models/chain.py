@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from ...errors import FRTError
 from ...formula.variable import Variable
 from ...linear.groups import by_unit
 from ...sampling.batch import Batch
-from ...sampling.sampler import Tiltable
+from ...sampling.sampler import Sampler
 from ...sampling.support import Direction, joint_directions
+from ...support import Feature
 from ..base import Assignment, Mechanism
 from .fitted import Fitted
 from .fitting.task import Fit
@@ -24,6 +25,7 @@ class Chain(Assignment):
     """What a list of models becomes."""
 
     models: tuple[Fitted, ...]
+    _supports = (Feature.SENSITIVITY,)
 
     def __post_init__(self) -> None:
         if len({column_names("clusters", model.clusters) for model in self.models}) > 1:
@@ -62,7 +64,7 @@ class Chain(Assignment):
         )
 
 
-class _Sequence(Tiltable):
+class _Sequence(Sampler):
     def __init__(self, fits: Sequence[Fit], variables: Sequence[Variable]) -> None:
         self._fits, clusters = fits, fits[0].task.clusters
         self.units, self.unit_of_row = (
@@ -72,10 +74,7 @@ class _Sequence(Tiltable):
         self.width = len(variables)
         self._rows = by_unit(np.arange(len(variables[0].values)), clusters)
         self._tilts = joint_directions(
-            [
-                cast(Tiltable, fit.sampler).directions([fit.task.variable])
-                for fit in fits
-            ]
+            [fit.sampler.directions([fit.task.variable]) for fit in fits]
         )
         for fit in fits:
             earlier = fit.task.formula.earlier

@@ -16,6 +16,7 @@ from ...errors import Advice, FRTError
 from ...learners import Learner, check_learner, name_learner
 from ...linear.groups import by_unit
 from ...streams import PER_MODEL
+from ...support import Feature
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
 from .fitting.task import Fit, Task
 
@@ -29,6 +30,7 @@ class Fitted(Assignment):
     learner: Learner | None = None
     posterior: bool = False
     clusters: str | Sequence[str] | None = None
+    _supports = Feature.SENSITIVITY, Feature.PAIRS_AMONG_MANY
 
     _takes_log: ClassVar[bool] = False
 

@@ -282,5 +282,5 @@ def test_refusals():
         Panel("unit", "unit")
     with pytest.raises(FRTError, match="conflicts"):
         frt("y ~ w", data, assignment=DESIGN, clusters="year")
-    with pytest.raises(FRTError, match="paths of a Panel"):
+    with pytest.raises(FRTError, match="treatment histories"):
         frt("y ~ w", data, assignment=DESIGN).pairwise()
