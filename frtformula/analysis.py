@@ -56,7 +56,7 @@ def analyse(
         )
     problem = ran.problem
     with problem.engine(options) as engine:
-        run = count(problem, problem.evaluator, engine, KEPT)
+        run = count(problem.evaluator, engine, KEPT)
     findings, doubts = review(typed, ran, run.tally, rebuild, options)
     alarms += doubts
     return FRTResult(
@@ -86,7 +86,7 @@ def analyse_partitions(
         problem.evaluator.estimator.std_errors
     )  # They may take a pass, which must see today's data.
     with problem.engine(options) as engine:
-        run = count(problem, problem.evaluator, engine, KEPT)
+        run = count(problem.evaluator, engine, KEPT)
     words, is_serious = undefined_note(run.tally)
     if words and is_serious:
         alarms.append(Advice(words))
@@ -127,7 +127,13 @@ def _prepare(
     try:
         bound = recipe._bind(frame, plan.seed)
         problem = Problem(frame, bound._mechanism, plan, features=features, parts=parts)
-        return Analysis(typed, request, bound, problem, Checks(problem))
+        return Analysis(
+            typed,
+            request,
+            bound,
+            problem,
+            Checks(problem.evaluator, bound._mechanism.fits),
+        )
     except SplitClusterError as error:
         raise Refusal(explain_split(error, typed)) from None
     except DeterminedError as error:

@@ -61,7 +61,7 @@ def of_design(frame: Frame, mechanism: Mechanism, setting: Setting) -> Features:
     return _present(
         {
             Feature.CLUSTERS: mechanism.clusters,
-            Feature.COVARIATES: setting.background.labels,
+            Feature.COVARIATES: setting.all_covariates.labels,
             Feature.NO_BLOCKS: not mechanism.blocks,
             Feature.INTERACTION: is_interaction and not setting.varies_in_clusters,
             Feature.HISTORIES: mechanism.sampler.period is not None,

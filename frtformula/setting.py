@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,39 +14,71 @@ from .linear.covariates import Covariates
 from .linear.groups import Groups
 from .linear.regression import Regression
 from .sampling.replicates import Replicates
+from .sampling.support import Direction
+from .streams import key_from
 from .sums.projection import Projection
 from .sums.source import SumSource
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Setting:
-    """What a statistic is prepared on.
+    """The observed fit, and the replicates that it is set against.
 
-    `fit` holds the outcomes, less the effect under the null. `background` is all
-    covariates of both formulas, and `own_x` those of the test and the design.
-    `sign` is 1 for "greater", -1 for "less", and 0 for
-    a two-sided test.
+    Attributes
+    ----------
+    fit : Regression
+        Of the outcomes, less the effect under the null. `outcomes` names its columns.
+    size : int
+        How many replicates to run: fewer than were asked for, if they can all be listed.
+    formula_covariates : Covariates
+        Those after the bar.
+    all_covariates : Covariates
+        Those, with the design's blocks or, if the treatment `is_modelled`, the model's own.
+    rows : ndarray
+        The place in the user's data of each row in use.
+    ratios : mapping
+        The denominator of each linearised ratio.
+    sign : int
+        1 for "greater", -1 for "less", and 0 for a two-sided test.
     """
 
     fit: Regression
     outcomes: tuple[str, ...]
     variables: tuple[Variable, ...]
     replicates: Replicates
+    size: int
     source: SumSource
     clusters: Groups | None
-    background: Covariates
-    own_x: Covariates
+    blocks: Groups | None
+    formula_covariates: Covariates
+    all_covariates: Covariates
+    is_modelled: bool
+    rows: np.ndarray
+    ratios: Mapping[str, np.ndarray]
     sign: int
     seed: int
-    rows: np.ndarray  # The place in the user's data of each row in use.
-    blocks: Groups | None
-    given: Covariates  # The covariates of the test's formula alone.
-    ratios: Mapping[str, np.ndarray]  # The denominator of each linearised ratio.
 
     @property
     def method(self) -> str:
         """The name of the least squares in use."""
-        return "OLS" if self.fit.x.weights is None else "WLS"
+        return "WLS" if self.fit.is_weighted else "OLS"
+
+    @property
+    def exact(self) -> bool:
+        """Whether the replicates are every assignment of the design."""
+        return self.replicates.sampler.exact
+
+    @cached_property
+    def key(self) -> int:
+        """The key of the replicates' random numbers."""
+        return key_from(self.seed)
+
+    @cached_property
+    def unweighted(self) -> Regression:
+        """The fit without weights, on which the assignment is checked."""
+        if not (fit := self.fit).is_weighted:
+            return fit
+        return Regression(fit.y, fit.w, fit.x.weighted(None), fit.precision)
 
     @cached_property
     def varies_in_clusters(self) -> bool:
@@ -54,11 +87,16 @@ class Setting:
             return False
         return all(self.clusters.varies(column).any() for column in self.fit.w.T)
 
+    def directions(self) -> list[Direction]:
+        """List the ways in which a confounder can tilt the assignment."""
+        return self.replicates.drawn.sampler.directions(self.variables)
+
     def projection(self, r: np.ndarray) -> Projection:
         """Prepare the replicates' products with the covariates, and with the columns `r`."""
         return self.source.projection(self.fit, self.replicates, r)
 
-    def select(self, columns: Sequence[int], nulls: np.ndarray | float) -> Setting:
-        """Keep some columns of Y, under other constant effects."""
+    def select(self, columns: Sequence[int], nulls: Any = None) -> Setting:
+        """Keep some columns of Y, under the same constant effects or under other `nulls`."""
+        nulls = self.fit.null[list(columns)] if nulls is None else nulls
         names = tuple(self.outcomes[k] for k in columns)
         return replace(self, fit=self.fit.select(columns, nulls), outcomes=names)

@@ -87,7 +87,7 @@ def covariate_as_treatment(problem: Problem, modelled_each: bool) -> Advice | No
 
 def identifier_as_number(problem: Problem, chosen: bool) -> Advice | None:
     """Query ``y ~ w | site``, where site is a label that is used as a number."""
-    x, found = problem.setting.background, []
+    x, found = problem.setting.all_covariates, []
     kept = {x.terms[j] for j in x.span.kept} - set(map(spell_name, x.factors))
     for name, values in x.sources.items():
         is_whole = is_named_as_id(name) and name in kept and not (values % 1).any()

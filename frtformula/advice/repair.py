@@ -91,7 +91,7 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
         return {}
     if adapts and problem.evaluator.calls_user:
         # Through the model's formula they come last, and the function's columns stay put.
-        terms = [*problem.setting.background.labels, *missing]
+        terms = [*problem.setting.all_covariates.labels, *missing]
         return (
             {"assignment": f"~ {' + '.join(terms)}"}
             if len(problem.frame.models) == 1
@@ -133,7 +133,9 @@ def _studentised(analysis: Analysis) -> Analysis:
         analysis,
         study=replace(analysis.study, statistic=problem.plan.statistic),
         problem=problem,
-        checks=analysis.checks if is_same else analysis.checks.again(problem),
+        checks=analysis.checks
+        if is_same
+        else Checks(problem.evaluator, problem.mechanism.fits, analysis.checks),
         changes={**analysis.changes, "statistic": "robust"},
     )
 
@@ -149,5 +151,7 @@ def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis
         return analysis
     if mended.problem.mechanism.is_separated:
         return analysis
-    checks = analysis.checks.again(mended.problem)
+    checks = Checks(
+        mended.problem.evaluator, mended.problem.mechanism.fits, analysis.checks
+    )
     return replace(mended, checks=checks, changes=changes, terms=analysis.terms)

@@ -37,10 +37,11 @@ def review(
         )
         return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [alarm]
     problem, findings = ran.problem, list(ran.findings)
-    found = find_dependence(problem, study.spare)
+    is_by_row = not (own.mechanism.clusters or own.mechanism.assumes)
+    found = find_dependence(problem.setting, study.spare) if is_by_row else []
     cure = (
         covariate_as_treatment(own, isinstance(typed.request.given, tuple))
-        or cure_dependence(own, study, found, chosen)
+        or (cure_dependence(own, study, found, chosen) if is_by_row else None)
         or identifier_as_number(own, chosen)
         or product_as_treatment(own)
         or arms_as_covariates(own, study.design)
@@ -48,7 +49,7 @@ def review(
         or cure_sequence(own, found)
         or unstudentised_nuisance(problem)
         or overfitted_logs(problem)
-        or unequal_clusters(problem, tally.pvalues(problem.exact), options)
+        or unequal_clusters(problem.evaluator, tally.pvalues, options)
     )
     if found:
         findings.append(

@@ -35,7 +35,7 @@ class Study:
     @cached_property
     def treatment(self) -> np.ndarray:
         """A number for each distinct treatment, on all rows."""
-        return treatment_codes(self.frame)
+        return treatment_codes(self.frame.variables)
 
     def is_constant_in(self, groups: Labelling) -> bool:
         """Tell whether each group has one treatment, on all rows."""
@@ -152,8 +152,6 @@ def cure_dependence(
     problem: Problem, study: Study, found: list[Dependence], chosen: bool
 ) -> Advice | None:
     """Say where the rows depend on each other, and how to redraw them together."""
-    if problem.mechanism.clusters or problem.mechanism.assumes:
-        return None
     name = problem.frame.treatment
     lead = (
         "Replicates redraw the rows one by one, so the p-value may be far too small: "
@@ -181,7 +179,7 @@ def cure_dependence(
     if worst.groups.is_time and (panel := study.panel()):
         return study.as_panel(words, *panel)
     spelt = spell_name(worst.groups.name)
-    if worst.is_serial or worst.groups.name in problem.setting.background.factors:
+    if worst.is_serial or worst.groups.name in problem.setting.all_covariates.factors:
         cure = (
             "If the rows are periods, number them in a column, and use "
             f"Panel({worst.groups.name!r}, ...)."

@@ -1,57 +1,53 @@
 """The observed treatment beside its replicates: balance, shape and calibration."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from ..engine.problem import Problem
+from ..assignment.base import Mechanism
+from ..assignment.models.fitting.task import Fit
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
-from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
-from ..linear.groups import Groups, by_unit
+from ..linear.groups import by_unit
 from ..linear.regression import Regression
 from ..sampling.categories import Categories
-from ..sampling.draws import Draws
 from ..sampling.sampler import from_tile
+from ..setting import Setting
 from ..streams import Purpose, key_from
 from ..sums.fits import correlation
-from ..sums.projection import Projection
 from ..sums.row_projection import RowProjection
 
 _REPLICATES = 999
 _MOST_COLUMNS = 60
 
 
-@dataclass(frozen=True)
-class _Correlations:
-    projection: Projection
-    key: int
+def balance(
+    setting: Setting, balanced: Iterable[Covariates], engine: Engine
+) -> pd.DataFrame:
+    """Set each covariate's correlation with the treatment against its replicates'.
 
-    def __call__(self, first: int, size: int, work: Workspace) -> np.ndarray:
-        return correlation(self.projection.fits(Draws(self.key, first, size, work)).z)
-
-
-def balance(problem: Problem, engine: Engine) -> pd.DataFrame:
-    """Set each covariate's correlation with the treatment against its replicates'."""
-    frame, x = problem.frame, problem.setting.background
-    for other in frame.formulas.values():
-        x = x.join(other)
+    `balanced` are further covariates that the assignment names.
+    """
+    x, w = (
+        functools.reduce(Covariates.join, balanced, setting.all_covariates),
+        setting.fit.whole.w,
+    )
     varying = np.flatnonzero(np.ptp(x.matrix, axis=0) > 0)[:_MOST_COLUMNS]
     columns = ["correlation", "lower", "upper", "pvalue"]
     if not len(varying):
         return pd.DataFrame(columns=columns, dtype=float)
-    nothing = Covariates.of_groups(Groups.single(frame.nobs))
-    fit = Regression(x.matrix[:, varying], frame.w, nothing, frame.precision)
-    task = _Correlations(
-        RowProjection(fit, problem.random_replicates(), fit.r),
-        key_from(problem.plan.seed, Purpose.BALANCE_CHECK),
+    fit = Regression(
+        x.matrix[:, varying], w, Covariates.intercept(len(w)), setting.fit.precision
     )
-    draws, observed = (
-        np.hstack(list(engine.run(task, _REPLICATES))),
-        correlation(fit.z),
+    projection = RowProjection(fit, setting.replicates.drawn, fit.r)
+    key = key_from(setting.seed, Purpose.BALANCE_CHECK)
+    parts = engine.run(
+        lambda draws: correlation(projection.fits(draws).z), key, _REPLICATES
     )
+    draws, observed = np.hstack(list(parts)), correlation(fit.z)
     draws = draws[:, ~np.isnan(draws).any(axis=0)]
     tails = [
         (side * (draws - observed[:, None]) >= -1e-9).sum(axis=1) for side in (1, -1)
@@ -63,17 +59,14 @@ def balance(problem: Problem, engine: Engine) -> pd.DataFrame:
     )
 
 
-def distribution(problem: Problem) -> pd.DataFrame:
+def distribution(mechanism: Mechanism, seed: int) -> pd.DataFrame:
     """Give the shares or quantiles of the first treatment, observed and over replicates."""
-    mechanism = problem.mechanism
     sampler, variable = mechanism.sampler, mechanism.variables[0]
     size = int(np.clip(2**22 // sampler.units, 16, 400))
-    draws = from_tile(
-        sampler.draw(key_from(problem.plan.seed, Purpose.BALANCE_CHECK), 0, size)[0]
-    )
+    draws = from_tile(sampler.draw(key_from(seed, Purpose.BALANCE_CHECK), 0, size)[0])
     observed = by_unit(variable.values, mechanism.clusters)
     if sampler.period is not None and sampler.unit_of_row is not None:
-        rows = np.arange(problem.frame.nobs)[:: problem.frame.nobs // 2**14 + 1]
+        rows = np.arange(len(variable.values))[:: len(variable.values) // 2**14 + 1]
         codes = draws[:, sampler.unit_of_row[rows]].astype(np.intp)
         draws, observed = sampler.decode(codes, rows)[..., 0], variable.values[rows]
     elif sampler.support is not None:
@@ -100,10 +93,10 @@ def distribution(problem: Problem) -> pd.DataFrame:
     return pd.DataFrame(table, index, ["observed", "lower", "median", "upper"])
 
 
-def calibration(problem: Problem) -> pd.DataFrame:
+def calibration(fits: Iterable[Fit]) -> pd.DataFrame:
     """Set fitted probabilities against observed shares, in bins of equal size."""
-    mechanism, rows = problem.mechanism, []
-    for fit in mechanism.fits:
+    rows = []
+    for fit in fits:
         sampler, variable = fit.sampler, fit.task.variable
         if isinstance(sampler, Categories) and sampler.support is not None:
             arms = list(

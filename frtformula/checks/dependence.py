@@ -6,14 +6,15 @@ variance outgrows that of the replicates only if both are correlated in the same
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.frame import Frame
-from ..engine.problem import Problem
+from ..formula.variable import Variable
 from ..linear.groups import Groups
 from ..sampling.support import discretise
+from ..setting import Setting
 from .correlation import in_sequence, within_groups
 from .group_columns import Labelling, Spare
 
@@ -38,17 +39,17 @@ class Dependence:
     is_serial: bool = False
 
 
-def find_dependence(problem: Problem, spare: Spare) -> list[Dependence]:
+def find_dependence(setting: Setting, spare: Spare) -> list[Dependence]:
     """List the dependences that are real and large enough to matter, the worst first."""
-    fit, rows = problem.unweighted, spare.sample
-    if problem.mechanism.clusters or problem.mechanism.assumes or fit.df < 8:
+    fit, rows = setting.unweighted, spare.sample
+    if fit.df < 8:
         return []
     u, z = fit.u[rows, :_MOST_TERMS], fit.z[:, :_MOST_OUTCOMES]
     values = np.hstack([u, fit.r[rows, :_MOST_OUTCOMES] - fit.u[rows] @ z])
     values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
     tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
-    found = [] if _is_sorted(problem, spare) else [tests.serial(None, None)]
-    treatment = treatment_codes(problem.frame)[rows]
+    found = [] if _is_sorted(setting, spare) else [tests.serial(None, None)]
+    treatment = treatment_codes(setting.variables)[rows]
     for groups in spare.labellings:
         if groups.count < _FEWEST_GROUPS:
             continue
@@ -68,9 +69,8 @@ def find_dependence(problem: Problem, spare: Spare) -> list[Dependence]:
     )
 
 
-def treatment_codes(frame: Frame) -> np.ndarray:
+def treatment_codes(variables: Sequence[Variable]) -> np.ndarray:
     """Give one number for each distinct combination of the treatments."""
-    variables = frame.variables
     return variables[0].values if len(variables) == 1 else discretise(variables)[1]
 
 
@@ -104,11 +104,11 @@ def periods_of(
     return found[:2]
 
 
-def _is_sorted(problem: Problem, spare: Spare) -> bool:
+def _is_sorted(setting: Setting, spare: Spare) -> bool:
     """Tell whether the rows' order comes from their values, and so is no sign of anything."""
     if any(g.is_time and (np.diff(g.codes) >= 0).all() for g in spare.labellings):
         return False
-    w, y = problem.frame.variables[0].values, problem.setting.fit.unshifted[:, 0]
+    w, y = setting.variables[0].values, setting.fit.unshifted[:, 0]
     steps = (np.diff(values[spare.sample]) for values in (w, y))
     return any(min((step > 0).sum(), (step < 0).sum()) <= 1 for step in steps)
 

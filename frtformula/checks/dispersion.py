@@ -4,17 +4,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..assignment.models.fitting.task import Fit
-from ..engine.problem import Problem
 from ..kernels.workspace import Workspace
 from ..sampling.draws import Draws
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from ..streams import Purpose, key_from
 from ..sums.fits import log_determinant
-from ..sums.row_projection import RowProjection
 from .finding import LEVEL, Check, Finding, two_sided
 
 _PILOT = 128
@@ -32,9 +29,9 @@ class Typical:
     culprit: Fit | None = None
 
     @classmethod
-    def of(cls, problem: Problem, fits: list[Fit]) -> Self:
+    def of(cls, evaluator: Evaluator, fits: list[Fit]) -> Self:
         """Measure it on a few replicates."""
-        gaps = _gaps(problem)
+        gaps = _gaps(evaluator)
         if len(gaps) < 8:
             return cls(np.nan, np.nan)
         gap, culprit = float(np.median(gaps)), fits[0]
@@ -43,7 +40,9 @@ class Typical:
             # A wrong tail shows far sooner in the errors than in one sum of squares.
             is_normal = getattr(fit.task.model, "errors", "") == "normal"
             if fit.errors is not None and is_normal:
-                own = 2 * _jarque_bera(fit.errors)
+                from scipy.stats import jarque_bera
+
+                own = 2 * float(jarque_bera(fit.errors).pvalue)
                 if own < max(p, LEVEL):
                     p, culprit = min(p, own), fit
         return cls(p, gap, culprit)
@@ -58,23 +57,14 @@ class Typical:
         )
 
 
-def _gaps(problem: Problem) -> np.ndarray:
-    evaluator, fit = problem.evaluator, problem.setting.fit
+def _gaps(evaluator: Evaluator) -> np.ndarray:
+    setting, fit = evaluator.setting, evaluator.setting.fit
     projection = (
         evaluator.projection
         if isinstance(evaluator, Linear)
-        else RowProjection(fit, problem.replicates, fit.r[:, :1])
+        else setting.projection(fit.r[:, :1])
     )
-    draws = Draws(
-        key_from(problem.plan.seed, Purpose.TYPICAL_CHECK), 0, _PILOT, Workspace()
-    )
+    draws = Draws(key_from(setting.seed, Purpose.TYPICAL_CHECK), 0, _PILOT, Workspace())
     observed = 2 * np.log(np.diag(fit.triangle @ projection.standard)).sum()
     gaps = log_determinant(projection.fits(draws).factor) - observed
     return gaps[np.isfinite(gaps)]
-
-
-def _jarque_bera(errors: np.ndarray) -> float:
-    """Give the p-value of the skewness and kurtosis of standardised errors."""
-    squares = errors * errors
-    shape = np.mean(squares * errors) ** 2 + (np.mean(squares**2) - 3) ** 2 / 4
-    return float(chdtrc(2, len(errors) * shape / 6))

@@ -4,11 +4,10 @@ A check fails when the misfit is both real (a score test) and large enough to ma
 (an estimate of what it does to the statistic).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import cached_property
 
-from ..engine.problem import Problem
-from ..search.candidates import Covariate
+from ..assignment.models.fitting.task import Fit
 from ..search.forward_selection import Term
 from ..statistics.base import Evaluator
 from .dispersion import Typical
@@ -17,27 +16,28 @@ from .specification import Misfit
 
 
 class Checks:
-    """What is measured of a problem's models, each part when it is first needed."""
+    """What is measured of a test's fitted models, each part when it is first needed.
 
-    def __init__(self, problem: Problem, earlier: Sequence[Covariate] = ()) -> None:
-        self._problem, self._earlier = problem, earlier
-        self._fits = [f for f in problem.mechanism.fits if not f.is_separated]
+    What an `earlier` check on the same data knows of the covariates is used again.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, fits: Iterable[Fit], earlier: "Checks | None" = None
+    ) -> None:
+        self._evaluator, self._fits = evaluator, [f for f in fits if not f.is_separated]
+        self._known = earlier._misfit.features if earlier and earlier._misfit else []
 
     @cached_property
     def _misfit(self) -> Misfit | None:
         # The clusters' means say nothing of terms that vary within them.
-        if not self._fits or self._problem.setting.varies_in_clusters:
+        if not self._fits or self._evaluator.setting.varies_in_clusters:
             return None
-        misfit = Misfit(self._problem, self._fits, self._earlier)
+        misfit = Misfit(self._evaluator, self._fits, self._known)
         return misfit if misfit.df >= 8 else None
 
     @cached_property
     def _typical(self) -> Typical:
-        return Typical.of(self._problem, self._fits)
-
-    def again(self, problem: Problem) -> "Checks":
-        """Check another problem on the same data, and reuse what is known of the covariates."""
-        return Checks(problem, self._misfit.features if self._misfit else ())
+        return Typical.of(self._evaluator, self._fits)
 
     @property
     def missing(self) -> list[Term]:
@@ -45,7 +45,7 @@ class Checks:
         return self._misfit.missing if self._misfit else []
 
     def findings(self, evaluator: Evaluator) -> list[Finding]:
-        """Judge them for a statistic that has the same residuals as the problem's."""
+        """Judge them for a statistic that has the same residuals as the first."""
         if not self._fits:
             return []
         found = []

@@ -13,12 +13,12 @@ import numpy as np
 from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitting.equation import Equation
 from ..assignment.models.fitting.task import Fit
-from ..engine.problem import Problem
 from ..linear.span import Weighted, norms
 from ..sampling.draws import expected_columns
 from ..search.candidates import Covariate, features_of
 from ..search.forward_selection import Search, Term
 from ..search.score_tests import Target
+from ..statistics.base import Evaluator
 from .finding import LEARNER_LEVEL, LEVEL, Check, Finding, two_sided
 
 # A shift of 0.4 standard errors, or 20% more variance, makes a 5% test reject 7%.
@@ -49,17 +49,11 @@ class Misfit:
     """The checks of the mean and the spread, by unit of assignment."""
 
     def __init__(
-        self, problem: Problem, fits: list[Fit], earlier: Sequence[Covariate] = ()
+        self, evaluator: Evaluator, fits: list[Fit], earlier: Sequence[Covariate] = ()
     ) -> None:
-        setting, fit = problem.setting, problem.unweighted
-        self._problem, self._fits, self._clusters = (
-            problem,
-            fits,
-            problem.mechanism.clusters,
-        )
-        r = (problem.evaluator.residuals if fit is setting.fit else fit.r)[
-            :, :_MOST_OUTCOMES
-        ]
+        self._setting = setting = evaluator.setting
+        self._fits, self._clusters, fit = fits, setting.clusters, setting.unweighted
+        r = (evaluator.residuals if fit is setting.fit else fit.r)[:, :_MOST_OUTCOMES]
         raw = np.column_stack([fit.w, fit.y[:, :_MOST_OUTCOMES]])[
             :: fit.nobs // 2**15 + 1
         ]
@@ -69,7 +63,7 @@ class Misfit:
             columns = feature.columns(slice(None, None, fit.nobs // 2**15 + 1))
             return max(np.abs(_unit(column) @ raw).max() for column in columns)
 
-        self.features = features_of(setting.background, leading, earlier)
+        self.features = features_of(setting.all_covariates, leading, earlier)
         self._x, u = fit.x.by_cluster(self._clusters), fit.u
         self._back = fit.inverse
         if self._clusters is not None:
@@ -146,11 +140,9 @@ class Misfit:
         curves = self._explained(
             np.hstack([self._by_unit(t.columns()) for t in terms]), self._errors
         )
-        problem = self._problem
-        expected = expected_columns(problem.replicates, _PILOT)[
-            :, problem.setting.fit.nuisance :
-        ]
-        gaps = self._by_unit(problem.setting.fit.w - expected) @ self._back
+        fit = self._setting.fit
+        expected = expected_columns(self._setting.replicates, _PILOT)[:, fit.nuisance :]
+        gaps = self._by_unit(fit.w - expected) @ self._back
         sizes = norms(gaps.T @ curves)
         z = np.abs([_score_test(equation, curves) for equation in self._equations]).max(
             axis=0
@@ -160,8 +152,7 @@ class Misfit:
         p = two_sided(z[k], len(self._equations) * len(sizes))
         learnt = any(equation.uncertainty is None for equation in self._equations)
         failed = bool(p < (LEARNER_LEVEL if learnt else LEVEL) and large[k])
-        fit = problem.unweighted
-        t = np.sqrt(fit.f_statistics() * fit.terms)[: len(sizes)]
+        t = np.sqrt(self._setting.unweighted.f_statistics() * fit.terms)[: len(sizes)]
         is_safe = (sizes < 1) & (t - sizes > _DECISIVE + np.sqrt(fit.terms - 1))
         minor = failed and self._clusters is None and bool(is_safe[large].all())
         return Finding(Check.CURVATURE, p, sizes[k], failed and not minor, minor=minor)

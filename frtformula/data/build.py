@@ -8,7 +8,6 @@ from ..errors import FRTError
 from ..formula.derived import Derived
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
-from ..linear.groups import Groups
 from .codes import check_codes
 from .frame import Frame, ModelFormula, Needs
 from .labels import check_arms
@@ -72,7 +71,7 @@ def _frame(
         terms=terms,
         w=w,
         derived=derived,
-        x=Covariates.of_groups(Groups.single(table.rows)),
+        x=Covariates.intercept(table.rows),
         kept=kept,
         precision=table.precision(roles.treatment),
         formulas={text: table.covariates(t)[0] for text, t in roles.formulas.items()},

@@ -1,14 +1,13 @@
 """The test itself: score the replicates, and count."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..errors import FRTError
-from ..kernels.workspace import Workspace
 from ..sampling.draws import Draws
 from ..statistics.base import Evaluator
-from .problem import Problem
 from .pvalue import Tally
 from .ranges import Engine
 
@@ -24,33 +23,34 @@ class Count:
     scores: np.ndarray
     weights: np.ndarray | None
 
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """The `weights`, which are 1 if the replicates are equally likely."""
+        return np.ones(self.scores.shape[1]) if self.weights is None else self.weights
 
-@dataclass(frozen=True)
-class _Counter:
-    evaluator: Evaluator
-    key: int
-    keep: int
 
-    def __call__(self, first: int, size: int, work: Workspace) -> Count:
-        scores = self.evaluator.scores(Draws(self.key, first, size, work))
-        weights = self.evaluator.setting.replicates.weights(first, size)
-        if weights is not None:
+def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> Count:
+    """Run the setting's replicates through its statistic, keeping `keep` scores."""
+    setting = evaluator.setting
+
+    def count_range(draws: Draws) -> Count:
+        scores, weights = (
+            evaluator.scores(draws),
+            setting.replicates.weights(draws.first, draws.size),
+        )
+        room = max(keep - draws.first, 0)
+        if (
+            weights is not None
+        ):  # A listing that skips some is cut to length at the end.
             scores, weights = scores[:, weights > 0], weights[weights > 0]
-        # A listing that skips assignments is cut to length only at the end.
-        room = size if weights is not None and self.keep else max(self.keep - first, 0)
-        kept = None if weights is None else weights[:room]
+            room = draws.size if keep else 0
         return Count(
-            Tally.of(scores, self.evaluator, weights), scores[:, :room].copy(), kept
+            Tally.of(scores, evaluator, weights), scores[:, :room].copy(), weights
         )
 
-
-def count(
-    problem: Problem, evaluator: Evaluator, engine: Engine, keep: int = 0
-) -> Count:
-    """Run the problem's replicates through a statistic, keeping `keep` scores."""
-    tally = Tally()
+    tally = Tally(setting.exact)
     kept: list[Count] = []
-    for part in engine.run(_Counter(evaluator, problem.key, keep), problem.size):
+    for part in engine.run(count_range, setting.key, setting.size):
         if not kept or tally.count < keep:
             kept.append(part)
         tally += part.tally

@@ -7,22 +7,18 @@ import functools
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ..assignment.base import Mechanism
 from ..data.frame import Frame
-from ..data.outcomes import Outcomes
 from ..errors import Advice, FRTError
 from ..features import of_design, of_formula
 from ..linear.covariates import Covariates
-from ..linear.regression import Regression
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Sampler
 from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
-from ..statistics.linear import Linear
 from ..statistics.nominal import ChiSquared, Stacked
 from ..statistics.robust import Robust
 from ..streams import key_from
@@ -86,7 +82,6 @@ class Problem:
         own_x, given, rows = mechanism.x, frame.x, np.flatnonzero(frame.kept)
         clusters, blocks = mechanism.clusters, mechanism.blocks
         background = functools.reduce(Covariates.join, mechanism.modelled, own_x)
-        given = background if mechanism.modelled else given
         if subset is not None:
             own_x, given, background = (
                 x.take(subset) for x in (own_x, given, background)
@@ -113,9 +108,10 @@ class Problem:
             source=source or SumSource(),
             clusters=clusters,
             blocks=blocks,
-            background=background,
-            own_x=own_x,
-            given=given,
+            size=self.size,
+            all_covariates=background,
+            formula_covariates=given,
+            is_modelled=bool(mechanism.fits),
             rows=rows,
             ratios={o.name: o.denominator for o in tested if o.denominator is not None},
             sign=SIGNS[plan.alternative],
@@ -194,14 +190,6 @@ class Problem:
         """The names of what is estimated: the dose received, or the treatment's terms."""
         return (self.frame.received.name,) if self.frame.received else self.frame.terms
 
-    @cached_property
-    def unweighted(self) -> Regression:
-        """The fit without weights, on which the assignment is checked and tilted."""
-        fit = self.setting.fit
-        if fit.x.weights is None:
-            return fit
-        return Regression(fit.y, fit.w, fit.x.weighted(None), fit.precision)
-
     def require(self, *asked: Feature) -> None:
         """Refuse the call, or a method of its result, if that is not supported."""
         found = {**self.features, **dict.fromkeys(asked, ())}
@@ -214,47 +202,10 @@ class Problem:
         """The test's replicates: drawn, or listed."""
         return self.setting.replicates
 
-    def random_replicates(self) -> Replicates:
-        """Give replicates that are drawn, even if the test's were listed."""
-        if self.replicates.sampler is self.mechanism.sampler:
-            return self.replicates
-        return Replicates(self.mechanism.sampler, self.frame.w, self.frame.derived)
-
-    def alone(self, outcome: int, null: float) -> Problem:
-        """Give the problem of one outcome, under another constant effect."""
-        other, tested = copy.copy(self), self.frame.outcomes.tested[outcome]
-        other.__dict__.pop("unweighted", None)
-        other.plan = replace(self.plan, null=null)
-        other.setting = self.setting.select(tested.columns, null)
-        outcomes = Outcomes(
-            other.setting.fit.unshifted,
-            (replace(tested, columns=range(1)),),
-            (tested.name,),
-        )
-        other.frame = replace(self.frame, outcomes=outcomes)
-        other.evaluator = other.prepare(other.setting)
-        return other
-
     def prepare(self, setting: Setting) -> Evaluator:
         """Prepare the test's statistic on another setting."""
         return self.plan.statistic._prepare(setting)
 
     def engine(self, options: Options) -> AbstractContextManager[Engine]:
         """Start the engine."""
-        fit, replicates, evaluator = self.setting.fit, self.replicates, self.evaluator
-        if self.frame.stands_for:  # The workers have done their part.
-            return start(Options(1, False), 100 * len(fit.w), calls_user=False)
-        rows = replicates.sampler.units if replicates.by_unit else fit.nobs
-        cost = 20 + rows * replicates.terms * (
-            0.7 + 0.06 * (len(fit.x.names) + len(fit.flat))
-        )
-        cost *= (
-            20 if evaluator.slow or (replicates.derived and not replicates.cells) else 1
-        )
-        if isinstance(evaluator, Linear) and evaluator.projection.additive:
-            width = replicates.terms * (len(fit.x.names) + len(fit.flat) + 2)
-            each = 0.05 + 0.01 * width if replicates.sampler.coins else 2 + 0.2 * width
-            cost = 20 + 10 * len(fit.flat) + replicates.sampler.units * each
-        return start(
-            options, cost, evaluator.calls_user or replicates.sampler.calls_user
-        )
+        return start(self.evaluator, options)

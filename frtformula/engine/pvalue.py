@@ -32,6 +32,7 @@ class Tally:
     whose statistic is undefined, which `undefined` counts. `count` counts them all.
     """
 
+    exact: bool
     extreme: Any = 0
     beyond: Any = 0
     total: Any = 0
@@ -43,21 +44,20 @@ class Tally:
         cls, scores: np.ndarray, evaluator: Evaluator, weights: np.ndarray | None
     ) -> Tally:
         """Count ``scores[outcome, replicate]``."""
-        undefined = np.isnan(scores)
+        undefined, count = np.isnan(scores), scores.shape[1]
         kinds = scores >= evaluator.low[:, None], scores > evaluator.high[:, None]
         missing = _counts(undefined)
         if weights is None:
-            extreme, beyond = map(_counts, kinds)
-            return cls(
-                extreme, beyond, scores.shape[1] - missing, missing, scores.shape[1]
+            extreme, beyond, total = *map(_counts, kinds), count - missing
+        else:
+            extreme, beyond, total = (
+                (k * weights).sum(axis=1) for k in (*kinds, ~undefined)
             )
-        extreme, beyond, total = (
-            (k * weights).sum(axis=1) for k in (*kinds, ~undefined)
-        )
-        return cls(extreme, beyond, total, missing, scores.shape[1])
+        return cls(evaluator.setting.exact, extreme, beyond, total, missing, count)
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(
+            self.exact,
             self.extreme + other.extreme,
             self.beyond + other.beyond,
             self.total + other.total,
@@ -65,16 +65,23 @@ class Tally:
             self.count + other.count,
         )
 
-    def pvalues(self, exact: bool) -> np.ndarray:
-        """Give the p-value of each outcome."""
-        return pvalue(self.extreme, self.total, exact)
+    @property
+    def pvalues(self) -> np.ndarray:
+        """The p-value of each outcome."""
+        return pvalue(self.extreme, self.total, self.exact)
 
-    def mc_errors(self, exact: bool) -> np.ndarray:
-        """Give the Monte Carlo standard error of each p-value."""
-        p = self.pvalues(exact)
-        return np.zeros(len(p)) if exact else np.sqrt(p * (1 - p) / self.total)
+    @property
+    def mc_errors(self) -> np.ndarray:
+        """The Monte Carlo standard error of each p-value."""
+        p = self.pvalues
+        return np.zeros(len(p)) if self.exact else np.sqrt(p * (1 - p) / self.total)
 
-    def rejection(self, alpha: float, exact: bool) -> np.ndarray:
+    @property
+    def at_floor(self) -> np.ndarray:
+        """By outcome, whether no random replicate was as extreme as the data."""
+        return (self.extreme == 0) & (not self.exact)
+
+    def rejection(self, alpha: float) -> np.ndarray:
         """Give the probability of rejecting under the rule whose size is just alpha."""
-        p, below = self.pvalues(exact), self.beyond / (self.total + (not exact))
+        p, below = self.pvalues, self.beyond / (self.total + (not self.exact))
         return np.where(p <= alpha, 1.0, np.clip((alpha - below) / (p - below), 0, 1))

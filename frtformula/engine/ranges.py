@@ -3,16 +3,19 @@
 import contextlib
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
+from ..sampling.draws import Draws
+from ..statistics.base import Evaluator
+from ..statistics.linear import Linear
 from .blas import one_blas_thread
 from .progress import Progress
-from .workers import Pool, Ranges, Task, Threads, open_pool
+from .workers import Pool, Ranges, Threads, open_pool
 
 # A multiple of this many replicates fills every tile and page.
 _GRAIN = 8 * LANES
@@ -27,13 +30,7 @@ class Options:
 
 
 class Engine:
-    """Runs tasks for one problem.
-
-    Parameters
-    ----------
-    cost : float
-        About how many nanoseconds a replicate takes.
-    """
+    """Runs tasks on replicates that take about `cost` nanoseconds each."""
 
     def __init__(self, pool: Pool | None, progress: Progress, cost: float) -> None:
         self._pool, self.progress, self._cost = pool, progress, cost
@@ -49,12 +46,22 @@ class Engine:
         return max(1, -(-int(step) // _GRAIN)) * _GRAIN
 
     def run(
-        self, task: Task, size: int, first: int = 0, passes: int = 1, step: int = 0
+        self,
+        compute: Callable[[Draws], Any],
+        key: int,
+        size: int,
+        first: int = 0,
+        passes: int = 1,
+        step: int = 0,
     ) -> Iterator[Any]:
-        """Yield the task's result on each range of `size` replicates, in order.
+        """Yield what `compute` gives on each range of `size` replicates, in order.
 
-        The task goes over each range `passes` times. A range has `step` replicates, if given.
+        It goes over each range `passes` times. A range has `step` replicates, if given.
         """
+
+        def task(first: int, size: int, work: Workspace) -> Any:
+            return compute(Draws(key, first, size, work))
+
         self.progress.begin(size)
         pool, step = self._pool, step or self._step(size, passes)
         ranges = ((first + at, min(step, size - at)) for at in range(0, size, step))
@@ -86,13 +93,39 @@ class Engine:
                 future.cancel()
 
 
+def _cost(evaluator: Evaluator) -> float:
+    """Guess how many nanoseconds a replicate takes."""
+    setting = evaluator.setting
+    fit, replicates, sampler = (
+        setting.fit,
+        setting.replicates,
+        setting.replicates.sampler,
+    )
+    columns = len(fit.x.names) + len(fit.flat)
+    if setting.source.is_remote:
+        return 100 * len(fit.w)
+    if isinstance(evaluator, Linear) and evaluator.projection.additive:
+        width = replicates.terms * (columns + 2)
+        each = 0.05 + 0.01 * width if sampler.coins else 2 + 0.2 * width
+        return 20 + 10 * len(fit.flat) + sampler.units * each
+    rows = sampler.units if replicates.by_unit else fit.nobs
+    is_slow = evaluator.slow or (replicates.derived and not replicates.cells)
+    return (20 + rows * replicates.terms * (0.7 + 0.06 * columns)) * (
+        20 if is_slow else 1
+    )
+
+
 @contextlib.contextmanager
-def start(options: Options, cost: float, calls_user: bool) -> Iterator[Engine]:
+def start(evaluator: Evaluator, options: Options) -> Iterator[Engine]:
     """Open the workers and the progress bar, and close them whatever happens."""
+    setting = evaluator.setting
+    if setting.source.is_remote:  # The workers have done their part.
+        options = Options(1, False)
+    calls_user = evaluator.calls_user or setting.replicates.sampler.calls_user
     pool, progress = open_pool(options.workers, calls_user), Progress(options.progress)
     try:
         with one_blas_thread():
-            yield Engine(pool, progress, cost)
+            yield Engine(pool, progress, _cost(evaluator))
     finally:
         if pool is not None:
             pool.close()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import FRTError
+from ..linear.covariates import Covariates
 from ..linear.memory import require_room
 from ..linear.regression import Regression
 from ..sampling.draws import expected_columns
@@ -41,12 +42,17 @@ def inverse_weights(setting: Setting, chance: np.ndarray) -> np.ndarray:
     )
 
 
+def _adjusted_for(setting: Setting) -> Covariates:
+    """Leave out what the design adds to the covariates, since the weights balance it."""
+    return setting.all_covariates if setting.is_modelled else setting.formula_covariates
+
+
 def weighted_least_squares(setting: Setting, weights: np.ndarray) -> Estimator:
     """Fit the observed data, on the rows that have one of these inverse weights."""
     fit = setting.fit
     own = np.where(fit.w[:, 0] == fit.w.max(), weights[1], weights[0])
     rows = np.flatnonzero(own)
-    x = setting.given.take(rows).weighted(own[rows] / own[rows].mean())
+    x = _adjusted_for(setting).take(rows).weighted(own[rows] / own[rows].mean())
     doses = [dose if dose is None else dose[rows] for dose in fit.doses]
     y, w = fit.unshifted[rows], fit.w[rows]
     fit = Regression(y, w, x, fit.precision, fit.null, doses=doses)
@@ -94,8 +100,7 @@ class InverseProbability(SumsEstimator):
     def columns(self, y: np.ndarray) -> list[np.ndarray]:
         """Give what being treated adds to each sum of the normal equations."""
         fit, (untreated, treated) = self.setting.fit, self._weights
-        # With the weights balancing the blocks, only the formulas' covariates are needed.
-        span = self.setting.given.weighted(None).dense().span
+        span = _adjusted_for(self.setting).weighted(None).dense().span
         z = np.column_stack([np.full(fit.nobs, fit.nobs**-0.5), span.basis])
         y, size = span.residual(fit.y), z.shape[1]
         require_room(fit.nobs, size * (size // 2 + 2 + y.shape[1]), "statistic='ipw'")

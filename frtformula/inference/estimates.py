@@ -1,50 +1,26 @@
 """The estimates that the replicates would have given, had there been no effect."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ..engine.problem import Problem
 from ..engine.ranges import Engine
-from ..kernels.workspace import Workspace
-from ..linear.regression import Regression
 from ..sampling.draws import Draws
-from ..sums.projection import Projection
-
-_MOST = 9_999
+from ..setting import Setting
 
 
-@dataclass(frozen=True)
-class _Slopes:
-    projection: Projection
-    key: int
-
-    def __call__(
-        self, first: int, size: int, work: Workspace
-    ) -> tuple[np.ndarray, np.ndarray]:
-        slopes = self.projection.fits(Draws(self.key, first, size, work)).slopes()
-        weights = self.projection.replicates.weights(first, size)
-        slopes = np.tensordot(self.projection.standard, slopes, 1)
-        return slopes, np.ones(size) if weights is None else weights
-
-
-def replicate_estimates(
-    problem: Problem, engine: Engine
+def replicate_coefficients(
+    setting: Setting, engine: Engine, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the coefficients ``[term, column of Y, replicate]``, and the replicates' weights.
+    """Give the first `size` replicates' coefficients, and the replicates' weights.
 
-    They are those of least squares on the outcome less the null's effect.
+    They are ``[term, column of Y, replicate]``, on the outcome less the null's effect.
     """
-    size = problem.size if problem.exact else min(problem.size, _MOST)
-    return coefficients(problem, problem.setting.fit, engine, size)
+    projection = setting.projection(setting.fit.r)
 
+    def slopes_of(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        slopes = np.tensordot(projection.standard, projection.fits(draws).slopes(), 1)
+        weights = setting.replicates.weights(draws.first, draws.size)
+        return slopes, np.ones(draws.size) if weights is None else weights
 
-def coefficients(
-    problem: Problem, fit: Regression, engine: Engine, size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the same for the outcomes of any `fit`, on the first `size` replicates."""
-    task = _Slopes(problem.setting.projection(fit.r), problem.key)
-    slopes, weights = (
-        np.concatenate(p, axis=-1) for p in zip(*engine.run(task, size), strict=True)
-    )
-    return slopes[..., weights > 0] * fit.y_norm[:, None], weights[weights > 0]
+    parts = zip(*engine.run(slopes_of, setting.key, size), strict=True)
+    slopes, weights = (np.concatenate(own, axis=-1) for own in parts)
+    return slopes[..., weights > 0] * setting.fit.y_norm[:, None], weights[weights > 0]

@@ -5,6 +5,7 @@ from scipy.special import stdtr
 
 from ..sampling.amounts import Amounts
 from ..sampling.permutation import Permutation
+from ..sampling.replicates import Replicates
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from .tails import convolved, lattice_step, subset_masses
@@ -13,10 +14,9 @@ from .tails import convolved, lattice_step, subset_masses
 _WORK = 1e9
 
 
-def _unit_scores(evaluator: Evaluator) -> np.ndarray | None:
+def _unit_scores(evaluator: Evaluator, replicates: Replicates) -> np.ndarray | None:
     """Give each unit's sum of residuals, if w'Mw is the same in every assignment."""
-    fit, replicates = evaluator.setting.fit, evaluator.setting.replicates
-    span, table = fit.x.span, replicates.table
+    span, table = evaluator.setting.fit.x.span, replicates.table
     if table is None or table.shape != (2, 1) or len(span.kept) or span.effects.further:
         return None
     if not replicates.keeps_level_sums(span):
@@ -34,13 +34,13 @@ def _masses(scores: np.ndarray, m: int) -> np.ndarray:
     return subset_masses(scores, m, np.ones(len(scores)))
 
 
-def lattice_pvalue(evaluator: Evaluator) -> float | None:
+def lattice_pvalue(evaluator: Evaluator, replicates: Replicates) -> float | None:
     """Convolve the blocks' laws for the evaluator's one outcome, if that is possible."""
     setting = evaluator.setting
-    sampler = setting.replicates.sampler
+    sampler = replicates.sampler
     if not isinstance(evaluator, Linear) or not isinstance(sampler, Permutation):
         return None
-    if (scores := _unit_scores(evaluator)) is None:
+    if (scores := _unit_scores(evaluator, replicates)) is None:
         return None
     starts, sizes = sampler.bounds[:-1], np.diff(sampler.bounds)
     counts = np.add.reduceat(sampler.pool, starts)
@@ -60,7 +60,7 @@ def lattice_pvalue(evaluator: Evaluator) -> float | None:
     blocks = zip(np.split(whole, starts[1:]), counts, strict=True)
     law = convolved([_masses(own, m) for own, m in blocks if own.any()])
     is_treated = np.zeros(sampler.units, bool)
-    is_treated[setting.replicates.unit_of_row] = sampler.codes
+    is_treated[replicates.unit_of_row] = sampler.codes
     mean = (
         np.add.reduceat(whole, starts) @ (counts / sizes)
         - np.add.reduceat(scores, starts) @ (counts / sizes) / step
@@ -71,10 +71,10 @@ def lattice_pvalue(evaluator: Evaluator) -> float | None:
     return float(law[np.abs(sums) >= abs(observed) - 1e-6].sum())
 
 
-def student_pvalue(evaluator: Evaluator) -> float | None:
+def student_pvalue(evaluator: Evaluator, replicates: Replicates) -> float | None:
     """Give the t tail, if the score is t and the draws are spherical about span(X)."""
     setting = evaluator.setting
-    fit, sampler = setting.fit, setting.replicates.sampler
+    fit, sampler = setting.fit, replicates.sampler
     if not evaluator.is_t or not isinstance(sampler, Amounts):
         return None
     if (
@@ -82,8 +82,8 @@ def student_pvalue(evaluator: Evaluator) -> float | None:
         or sampler.errors is not None
         or np.ptp(sampler.log_sd.value)
         or sampler.unit_of_row is not None
-        or setting.replicates.derived is not None
-        or fit.x.weights is not None
+        or replicates.derived is not None
+        or fit.is_weighted
     ):
         return None
     outside = np.linalg.norm(fit.x.span.residual(sampler.mean.value[:, None]))

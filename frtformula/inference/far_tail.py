@@ -1,16 +1,21 @@
 """P-values beyond the reach of the replicates, each by the best method that applies."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
 from ..arguments import listed
-from ..engine.problem import Problem
+from ..data.outcomes import Outcome
 from ..engine.pvalue import Tally
 from ..errors import warn
-from ..statistics.base import Evaluator
+from ..sampling.replicates import Replicates
+from ..setting import Setting
+from ..statistics.base import Evaluator, Statistic
 from ..streams import Purpose, key_from
 from .exact_tails import lattice_pvalue, student_pvalue
-from .importance import Estimate, Importance
+from .importance import Estimate, Importance, Replay
 from .proposals import law_of
 
 # So many extreme replicates give a p-value to 5%, and so many effective draws to 14%.
@@ -20,29 +25,30 @@ _SMALLEST = 1e-300
 Row = tuple[float, float, str, bool]
 
 
-def far_tail(problem: Problem, tally: Tally) -> list[Row]:
+def far_tail(
+    statistic: Statistic, setting: Setting, tested: Sequence[Outcome], tally: Tally
+) -> list[Row]:
     """Give each outcome's p-value, its error, the method, and whether to trust them."""
-    tested, fit = problem.frame.outcomes.tested, problem.setting.fit
-    counted = zip(
-        tally.pvalues(problem.exact), tally.mc_errors(problem.exact), strict=True
-    )
-    method = "enumeration" if problem.exact else "replicates"
+    method = "enumeration" if tally.exact else "replicates"
     rows = [
-        (p, error, method, problem.exact or bool(extreme >= _EFFECTIVE))
-        for (p, error), extreme in zip(counted, tally.extreme, strict=True)
+        (p, error, method, tally.exact or bool(extreme >= _EFFECTIVE))
+        for p, error, extreme in zip(
+            tally.pvalues, tally.mc_errors, tally.extreme, strict=True
+        )
     ]
-    law = None if problem.exact else law_of(problem.replicates)
+    real = setting.replicates
+    law = None if tally.exact else law_of(real)
     for k, outcome in enumerate(tested):
         if law is None or outcome.kind == "nominal" or tally.extreme[k] >= _ENOUGH:
             continue
-        setting = problem.setting.select(
-            outcome.columns, fit.null[list(outcome.columns)]
-        )
-        if (exact := _exact(problem.prepare(setting))) is not None:
+        replay = Replay(real.sampler, 0, exact=False)
+        own = replace(setting.select(outcome.columns), replicates=real.under(replay))
+        evaluator = statistic._prepare(own)
+        if (exact := _exact(evaluator, real)) is not None:
             rows[k] = exact
             continue
-        rng = np.random.default_rng([key_from(problem.plan.seed, Purpose.TAIL), k])
-        found = Importance(problem, setting, law, rng).estimate()
+        rng = np.random.default_rng([key_from(setting.seed, Purpose.TAIL), k])
+        found = Importance(evaluator, replay, law, rng).estimate()
         defined = tally.total[k] / tally.count  # The test is conditional on this.
         is_trusted = _is_trusted(found, tally.extreme[k], tally.count)
         if is_trusted or (found.pvalue and not tally.extreme[k]):
@@ -63,9 +69,9 @@ def far_tail(problem: Problem, tally: Tally) -> list[Row]:
     return rows
 
 
-def _exact(evaluator: Evaluator) -> Row | None:
+def _exact(evaluator: Evaluator, replicates: Replicates) -> Row | None:
     for name, method in ("convolution", lattice_pvalue), ("t law", student_pvalue):
-        if (pvalue := method(evaluator)) is not None:
+        if (pvalue := method(evaluator, replicates)) is not None:
             return max(pvalue, _SMALLEST), 0.0, name, True
     return None
 

@@ -8,18 +8,16 @@ extreme, so a poor proposal costs precision, and does not shift the estimate's m
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.problem import Problem
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch
 from ..sampling.draws import Draws
-from ..sampling.replicates import Replicates
 from ..sampling.sampler import Listing
-from ..setting import Setting
+from ..statistics.base import Evaluator
 from .proposals import Law, Proposal
 
 # Draws of a pilot; units times draws that are held at once.
@@ -38,28 +36,28 @@ class Estimate:
     effective: float
 
 
-class _Handed(Listing):
-    """Replays `draws[unit, replicate]` to the statistic."""
+class Replay(Listing):
+    """Replays ``draws[unit, replicate]`` to the statistic. Until it has any, it draws."""
 
-    draws: np.ndarray
+    draws: np.ndarray | None = None
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        if self.draws is None:
+            return self.source.fill(batch, start, out)
         part = self.draws[start : start + out.shape[2], batch.first :]
         part = part[:, : batch.groups * LANES].reshape(len(part), -1, LANES)
         out[0] = part.transpose(1, 0, 2)
 
 
 class Importance:
-    """Samples the tail of the one outcome in `setting`."""
+    """Samples the tail of the one outcome of an `evaluator` that scores `replay`."""
 
     def __init__(
-        self, problem: Problem, setting: Setting, law: Law, rng: np.random.Generator
+        self, evaluator: Evaluator, replay: Replay, law: Law, rng: np.random.Generator
     ) -> None:
-        sampler, fit, frame = problem.replicates.sampler, setting.fit, problem.frame
+        setting, self._evaluator, self._replay = evaluator.setting, evaluator, replay
+        fit, replicates = setting.fit, setting.replicates
         self._law, self._rng, self._work, self._span = law, rng, Workspace(), fit.x.span
-        self._handed = _Handed(sampler, _MOST, exact=False)
-        replicates = Replicates(self._handed, frame.w, frame.derived)
-        self._evaluator = problem.prepare(replace(setting, replicates=replicates))
         self._unit, self._by_unit = replicates.unit_of_row, replicates.unit_totals
         self._weights = self._by_unit(self._span.weights)
         r = self._span.residual(self._span.scaled(self._evaluator.residuals, -1))[:, 0]
@@ -97,7 +95,7 @@ class Importance:
         for first in range(0, size, step):
             count = min(step, size - first)
             cells, logs = proposal(self._rng.random((units, count)))
-            self._handed.draws = self._law.treatments(cells, self._rng)
+            self._replay.draws = self._law.treatments(cells, self._rng)
             scores = self._evaluator.scores(Draws(0, 0, count, self._work))[0]
             is_extreme = scores >= self._evaluator.low[0]
             if len(self._signs) == 2:  # The sides must not overlap.

@@ -5,32 +5,37 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.counting import count
-from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..estimators.choose import least_squares
-from ..kernels.workspace import Workspace
 from ..linear.span import norms
 from ..sampling.draws import Draws
+from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Line, Linear
-from ..sums.projection import Projection
 
 Pieces = list[tuple[float, float]]
 
 
-def confidence_sets(problem: Problem, alpha: float, engine: Engine) -> list[Pieces]:
+def confidence_sets(
+    statistic: Statistic, evaluator: Evaluator, alpha: float, engine: Engine
+) -> list[Pieces]:
     """Find the effects with p > alpha, as ordered intervals, for each outcome."""
-    evaluator, one, fit = problem.evaluator, np.ones(1), problem.setting.fit
+    fit, one = evaluator.setting.fit, np.ones(1)
     is_simple = fit.whole.terms == 1 and np.isfinite(evaluator.estimator.excess).all()
     if (
         is_simple
         and isinstance(evaluator, Linear)
         and evaluator.boundary(Line(one, one, one))
     ):
-        return _solve(problem, evaluator, alpha, engine)
+        return _solve(evaluator, alpha, engine)
     return [
-        _search(problem, k, alpha, engine) for k in range(len(problem.frame.outcomes))
+        _search(statistic, evaluator, k, alpha, engine) for k in range(len(fit.flat))
     ]
+
+
+def outer_ends(pieces: Pieces) -> tuple[float, float]:
+    """Give the ends of a confidence set, or NaN if it is empty."""
+    return (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
 
 
 @dataclass(frozen=True)
@@ -77,39 +82,11 @@ def _steps(
     return _Steps(float(base), float(total), steps(rises, -1), steps(falls, 1))
 
 
-@dataclass(frozen=True)
-class _Boundaries:
-    """The projection's columns are each outcome's e, then the doses' v.
-
-    `shapes` has each outcome's column of v, and its rss, rho and kappa.
-    """
-
-    evaluator: Linear
-    projection: Projection
-    shapes: list[tuple[int, float, float, float]]
-    key: int
-
-    def __call__(self, first: int, size: int, work: Workspace) -> list[_Steps]:
-        projection = self.projection
-        fits = projection.fits(Draws(self.key, first, size, work))
-        weights, z = projection.replicates.weights(first, size), fits.z[0]
-        tiny, out = 100 * self.evaluator.setting.fit.w_delta, []
-        for k, (column, *shape) in enumerate(self.shapes):
-            line = Line(z[k], z[column], fits.factor[0, 0] ** 2, *shape)
-            quadratic = self.evaluator.boundary(line)
-            assert quadratic is not None
-            a, b, c = quadratic
-            out.append(_steps(a, b, c, weights, tiny))
-        return out
-
-
-def _solve(
-    problem: Problem, evaluator: Linear, alpha: float, engine: Engine
-) -> list[Pieces]:
+def _solve(evaluator: Linear, alpha: float, engine: Engine) -> list[Pieces]:
     """Get every tau from one pass: the dose's residual is one more column of R."""
-    setting, count = problem.setting, len(problem.setting.outcomes)
+    setting, count = evaluator.setting, len(evaluator.observed)
     plain = least_squares(
-        setting.select(range(count), 0.0) if problem.plan.null else setting
+        setting.select(range(count), 0.0) if setting.fit.null.any() else setting
     )
     fit = plain.fit
     errors, shapes, units = [], [], []
@@ -127,18 +104,24 @@ def _solve(
         )
         shapes.append((column, float(not is_perfect), rho, kappa))
         units.append((1.0 if is_perfect else length) * fit.y_norm[k] / size)
-    columns = np.array([*errors, *(v for _, v in doses.values())]).T
-    task = _Boundaries(evaluator, setting.projection(columns), shapes, problem.key)
-    parts = list(engine.run(task, problem.size))
-    sets = []
-    for k, estimate in enumerate(plain.excess[0]):
-        pieces = _above([part[k] for part in parts], alpha, problem.exact)
-        sets.append(
-            [
-                (estimate - hi * units[k], estimate - lo * units[k])
-                for lo, hi in pieces[::-1]
-            ]
-        )
+    # The projection's columns are each outcome's e, and then the doses' v.
+    projection = setting.projection(
+        np.array([*errors, *(v for _, v in doses.values())]).T
+    )
+
+    def boundaries(draws: Draws) -> list[_Steps]:
+        fits, out = projection.fits(draws), []
+        weights, z = setting.replicates.weights(draws.first, draws.size), fits.z[0]
+        for k, (column, *shape) in enumerate(shapes):
+            line = Line(z[k], z[column], fits.factor[0, 0] ** 2, *shape)
+            a, b, c = evaluator.boundary(line) or ()
+            out.append(_steps(a, b, c, weights, 100 * setting.fit.w_delta))
+        return out
+
+    parts, sets = list(engine.run(boundaries, setting.key, setting.size)), []
+    for k, (estimate, unit) in enumerate(zip(plain.excess[0], units, strict=True)):
+        pieces = _above([part[k] for part in parts], alpha, setting.exact)[::-1]
+        sets.append([(estimate - hi * unit, estimate - lo * unit) for lo, hi in pieces])
     return sets
 
 
@@ -172,14 +155,18 @@ def _above(parts: list[_Steps], alpha: float, exact: bool) -> Pieces:
     return list(zip(starts, [*ends, np.inf], strict=False))
 
 
-def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pieces:
+def _search(
+    statistic: Statistic,
+    evaluator: Evaluator,
+    outcome: int,
+    alpha: float,
+    engine: Engine,
+) -> Pieces:
     """Scan effects out to a million standard errors, then close in on each edge."""
-    fit = problem.setting.fit
-    estimate = problem.evaluator.estimator.estimates[0, outcome]
+    setting, fit = evaluator.setting, evaluator.setting.fit
+    estimate = evaluator.estimator.estimates[0, outcome]
     unit = (
-        least_squares(problem.setting).classical_std_errors[0, outcome]
-        or abs(estimate)
-        or 1.0
+        least_squares(setting).classical_std_errors[0, outcome] or abs(estimate) or 1.0
     )
     if np.isnan(estimate):  # The instrument does not move the dose at all.
         estimate, unit = 0.0, fit.y_norm[outcome] / norms(fit.dose_residual(outcome))[0]
@@ -187,25 +174,22 @@ def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pie
     def accepted(steps: np.ndarray) -> np.ndarray:
         answers = []
         for some in np.array_split(steps, -(-steps.size * len(fit.w) // 2**23)):
-            setting = problem.setting.select(
-                [outcome] * len(some), estimate + unit * some
-            )
-            tally = count(problem, problem.prepare(setting), engine).tally
-            answers.append(tally.pvalues(problem.exact) > alpha)
+            shifted = setting.select([outcome] * len(some), estimate + unit * some)
+            tally = count(statistic._prepare(shifted), engine).tally
+            answers.append(tally.pvalues > alpha)
         return np.concatenate(answers)
 
     reach = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, *np.geomspace(3, 80, 13), 1e3, 1e6])
     grid = np.concatenate([-reach[::-1], [0.0], reach])
     if not (inside := accepted(grid)).any():
         # Outliers can pull the estimate, and swell its error, far from a rank's set.
-        grid = np.union1d(
-            grid, _around_median_slope(problem, outcome, reach, estimate, unit)
-        )
+        around = _around_median_slope(fit.w[:, 0], fit.unshifted[:, outcome], reach)
+        grid = np.union1d(grid, (around - estimate) / unit)
         inside = accepted(grid)
     edges = np.flatnonzero(np.diff(inside))
     good = np.where(inside[edges], grid[edges], grid[edges + 1])
     bad = np.where(inside[edges], grid[edges + 1], grid[edges])
-    shares = np.array([0.5]) if problem.evaluator.slow else np.arange(1, 4) / 4
+    shares = np.array([0.5]) if evaluator.slow else np.arange(1, 4) / 4
     for _ in range(60):
         scale = min(1.0, float(np.ptp(good))) if len(good) > 1 else 1.0
         if (np.abs(bad - good) <= 1e-5 * max(scale, 1e-7) + 1e-12 * np.abs(good)).all():
@@ -224,16 +208,13 @@ def _search(problem: Problem, outcome: int, alpha: float, engine: Engine) -> Pie
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 
-def _around_median_slope(
-    problem: Problem, outcome: int, reach: np.ndarray, estimate: float, unit: float
-) -> np.ndarray:
-    """Give a second grid, in the first one's units, about a slope that resists outliers."""
-    w, y = problem.setting.fit.w[:, 0], problem.setting.fit.unshifted[:, outcome]
+def _around_median_slope(w: np.ndarray, y: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Give a second grid of effects, about a slope that resists outliers."""
     pairs = np.random.default_rng(0).integers(len(w), size=(2, 20_000))
     run = w[pairs[0]] - w[pairs[1]]
     slopes = (y[pairs[0]] - y[pairs[1]])[run != 0] / run[run != 0]
     if not len(slopes):
-        return np.zeros(1)
+        return slopes
     low, middle, high = np.quantile(slopes, [0.25, 0.5, 0.75])
     steps = np.concatenate([-reach, [0.0], reach]) * (high - low) / np.sqrt(len(w))
-    return (middle + steps - estimate) / unit
+    return middle + steps

@@ -1,5 +1,7 @@
 """P-values that hold the family-wise error, or the false discovery rate, over several tests."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..engine.counting import Count
@@ -17,38 +19,34 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
-    """Adjust by Benjamini and Hochberg's step-up rule."""
-    order = np.argsort(pvalues, kind="stable")[::-1]
-    adjusted = np.empty(len(pvalues))
-    scaled = pvalues[order] * len(order) / np.arange(len(order), 0, -1)
-    adjusted[order] = np.minimum.accumulate(scaled)
-    return adjusted
+def _step_down(
+    run: Count, observed: np.ndarray, scores: Callable[[int], np.ndarray]
+) -> np.ndarray:
+    """Set each outcome against the largest score of those that are no more extreme than it."""
+    weights, exact = run.masses, run.tally.exact
+    usable = ~np.isnan(run.scores).all(axis=0)
+    order = np.argsort(-observed, kind="stable")
+    largest, adjusted = np.full(len(weights), -np.inf), np.empty(len(order))
+    for k in order[::-1]:
+        largest = np.fmax(largest, scores(k))
+        extreme = weights[usable & (largest >= observed[k])].sum()
+        adjusted[k] = pvalue(extreme, weights[usable].sum(), exact)
+    adjusted[order] = np.maximum.accumulate(adjusted[order])
+    return np.maximum(adjusted, run.tally.pvalues)
 
 
-def max_t(run: Count, evaluator: Evaluator, exact: bool) -> np.ndarray:
+def max_t(run: Count, evaluator: Evaluator) -> np.ndarray:
     """Adjust by the step-down maximum statistic, on all the replicates in `run`.
 
     Each outcome's scores are first standardised over the replicates and the observed
     data together. That keeps the two exchangeable, and gives outcomes a common scale.
     """
-    weights = np.ones(run.scores.shape[1]) if run.weights is None else run.weights
-    usable = ~np.isnan(run.scores).all(axis=0)
-    scales = np.array(
-        [
-            _scale(*own, weights, exact)
-            for own in zip(run.scores, evaluator.observed, strict=True)
-        ]
+    pairs = zip(run.scores, evaluator.observed, strict=True)
+    mean, sd = np.transpose(
+        [_scale(*own, run.masses, run.tally.exact) for own in pairs]
     )
-    observed = (evaluator.low - scales[:, 0]) / scales[:, 1]
-    order = np.argsort(-observed, kind="stable")
-    largest, adjusted = np.full(len(weights), -np.inf), np.empty(len(order))
-    for k in order[::-1]:
-        largest = np.fmax(largest, (run.scores[k] - scales[k, 0]) / scales[k, 1])
-        extreme = weights[usable & (largest >= observed[k])].sum()
-        adjusted[k] = pvalue(extreme, weights[usable].sum(), exact)
-    adjusted[order] = np.maximum.accumulate(adjusted[order])
-    return np.maximum(adjusted, run.tally.pvalues(exact))
+    observed = (evaluator.low - mean) / sd
+    return _step_down(run, observed, lambda k: (run.scores[k] - mean[k]) / sd[k])
 
 
 def _scale(
@@ -65,30 +63,18 @@ def _scale(
     ) or 1.0
 
 
-def westfall_young(run: Count, evaluator: Evaluator, exact: bool) -> np.ndarray:
+def westfall_young(run: Count, evaluator: Evaluator) -> np.ndarray:
     """Adjust by the step-down minimum p-value, on all the replicates in `run`.
 
     Each replicate gets the p-value that it would have had if observed, so outcomes
     weigh the same whatever their statistics' scales.
     """
-    raw = run.tally.pvalues(exact)
-    weights = np.ones(run.scores.shape[1]) if run.weights is None else run.weights
-    usable = ~np.isnan(run.scores).all(axis=0)
-    smallest, adjusted = np.ones(len(weights)), np.empty(len(raw))
-    order = np.argsort(raw, kind="stable")
-    for k in order[::-1]:
-        smallest = np.fmin(
-            smallest, _own_pvalues(run.scores[k], weights, evaluator, k, exact)
-        )
-        extreme = weights[usable & (smallest <= raw[k] * (1 + 1e-9))].sum()
-        adjusted[k] = max(pvalue(extreme, weights[usable].sum(), exact), raw[k])
-    adjusted[order] = np.maximum.accumulate(adjusted[order])
-    return adjusted
+    observed = -run.tally.pvalues * (1 + 1e-9)
+    return _step_down(run, observed, lambda k: -_own_pvalues(run, evaluator, k))
 
 
-def _own_pvalues(
-    scores: np.ndarray, weights: np.ndarray, evaluator: Evaluator, k: int, exact: bool
-) -> np.ndarray:
+def _own_pvalues(run: Count, evaluator: Evaluator, k: int) -> np.ndarray:
+    scores, weights, exact = run.scores[k], run.masses, run.tally.exact
     low, high = evaluator.low[k], evaluator.high[k]
     defined = ~np.isnan(scores)
     values = np.where((scores >= low) & (scores <= high), low, scores)[defined]

@@ -42,7 +42,7 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
             plan = replace(problem.plan, null=problem.plan.null * _gap(problem, a, b))
             pair = Problem(part, problem.mechanism, plan, conditional, subset)
             with pair.engine(options) as engine:
-                tally = count(pair, pair.evaluator, engine).tally
+                tally = count(pair.evaluator, engine).tally
         except FRTError as error:
             trouble.append(f"{names[b]} against {names[a]} was not tested. {error}")
             rows.append(table.assign(nobs=len(subset)))
@@ -60,8 +60,8 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
                 estimate=evaluator.estimator.estimates[0, first] + blank,
                 std_error=evaluator.estimator.std_errors[0, first] + blank,
                 statistic=evaluator.statistics(),
-                pvalue=tally.pvalues(pair.exact),
-                mc_error=tally.mc_errors(pair.exact),
+                pvalue=tally.pvalues,
+                mc_error=tally.mc_errors,
             )
         )
     out = pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)

@@ -8,20 +8,18 @@ and is ranked among the replicates beside it.
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..engine.problem import Problem
 from ..engine.ranges import Engine
 from ..estimators.choose import least_squares
-from ..kernels.workspace import Workspace
 from ..sampling.draws import Draws
-from ..sampling.replicates import Replicates
-from ..statistics.coefficient import Coefficient
-from ..statistics.posterior import Posterior
-from ..statistics.robust import Robust
-from .estimates import coefficients
+from ..setting import Setting
+from ..statistics.base import Evaluator, Statistic
+from ..statistics.linear import directed
+from .estimates import replicate_coefficients
 
 # Replicates in a set that is ranked together, and the number of sets.
 _SET, _SETS, _SLOW_SET = 800, 6, 400
@@ -31,127 +29,115 @@ _HELD, _LISTED = 2**22, 2000
 _MANY_ROWS, _MANY_UNITS = 10_000, 1000
 
 
-@dataclass(frozen=True)
-class _Rejections:
-    """Gives the chance of rejecting in each set of replicates."""
+def _doses(setting: Setting, draws: Draws) -> np.ndarray:
+    """Give what a unit of effect adds to the one outcome: ``[row, replicate]``."""
+    batches = draws.batches(setting.replicates)
+    dose = np.concatenate([tiles.dense()[:, :, 0] for tiles in batches])[: draws.size].T
+    if (bottom := setting.ratios.get(setting.outcomes[0])) is not None:
+        weights = setting.fit.weights
+        dose = dose - np.average(dose, 0, bottom * weights)
+        dose *= (bottom / np.average(bottom, weights=weights))[:, None]
+    return np.nan_to_num(dose, posinf=0, neginf=0)
 
-    problem: Problem
-    replicates: Replicates
-    outcome: int
-    baseline: np.ndarray
-    effect: float
-    alpha: float
 
-    def _outcomes(self, first: int, size: int, work: Workspace) -> np.ndarray:
-        batches = Draws(self.problem.key, first, size, work).batches(self.replicates)
-        dose = np.concatenate([tiles.dense()[:, :, 0] for tiles in batches])[:size].T
-        setting = self.problem.setting
-        if (bottom := setting.ratios.get(setting.outcomes[self.outcome])) is not None:
-            weights = (
-                bottom
-                if setting.fit.x.weights is None
-                else bottom * setting.fit.x.weights
-            )
-            dose = dose - np.average(dose, 0, weights)
-            dose *= (bottom / np.average(bottom, weights=setting.fit.x.weights))[
-                :, None
-            ]
-        return self.baseline[:, None] + self.effect * np.nan_to_num(
-            dose, posinf=0, neginf=0
-        )
+def _pvalues(
+    statistic: Statistic, setting: Setting, gaps: np.ndarray, draws: Draws
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each replicate's p-value within its set, at each effect, and their weights.
 
-    def __call__(self, first: int, size: int, work: Workspace) -> float:
-        setting = self.problem.setting
-        weights = self.replicates.weights(first, size)
-        weights = np.ones(size) if weights is None else weights
-        step, pvalues = max(_HELD // len(self.baseline) // 16, 1) * 16, []
-        for start in range(0, size, step):
-            y = self._outcomes(first + start, min(step, size - start), work)
-            names = (setting.outcomes[self.outcome],) * y.shape[1]
-            own = replace(
-                setting,
-                fit=setting.fit.on(y),
-                outcomes=names,
-                ratios={},
-                replicates=self.replicates,
-            )
-            scores = self.problem.prepare(own).scores(
-                Draws(self.problem.key, first, size, work)
-            )
+    The setting's outcome has no effect in it, and `gaps` are the effects beyond the null.
+    """
+    weights = setting.replicates.weights(draws.first, draws.size)
+    weights = np.ones(draws.size) if weights is None else weights
+    step = max(_HELD // len(setting.rows) // 16, 1) * 16
+    pvalues = np.empty((len(gaps), draws.size))
+    for start in range(0, draws.size, step):
+        size = min(step, draws.size - start)
+        dose = _doses(setting, replace(draws, first=draws.first + start, size=size))
+        for gap, out in zip(gaps, pvalues[:, start : start + size], strict=True):
+            fit = setting.fit.on(setting.fit.unshifted + gap * dose)
+            own = replace(setting, fit=fit, outcomes=setting.outcomes * size, ratios={})
+            scores = statistic._prepare(own).scores(draws)
             observed = np.diagonal(scores, start)
             low = observed - 1e-9 * (
                 1 + np.abs(np.nan_to_num(observed, posinf=0, neginf=0))
             )
             p = (scores >= low[:, None]) @ weights / (~np.isnan(scores) @ weights)
-            pvalues.append(np.where(np.isnan(observed), np.nan, p))
-        p = np.concatenate(pvalues)
-        return float(weights @ (p <= self.alpha + 1e-12) / (weights @ ~np.isnan(p)))
+            out[:] = np.where(np.isnan(observed), np.nan, p)
+    return pvalues, weights
 
 
 class Power:
-    """The power for one outcome."""
+    """The power for one outcome. `unit` is the standard error of its estimate."""
 
     def __init__(
-        self, problem: Problem, outcome: int, alpha: float, engine: Engine
+        self,
+        statistic: Statistic,
+        evaluator: Evaluator,
+        outcome: int,
+        alpha: float,
+        engine: Engine,
     ) -> None:
-        self._problem, self._outcome, self._alpha, self._engine = (
-            problem,
-            outcome,
-            alpha,
-            engine,
-        )
-        plain = least_squares(problem.setting.select([outcome], problem.plan.null))
-        fit = plain.fit
+        self._statistic, self._alpha, self._engine = statistic, alpha, engine
+        setting, self._is_slow = evaluator.setting.select([outcome]), evaluator.slow
+        fit, plain = setting.fit, least_squares(setting)
         dose = fit.w if fit.doses[0] is None else fit.doses[0]
-        self._baseline = (fit.y - dose @ plain.excess)[:, 0]
-        self.unit = float(
-            problem.evaluator.estimator.std_errors[0, outcome]
-            or plain.classical_std_errors[0, 0]
-            or 1.0
+        self._setting = replace(setting, fit=fit.on(fit.y - dose @ plain.excess))
+        self.null, std_error = (
+            float(fit.null[0]),
+            evaluator.estimator.std_errors[0, outcome],
         )
+        self.unit = float(std_error or plain.classical_std_errors[0, 0] or 1.0)
         self._noise: np.ndarray | None = None
-        statistic = problem.plan.statistic
         is_large = (
-            fit.nobs >= _MANY_ROWS and problem.replicates.sampler.units >= _MANY_UNITS
+            fit.nobs >= _MANY_ROWS and setting.replicates.sampler.units >= _MANY_UNITS
         )
-        is_linear = statistic == Posterior() or isinstance(
-            statistic, Coefficient | Robust
-        )
-        if fit.nobs > len(fit.w) or (is_large and is_linear):
-            bare = fit.on(self._baseline[:, None])
-            noise = coefficients(problem, bare, engine, problem.size)[0][0, 0]
+        if setting.source.is_remote or (is_large and evaluator.follows_coefficient):
+            noise = replicate_coefficients(self._setting, engine, setting.size)[0][0, 0]
             self._noise = noise[np.isfinite(noise)]
 
-    def at(self, effect: float) -> float:
-        """Give the chance of rejecting the test's null, if `effect` is true."""
-        problem, gap = self._problem, effect - self._problem.plan.null
-        if not problem.exact and (problem.size + 1) * self._alpha < 1:
-            return 0.0
-        if self._noise is not None:
-            sign, noise = problem.setting.sign, self._noise
-            null, real = (sign * v if sign else np.abs(v) for v in (noise, noise + gap))
-            return float(np.mean(real > np.quantile(null, 1 - self._alpha)))
-        replicates, size, sets = problem.replicates, problem.size, 1
-        if not problem.exact or size > _LISTED:
-            replicates, is_slow = problem.random_replicates(), problem.evaluator.slow
-            size, sets = (_SLOW_SET, 1) if is_slow else (_SET, _SETS)
-            # A small level needs a larger set, for a p-value to be able to reach it.
-            growth = int(np.ceil(10 / (self._alpha * size)))
-            size, sets = size * growth, max(sets // growth, 1)
-        task = _Rejections(
-            problem, replicates, self._outcome, self._baseline, gap, self._alpha
+    def at(self, effects: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Give the probability of rejecting the test's null, if each of `effects` is true."""
+        setting, alpha, gaps = (
+            self._setting,
+            self._alpha,
+            np.subtract(effects, self.null),
         )
-        return float(np.mean([*self._engine.run(task, sets * size, step=size)]))
+        if not setting.exact and (setting.size + 1) * alpha < 1:
+            return np.zeros(len(gaps))
+        if (noise := self._noise) is not None:
+            critical = np.quantile(directed(noise, setting.sign), 1 - alpha)
+            return np.array(
+                [
+                    np.mean(directed(noise + gap, setting.sign) > critical)
+                    for gap in gaps
+                ]
+            )
+        size, sets = setting.size, 1
+        if not setting.exact or size > _LISTED:
+            setting = replace(setting, replicates=setting.replicates.drawn)
+            size, sets = (_SLOW_SET, 1) if self._is_slow else (_SET, _SETS)
+            # A small level needs a larger set, for a p-value to be able to reach it.
+            growth = int(np.ceil(10 / (alpha * size)))
+            size, sets = size * growth, max(sets // growth, 1)
+        task = functools.partial(_pvalues, self._statistic, setting, gaps)
+        shares = [
+            [weights @ (p <= alpha + 1e-12) / (weights @ ~np.isnan(p)) for p in pvalues]
+            for pvalues, weights in self._engine.run(
+                task, setting.key, sets * size, step=size
+            )
+        ]
+        return np.mean(shares, axis=0)
 
     def detectable(self, power: float) -> float:
         """Find the effect nearest the null that has this power, or an infinite one."""
         from scipy.optimize import brentq
 
-        side = -1 if self._problem.setting.sign < 0 else 1
+        side = -1 if self._setting.sign < 0 else 1
 
         @functools.cache
         def shortfall(steps: float) -> float:
-            return self.at(self._problem.plan.null + side * steps * self.unit) - power
+            return self.at([self.null + side * steps * self.unit])[0] - power
 
         near, far = 0.0, 2.0
         while shortfall(far) < 0:
@@ -159,4 +145,4 @@ class Power:
             if far > 1e4:
                 return side * np.inf
         steps = 0.0 if shortfall(near) >= 0 else brentq(shortfall, near, far, xtol=0.01)
-        return self._problem.plan.null + side * steps * self.unit
+        return self.null + side * steps * self.unit

@@ -51,6 +51,11 @@ class Covariates:
         return cls(np.empty((len(groups.codes), 0)), (), (), groups)
 
     @classmethod
+    def intercept(cls, rows: int) -> Covariates:
+        """Make covariates of the intercept alone."""
+        return cls.of_groups(Groups.single(rows))
+
+    @classmethod
     def of_column(cls, name: str, values: np.ndarray) -> Covariates:
         """Make covariates of one number alone."""
         return cls(values[:, None], (name,), (name,), Groups.single(len(values)))

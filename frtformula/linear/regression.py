@@ -96,6 +96,11 @@ class Regression:
         return self.whole.terms - self.terms
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have weights of their own."""
+        return self.x.weights is not None
+
+    @property
     def weights(self) -> np.ndarray:
         """The weight of each row, which is 1 in ordinary least squares."""
         return self.x.span.weights

@@ -163,5 +163,9 @@ def run_check(
         for f in findings
     )
     with problem.engine(options) as engine:
-        tables = balance(problem, engine), distribution(problem), calibration(problem)
+        tables = (
+            balance(problem.setting, frame.formulas.values(), engine),
+            distribution(problem.mechanism, problem.plan.seed),
+            calibration(problem.mechanism.fits),
+        )
     return AssignmentCheck(frame.variables[0].name, facts, rows, *tables, alarms)

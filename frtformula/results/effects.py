@@ -10,7 +10,7 @@ import pandas as pd
 from ..engine.problem import Problem
 from ..engine.ranges import Options
 from ..estimators.choose import least_squares
-from ..inference.estimates import replicate_estimates
+from ..inference.estimates import replicate_coefficients
 from ..support import Feature
 from .plots.reference import plot_reference
 from .plots.terms import plot_terms
@@ -26,7 +26,11 @@ def plot_effects(
     fit, frame, null = problem.setting.fit, problem.frame, problem.plan.null
     problem.require(Feature.EFFECT_PLOT)
     with problem.engine(options) as engine:
-        replicates, weights = replicate_estimates(problem, engine)
+        replicates, weights = replicate_coefficients(
+            problem.setting,
+            engine,
+            problem.size if problem.exact else min(problem.size, 9_999),
+        )
     observed = fit.inverse @ fit.z * fit.y_norm
     if len(problem.effects) == fit.terms:
         # From the treatment's coefficient to the estimate, which for a dose is another.

@@ -54,8 +54,10 @@ class WithPower(Stored):
         problem.require(Feature.POWER)
         with problem.engine(self._options) as engine:
             for k, name in enumerate(problem.frame.outcomes.names):
-                power = Power(problem, k, alpha, engine)
-                columns[name] = [power.at(effect) for effect in sizes]
+                power = Power(
+                    problem.plan.statistic, problem.evaluator, k, alpha, engine
+                )
+                columns[name] = power.at(sizes)
         table = pd.DataFrame(columns, pd.Index(sizes, name="effect", dtype=float))
         return table.reindex(
             columns=pd.Index(problem.frame.outcomes.named, name="outcome")
@@ -87,7 +89,9 @@ class WithPower(Stored):
         problem.require(Feature.POWER)
         with problem.engine(self._options) as engine:
             found = [
-                Power(problem, k, alpha, engine).detectable(power)
+                Power(
+                    problem.plan.statistic, problem.evaluator, k, alpha, engine
+                ).detectable(power)
                 for k in range(len(problem.frame.outcomes))
             ]
         return by_outcome(problem, found, "detectable_effect")
@@ -118,7 +122,9 @@ class WithPower(Stored):
         problem.require(Feature.POWER)
         with problem.engine(self._options) as engine:
             for k, name in enumerate(problem.frame.outcomes.names):
-                power = Power(problem, k, alpha, engine)
+                power = Power(
+                    problem.plan.statistic, problem.evaluator, k, alpha, engine
+                )
                 marks[name] = found = power.detectable(0.8)
                 reach = (
                     found - null
@@ -126,5 +132,5 @@ class WithPower(Stored):
                     else np.sign(found) * 6 * power.unit
                 )
                 effects = null + np.linspace(0, 1.6, 13) * reach
-                curves[name] = pd.Series([power.at(e) for e in effects], effects)
+                curves[name] = pd.Series(power.at(effects), effects)
         return plot_power(ax, curves, marks, problem.effects[0], alpha)

@@ -8,27 +8,28 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from ..arguments import Seed, listed, number, one_of
+from ..arguments import Seed, listed, number, one_of, seed_from, whole_number
 from ..assignment.base import Assignment
 from ..checks.finding import Finding
 from ..engine.blas import one_blas_thread
 from ..engine.counting import Count, count
 from ..engine.problem import Problem
 from ..errors import FRTError, warn
-from ..inference import multiplicity
 from ..inference.far_tail import far_tail
-from ..inference.interval import confidence_sets
+from ..inference.interval import confidence_sets, outer_ends
+from ..inference.multiplicity import holm, max_t, westfall_young
 from ..inference.pairwise import pairwise
-from ..learners import Learner
+from ..learners import Learner, check_learner
 from ..report.summary import Summary
-from ..sensitivity.options import CurveOptions
+from ..sensitivity.confounding import Confounder
+from ..sensitivity.curve import checked_bounds, estimate_curves
 from ..sensitivity.rosenbaum import rosenbaum
 from ..support import Feature
 from .adaptation import Adaptation
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .power import WithPower
-from .sensitivity import SensitivityResult, run_sensitivity
+from .sensitivity import SensitivityResult
 from .stored import by_outcome
 from .tidy import tidy_test
 
@@ -86,7 +87,7 @@ class FRTResult(WithPower):
     @property
     def pvalues(self) -> pd.Series:
         """The p-value of each outcome."""
-        values = self._count.tally.pvalues(self.exact)
+        values = self._count.tally.pvalues
         return by_outcome(self._problem, values, "pvalue")
 
     @property
@@ -302,9 +303,11 @@ class FRTResult(WithPower):
         alpha, problem = number("alpha", alpha, 0, 1), self._problem
         problem.require(Feature.CONF_INT)
         with problem.engine(self._options) as engine:
-            sets = confidence_sets(problem, alpha, engine)
+            sets = confidence_sets(
+                problem.plan.statistic, problem.evaluator, alpha, engine
+            )
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
-        ends = [(p[0][0], p[-1][1]) if p else (np.nan, np.nan) for p in sets]
+        ends = list(map(outer_ends, sets))
         names = problem.frame.outcomes.names
         table = pd.DataFrame(ends, names, ["lower", "upper"]).reindex(
             self.pvalues.index
@@ -386,28 +389,23 @@ class FRTResult(WithPower):
         """
         problem, run = self._problem, self._count
         one_of("method", method, ("westfall-young", "max-t", "holm", "fdr"))
-        raw = run.tally.pvalues(self.exact)
+        raw = run.tally.pvalues
         if len(raw) == 1:
             return self.pvalues
-        if method in ("holm", "fdr"):
-            adjusted = (
-                multiplicity.holm
-                if method == "holm"
-                else multiplicity.benjamini_hochberg
-            )(raw)
+        if method == "fdr":
+            from scipy.stats import false_discovery_control
+
+            adjusted = false_discovery_control(raw)
+        elif method == "holm":
+            adjusted = holm(raw)
         else:
             if run.scores.shape[1] < self.n_resamples:
                 with problem.engine(self._options) as engine:
-                    run = count(
-                        problem, problem.evaluator, engine, keep=self.n_resamples
-                    )
-            step_down = (
-                multiplicity.max_t if method == "max-t" else multiplicity.westfall_young
-            )
-            adjusted = step_down(run, problem.evaluator, self.exact)
-        floor = adjusted[run.tally.extreme == 0].min(initial=1.0)
-        is_bound = not self.exact and not run.tally.extreme.all() and floor > 0.025
-        if is_bound and method != "max-t" and len(raw) >= 10:
+                    run = count(problem.evaluator, engine, keep=self.n_resamples)
+            step_down = max_t if method == "max-t" else westfall_young
+            adjusted = step_down(run, problem.evaluator)
+        floor = adjusted[run.tally.at_floor].min(initial=np.inf)
+        if np.inf > floor > 0.025 and method != "max-t" and len(raw) >= 10:
             warn(
                 "No replicate was as extreme as some outcomes, yet their adjusted "
                 f"p-value is {floor:.2g}. That is the floor that {self.n_resamples:,} "
@@ -452,7 +450,12 @@ class FRTResult(WithPower):
         """
         self._problem.require(Feature.TAIL)
         with one_blas_thread():
-            rows = far_tail(self._problem, self._count.tally)
+            rows = far_tail(
+                self._problem.plan.statistic,
+                self._problem.setting,
+                self._problem.frame.outcomes.tested,
+                self._count.tally,
+            )
         table = pd.DataFrame(
             rows,
             index=self._problem.frame.outcomes.names,
@@ -505,7 +508,7 @@ class FRTResult(WithPower):
         >>> result.pvalue, float(result.decision(0.05).iloc[0])
         (0.1, 0.5)
         """
-        chance = self._count.tally.rejection(number("alpha", alpha, 0, 1), self.exact)
+        chance = self._count.tally.rejection(number("alpha", alpha, 0, 1))
         return by_outcome(self._problem, chance, "reject")
 
     def sensitivity(
@@ -551,22 +554,31 @@ class FRTResult(WithPower):
         True
         """
         self._problem.require(Feature.SENSITIVITY)
-        asked = CurveOptions.checked(
-            self._problem,
-            alpha=alpha,
-            size=n_resamples,
-            bounds=bounds,
-            bandwidth=bandwidth,
-            learner=learner,
-            rng=rng,
-        )
-        return run_sensitivity(
-            self._problem,
+        problem, alpha = self._problem, number("alpha", alpha, 0, 1)
+        if n_resamples is None:
+            costly = problem.evaluator.slow or self.nobs > 200_000
+            n_resamples = 30_000 if costly else 100_000
+        size = whole_number("n_resamples", n_resamples, 100)
+        bounds = None if bounds is None else checked_bounds(bounds)
+        bandwidth = None if bandwidth is None else number("bandwidth", bandwidth, 0, 2)
+        if learner is not None:
+            check_learner(learner)
+        seed = self.seed if rng is None else seed_from(rng)
+        has_posterior = any(fit.task.model.posterior for fit in problem.mechanism.fits)
+        confounder = Confounder(problem.plan.statistic, learner, has_posterior, seed)
+        with problem.engine(self._options) as engine:
+            tracks = confounder.tracks(problem.evaluator)
+            curves = estimate_curves(tracks, engine, size, bounds, bandwidth)
+        return SensitivityResult(
+            problem,
             self._options,
-            asked,
-            pvalues=self._count.tally.pvalues(self.exact),
-            alarms=self._alarms,
-            added=self._adaptation.terms if self._adaptation else {},
+            _confounder=confounder,
+            _tracks=tracks,
+            _curves=curves,
+            _pvalues=self._count.tally.pvalues,
+            _alpha=alpha,
+            _alarms=self._alarms,
+            _added=self._adaptation.terms if self._adaptation else {},
         )
 
     def rosenbaum(
@@ -617,7 +629,7 @@ class FRTResult(WithPower):
         if number("gamma", gamma) < 1:
             raise FRTError(f"gamma= is an odds ratio of at least 1, not {gamma!r}.")
         bounds = rosenbaum(
-            self._problem,
+            self._problem.evaluator,
             float(gamma),
             huber=one_of("scores", scores, ("statistic", "huber")) == "huber",
             normal=one_of("tail", tail, ("exact", "normal")) == "normal",

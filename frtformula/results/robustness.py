@@ -12,8 +12,8 @@ from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Table, probability
 from ..sensitivity.benchmarks import fixed_effects
+from ..sensitivity.confounding import Confounder
 from ..sensitivity.curve import Curves
-from ..sensitivity.options import CurveOptions
 
 
 def strongest(benchmarks: pd.DataFrame) -> pd.DataFrame:
@@ -52,22 +52,23 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
 def summarise_sensitivity(
     problem: Problem,
     curves: Curves,
-    asked: CurveOptions,
+    confounder: Confounder,
     *,
+    alpha: float,
     tidy: pd.DataFrame,
     benchmarks: pd.DataFrame,
     alarms: tuple[str, ...],
 ) -> Summary:
     """Tabulate the tipping points, and read the least robust finding in words."""
-    alpha, learner = asked.alpha, asked.learner
+    learner = confounder.learner
     facts = (
         ("Formula", problem.frame.formula),
         ("Statistic", problem.evaluator.name),
         ("Level", f"{alpha:g}"),
         ("Range of zeta", f"{curves.zeta[0]:.3f} to {curves.zeta[-1]:.3f}"),
-        ("Replicates per curve", f"{asked.size:,}"),
+        ("Replicates per curve", f"{curves.size:,}"),
         ("Bandwidth", f"{curves.bandwidth:.3g}"),
-        ("Seed", str(asked.seed)),
+        ("Seed", str(confounder.seed)),
     )
     marks = strongest(benchmarks)
     rows = [
@@ -108,7 +109,7 @@ def summarise_sensitivity(
             f"The confounder was tried in {curves.pvalues.shape[1]} directions among the "
             f"arms or treatments. The least robust is {weakest.tilted}."
         )
-    if large := fixed_effects(problem):
+    if large := fixed_effects(problem.setting.all_covariates):
         notes.append(
             f"Fixed effects ({', '.join(large)}) are not used as the benchmark, since they "
             "stand for many variables at once. benchmarks() lists them."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,10 +11,7 @@ import pandas as pd
 
 from ..arguments import listed, number
 from ..engine.blas import one_blas_thread
-from ..engine.problem import Problem
-from ..engine.ranges import Options
 from ..errors import FRTError, warn
-from ..inference.interval import confidence_sets
 from ..report.summary import Summary
 from ..search.forward_selection import AddedTerm
 from ..sensitivity.benchmarks import (
@@ -23,11 +20,9 @@ from ..sensitivity.benchmarks import (
     hidden_terms,
     robustness_values,
 )
-from ..sensitivity.confounding import Track, directions_of, pvalues_at, tracks
-from ..sensitivity.curve import Curves, crossing, estimate_curves
-from ..sensitivity.interval import Widener
-from ..sensitivity.options import CurveOptions
-from ..streams import key_from
+from ..sensitivity.confounding import Confounder, Track, pvalues_at
+from ..sensitivity.curve import Curves, crossing
+from ..sensitivity.interval import confounded_intervals
 from ..support import Feature
 from .robustness import summarise_sensitivity
 from .stored import Stored, by_outcome
@@ -56,10 +51,11 @@ class SensitivityResult(Stored):
     >>> ax = sens.plot()
     """
 
+    _confounder: Confounder
     _tracks: list[list[Track]]
     _curves: Curves
     _pvalues: np.ndarray
-    _asked: CurveOptions
+    _alpha: float
     _alarms: tuple[str, ...]
     _added: Mapping[str, AddedTerm]
 
@@ -81,8 +77,8 @@ class SensitivityResult(Stored):
 
     def _crossings(self) -> np.ndarray:
         curves = np.fmax.reduce(self._curves.pvalues, axis=1)
-        found = [crossing(self._curves.zeta, p, self._asked.alpha) for p in curves]
-        return np.where(self._pvalues > self._asked.alpha, 0.0, found)
+        found = [crossing(self._curves.zeta, p, self._alpha) for p in curves]
+        return np.where(self._pvalues > self._alpha, 0.0, found)
 
     @property
     def tipping_points(self) -> pd.Series:
@@ -116,32 +112,18 @@ class SensitivityResult(Stored):
         return by_outcome(self._problem, values.max(axis=1), "pvalue")
 
     def _intervals(
-        self, zetas: Sequence[float], alpha: float, outcome: int
+        self, zetas: Iterable[float], alpha: float, outcome: int
     ) -> np.ndarray:
-        """Give one outcome's lower and upper end, under each of some rising strengths."""
-        problem, key = self._problem, key_from(self._asked.seed)
+        problem = self._problem
         problem.require(Feature.CONF_INT)
+        alone, size = (
+            problem.prepare(problem.setting.select([outcome])),
+            problem.plan.n_resamples,
+        )
         with problem.engine(self._options) as engine:
-            (pieces,) = confidence_sets(
-                problem.alone(outcome, problem.plan.null), alpha, engine
+            return confounded_intervals(
+                self._confounder, alone, zetas, alpha, size, engine
             )
-            ends = [(pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)]
-            widener = Widener(
-                problem,
-                outcome,
-                engine,
-                alpha=alpha,
-                learner=self._asked.learner,
-                key=key,
-            )
-            for zeta in zetas:
-                low, high = ends[-1]
-                ends.append(
-                    (widener.end(zeta, low, -1), widener.end(zeta, high, 1))
-                    if zeta
-                    else (low, high)
-                )
-        return np.array(ends[1:])
 
     def conf_int(self, zeta: float, alpha: float = 0.05) -> pd.DataFrame:
         """Find the constant effects that stand under some confounder up to a strength.
@@ -208,7 +190,7 @@ class SensitivityResult(Stored):
         """
         from .plots.effects import plot_band
 
-        problem, name, alpha = self._problem, self._chosen(outcome), self._asked.alpha
+        problem, name, alpha = self._problem, self._chosen(outcome), self._alpha
         k, tipping = problem.frame.outcomes.names.index(name), self.tipping_points[name]
         reach = 1.5 * tipping if tipping > 0 else np.abs(self._curves.zeta).max()
         zetas = np.linspace(0, min(reach, 0.95), 7)
@@ -238,7 +220,11 @@ class SensitivityResult(Stored):
     def _headlines(self) -> pd.DataFrame:
         """Give the benchmarks, less the fixed effects, which no one confounder resembles."""
         table = self.benchmarks()
-        return table[~table["covariate"].isin(fixed_effects(self._problem))]
+        return table[
+            ~table["covariate"].isin(
+                fixed_effects(self._problem.setting.all_covariates)
+            )
+        ]
 
     def benchmarks(
         self, groups: Mapping[str, str | Sequence[str]] | None = None
@@ -264,9 +250,14 @@ class SensitivityResult(Stored):
         """
         with one_blas_thread():
             table = covariate_strengths(
-                self._problem,
+                self._problem.setting,
                 self._tracks,
-                hidden_terms(self._problem, groups, self._added),
+                hidden_terms(
+                    self._problem.setting,
+                    self._problem.frame.written.uses,
+                    groups,
+                    self._added,
+                ),
             )
         tipping = self.tipping_points.reindex(table["outcome"]).to_numpy()
         return table.assign(ratio=tipping / table["zeta"].abs())
@@ -283,13 +274,13 @@ class SensitivityResult(Stored):
             NaN for a treatment of several columns.
         """
         problem, curves, crossings = self._problem, self._curves, self._crossings()
-        directions = directions_of(problem)
+        directions = problem.setting.directions()
         nearest = np.abs(curves.zeta - np.nan_to_num(crossings)[:, None]).argmin(axis=1)
         first = [
             np.nan_to_num(p[:, j]).argmax()
             for p, j in zip(curves.pvalues, nearest, strict=True)
         ]
-        plain, significant = robustness_values(problem.setting.fit, self._asked.alpha)
+        plain, significant = robustness_values(problem.setting.fit, self._alpha)
         return pd.DataFrame(
             {
                 "outcome": problem.frame.outcomes.names,
@@ -312,7 +303,8 @@ class SensitivityResult(Stored):
         return summarise_sensitivity(
             self._problem,
             self._curves,
-            self._asked,
+            self._confounder,
+            alpha=self._alpha,
             tidy=self.tidy(),
             benchmarks=self._headlines(),
             alarms=self._alarms,
@@ -332,9 +324,7 @@ class SensitivityResult(Stored):
         """
         from .plots.sensitivity import plot_curves
 
-        return plot_curves(
-            ax, self.curve, self.tidy(), self._headlines(), self._asked.alpha
-        )
+        return plot_curves(ax, self.curve, self.tidy(), self._headlines(), self._alpha)
 
     def plot_tipping_points(self, ax: Axes | None = None) -> Axes:
         """Draw the tipping point of each outcome, beside its strongest benchmark.
@@ -354,7 +344,7 @@ class SensitivityResult(Stored):
             ax,
             self.tipping_points[self.curve.columns],
             self._headlines(),
-            self._asked.alpha,
+            self._alpha,
         )
 
     def plot_contour(
@@ -384,30 +374,5 @@ class SensitivityResult(Stored):
             self.curve[outcome],
             zeta,
             marks[marks["outcome"] == outcome],
-            self._asked.alpha,
+            self._alpha,
         )
-
-
-def run_sensitivity(
-    problem: Problem,
-    options: Options,
-    asked: CurveOptions,
-    *,
-    pvalues: np.ndarray,
-    alarms: tuple[str, ...],
-    added: Mapping[str, AddedTerm],
-) -> SensitivityResult:
-    """Estimate the curves."""
-    with problem.engine(options) as engine:
-        own = tracks(problem, asked.learner, key_from(asked.seed))
-        curves = estimate_curves(own, engine, problem.mechanism.sampler.units, asked)
-    return SensitivityResult(
-        problem,
-        options,
-        _tracks=own,
-        _curves=curves,
-        _pvalues=pvalues,
-        _asked=asked,
-        _alarms=alarms,
-        _added=added,
-    )

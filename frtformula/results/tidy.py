@@ -41,8 +41,8 @@ def tidy_test(problem: Problem, tally: Tally) -> pd.DataFrame:
             "estimate": by_term(evaluator.estimator.estimates),
             "std_error": by_term(evaluator.estimator.std_errors),
             "statistic": by_test(evaluator.statistics()),
-            "pvalue": by_test(tally.pvalues(problem.exact)),
-            "mc_error": by_test(tally.mc_errors(problem.exact)),
+            "pvalue": by_test(tally.pvalues),
+            "mc_error": by_test(tally.mc_errors),
         }
     )
     if len(effects) > 1:

@@ -65,7 +65,7 @@ class Replicates:
         subset: np.ndarray | None = None,
         by_code: bool = False,
     ) -> None:
-        self.sampler, self._subset = sampler, subset
+        self.sampler, self._given = sampler, (w, derived, subset)
         self.nobs, self.terms = w.shape
         units, used = sampler.unit_of_row, slice(None) if subset is None else subset
         self.used = used
@@ -98,11 +98,24 @@ class Replicates:
         if self.table is not None and self.terms == 1:
             self.dealer = sampler.dealing(self.table[:, 0])
 
+    @property
+    def drawn(self) -> Replicates:
+        """Replicates that are drawn at random, even if these are listed."""
+        return (
+            self.under(self.sampler.source)
+            if isinstance(self.sampler, Listing)
+            else self
+        )
+
+    def under(self, sampler: Sampler) -> Replicates:
+        """Give the same columns under another sampler."""
+        return Replicates(sampler, *self._given)
+
     def of_arms(self) -> tuple[Replicates, np.ndarray]:
         """Give the same draws, and the data, as indicators of each code but the first."""
         codes = self.sampler.codes[self.used]
         w = (codes[:, None] == np.arange(1, codes.max() + 1)) * 1.0
-        return Replicates(self.sampler, w, None, self._subset, by_code=True), w
+        return Replicates(self.sampler, w, None, self._given[2], by_code=True), w
 
     @property
     def unit_of_row(self) -> np.ndarray:

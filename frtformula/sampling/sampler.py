@@ -40,6 +40,8 @@ class Sampler(ABC):
         Draws two codes as bits, when there is no tilt.
     whole, sorts_to_tilt : bool
         Whether it holds all units of a batch in memory: always, or under a tilt.
+    exact : bool
+        Whether its replicates are every assignment of the design.
     calls_user : bool
         Whether it runs the user's Python, which may not be thread-safe.
     """
@@ -53,6 +55,7 @@ class Sampler(ABC):
     coins: Coins | None = None
     whole: bool = False
     sorts_to_tilt: bool = False
+    exact: bool = False
     calls_user: bool = False
 
     @abstractmethod
@@ -112,10 +115,7 @@ class Sampler(ABC):
 
 
 class Listing(Sampler):
-    """Replicates that are not random: `size` assignments of `source`, in order.
-
-    `exact` says whether they are the whole design.
-    """
+    """Replicates that are not random: `size` assignments of `source`, in order."""
 
     whole = True
 

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ..arguments import column_names, listed
-from ..engine.problem import Problem
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
@@ -18,8 +17,9 @@ from ..linear.span import norms
 from ..sampling.batch import Tilt
 from ..sampling.draws import Draws
 from ..search.forward_selection import AddedTerm
+from ..setting import Setting
 from ..sums.row_projection import RowProjection
-from .confounding import Track, directions_of
+from .confounding import Track
 from .units import Units
 
 _MANY_LEVELS = 20
@@ -42,17 +42,17 @@ def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.nda
 
 
 def _attenuation(
-    problem: Problem, tracks: list[Track], fit: Regression, units: Units
+    setting: Setting, tracks: list[Track], fit: Regression, units: Units
 ) -> float:
     """Measure the correlation of treatment and outcome that a unit of zeta brings.
 
     It is 1 for a Gaussian treatment, and less where the latent is cut or bent. `fit` is
     by unit of assignment.
     """
-    r = problem.setting.fit.x.span.scaled(units.spread(fit.r), -1)
-    projection = RowProjection(problem.setting.fit, problem.random_replicates(), r)
+    r = setting.fit.x.span.scaled(units.spread(fit.r), -1)
+    projection = RowProjection(setting.fit, setting.replicates.drawn, r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
-    size, step, slopes = 512 if problem.frame.nobs < 20_000 else 16, 0.1, []
+    size, step, slopes = 512 if setting.fit.nobs < 20_000 else 16, 0.1, []
     for track in tracks:
         ends, residual = [], replace(track.residual, posterior=None)
         for zeta in (-step, step):
@@ -65,9 +65,8 @@ def _attenuation(
     return float(max(*slopes, 1e-12))
 
 
-def fixed_effects(problem: Problem) -> list[str]:
+def fixed_effects(x: Covariates) -> list[str]:
     """Name the factors among the covariates that have over 20 levels."""
-    x = problem.setting.background
     large = {factor.name for factor in x.absorbed if factor.count > _MANY_LEVELS}
     for name, factor in x.factors.items():
         if factor.count > _MANY_LEVELS:
@@ -76,12 +75,13 @@ def fixed_effects(problem: Problem) -> list[str]:
 
 
 def hidden_terms(
-    problem: Problem,
+    setting: Setting,
+    uses: Mapping[str, Sequence[str]],
     groups: Mapping[str, str | Sequence[str]] | None,
     added: Mapping[str, AddedTerm],
 ) -> dict[str, set[str]]:
-    """Name each benchmark, and list the terms that it hides."""
-    labels, blocks = problem.setting.background.labels, problem.mechanism.blocks
+    """Name each benchmark, and list the terms that it hides. Each term `uses` columns."""
+    labels, blocks = setting.all_covariates.labels, setting.blocks
     if groups is None:
         own = [
             t for t in labels if t not in added and not (blocks and t == blocks.name)
@@ -94,7 +94,6 @@ def hidden_terms(
             "groups= must map names to covariates, as in {'background': ['age', 'educ']}, "
             f"not {groups!r}."
         )
-    uses = problem.frame.written.uses
     hidden: dict[str, set[str]] = {}
     for name, members in groups.items():
         hidden[str(name)] = set()
@@ -132,22 +131,21 @@ def _hidden_part(
 
 
 def covariate_strengths(
-    problem: Problem, tracks: list[list[Track]], hidden: Mapping[str, set[str]]
+    setting: Setting, tracks: list[list[Track]], hidden: Mapping[str, set[str]]
 ) -> pd.DataFrame:
     """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden.
 
     Like zeta itself, they are between the units that are assigned.
     """
-    setting, rows = problem.setting, []
-    units = Units(problem, directions_of(problem)[0])
+    units, rows = Units(setting), []
     x, y, w = units.x, units.reduce(setting.fit.y), units.reduce(setting.fit.w)
     room = len(w) > x.span.rank + w.shape[1]
     spread = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
     left = np.linalg.svd(x.span.residual(w) / spread, compute_uv=False)
     comparable = x.labels and room and left.min() > 1e-8
-    for k, name in enumerate(problem.frame.outcomes.names if comparable else ()):
+    for k, name in enumerate(setting.outcomes if comparable else ()):
         fit = Regression(y[:, [k]], w, x, setting.fit.precision)
-        slope = _attenuation(problem, tracks[k], fit, units)
+        slope = _attenuation(setting, tracks[k], fit, units)
         # In these units the residuals on all covariates are orthonormal.
         values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])
         for term, terms in hidden.items():

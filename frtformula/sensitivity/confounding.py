@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.problem import Problem
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..errors import FRTError
-from ..kernels.workspace import Workspace
 from ..linear.span import Weighted, norms
 from ..sampling.batch import Batch, Tilt
 from ..sampling.draws import Draws
 from ..sampling.index import Uncertainty, sigma_ratio
-from ..sampling.support import Direction
-from ..statistics.base import Evaluator
+from ..setting import Setting
+from ..statistics.base import Evaluator, Statistic
 from ..statistics.residual import learnt_residuals
-from ..streams import Stream
+from ..streams import Stream, key_from
 from .units import Units
 
 
@@ -54,18 +52,20 @@ class OutcomeResidual:
         )
 
 
-def outcome_residuals(problem: Problem, learner: Any) -> list[OutcomeResidual]:
+def outcome_residuals(
+    setting: Setting, learner: Any, has_posterior: bool
+) -> list[OutcomeResidual]:
     """Standardise each outcome's residual on all covariates, by unit of assignment."""
-    setting, mechanism = problem.setting, problem.mechanism
-    clusters, units = mechanism.clusters, mechanism.sampler.units
-    y = setting.fit.y if learner is None else learnt_residuals(learner, setting)
-    between = Units(problem, directions_of(problem)[0])
-    y = between.reduce(y)
+    sampler, between = setting.replicates.sampler, Units(setting)
+    clusters, units = setting.clusters, sampler.units
+    y = between.reduce(
+        setting.fit.y if learner is None else learnt_residuals(learner, setting)
+    )
     df, posterior = units - 1, None
     if learner is None:
         span = between.x.span
         y, df = span.residual(y), units - span.rank
-        if any(fit.task.model.posterior for fit in mechanism.fits):
+        if has_posterior:
             posterior = Uncertainty.of(
                 Weighted(span, np.ones(units)), Stream.OUTCOME_POSTERIOR
             )
@@ -80,7 +80,7 @@ def outcome_residuals(problem: Problem, learner: Any) -> list[OutcomeResidual]:
             "assigned, so nothing can stand in for a confounder. Use fewer covariates."
         )
     r = np.empty(y.shape[::-1], np.float32)
-    place = mechanism.sampler.unit_of_row
+    place = sampler.unit_of_row
     if place is not None and clusters is not None:
         place = place[clusters.firsts()]
     r[:, slice(None) if place is None else place] = (y / lengths * np.sqrt(df)).T
@@ -99,6 +99,21 @@ class Track:
     direction: int
     key: int
 
+    def count(self, draws: Draws, zeta: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """Count the extreme, the defined and all replicates of each of consecutive cells."""
+        # No confounding at all is the test itself, with its own draws.
+        tilt = (
+            Tilt(zeta.clip(-1, 1), self.residual, self.direction)
+            if zeta.any()
+            else None
+        )
+        scores = self.evaluator.scores(replace(draws, tilt=tilt))[0]
+        # 0 is extreme, 1 is defined but not extreme, and 2 is undefined.
+        kind = 2 * np.isnan(scores) + (scores < self.evaluator.low[0])
+        cell = cell - cell[0]
+        counts = np.bincount(3 * cell + kind, minlength=3 * (cell[-1] + 1))
+        return counts.reshape(-1, 3).cumsum(axis=1).T
+
 
 def count_cells(
     tracks: list[Track],
@@ -113,10 +128,21 @@ def count_cells(
     The grid covers that track's cells, which have the given `centres` and `width`.
     The counts are ``[kind, cell]``, of the extreme, the defined and all replicates.
     """
+
+    def count_range(draws: Draws) -> list[tuple[int, np.ndarray]]:
+        shares, out = (np.arange(draws.size) + (draws.first - first + 0.5)) / size, []
+        with draws.work.sharing_noise() if len(tracks) > 1 else nullcontext():
+            for track, own in zip(tracks, centres, strict=True):
+                # Running through the cells in the order that r's sign sets makes the
+                # curve of -y the mirror image of that of y.
+                side, place = track.residual.side, shares * len(own)
+                cell = place.astype(np.intp)
+                zeta = own[::side][cell] + side * width * (place - cell - 0.5)
+                out.append((int(cell[0]), track.count(draws, zeta, cell)))
+        return out
+
     totals = [np.zeros((3, len(own)), np.int64) for own in centres]
-    for parts in engine.run(
-        _Cells(tracks, centres, width, size, first), size, first, len(tracks)
-    ):
+    for parts in engine.run(count_range, tracks[0].key, size, first, len(tracks)):
         for total, (cell, part) in zip(totals, parts, strict=True):
             total[:, cell : cell + part.shape[1]] += part
     return [own[:, :: t.residual.side] for own, t in zip(totals, tracks, strict=True)]
@@ -132,53 +158,27 @@ def pvalues_at(
 
 
 @dataclass(frozen=True)
-class _Cells:
-    tracks: list[Track]
-    centres: list[np.ndarray]
-    width: float
-    size: int
-    origin: int
+class Confounder:
+    """How tests are tilted: toward the residual of a `learner`, or else of least squares.
 
-    def __call__(
-        self, first: int, size: int, work: Workspace
-    ) -> list[tuple[int, np.ndarray]]:
-        shares = (np.arange(size) + (first - self.origin + 0.5)) / self.size
-        out = []
-        with work.sharing_noise() if len(self.tracks) > 1 else nullcontext():
-            for track, centres in zip(self.tracks, self.centres, strict=True):
-                # Running through the cells in the order that r's sign sets makes the
-                # curve of -y the mirror image of that of y.
-                side, evaluator = track.residual.side, track.evaluator
-                place = shares * len(centres)
-                cell = place.astype(np.intp)
-                zeta = centres[::side][cell] + side * self.width * (place - cell - 0.5)
-                tilt = Tilt(zeta.clip(-1, 1), track.residual, track.direction)
-                # No confounding at all is the test itself, with its own draws.
-                draws = Draws(
-                    track.key, first, size, work, tilt if zeta.any() else None
-                )
-                scores = evaluator.scores(draws)[0]
-                # 0 is extreme, 1 is defined but not extreme, and 2 is undefined.
-                kind = 2 * np.isnan(scores) + (scores < evaluator.low[0])
-                cells = cell[-1] - cell[0] + 1
-                counts = np.bincount(3 * (cell - cell[0]) + kind, minlength=3 * cells)
-                out.append((int(cell[0]), counts.reshape(-1, 3).cumsum(axis=1).T))
+    With `has_posterior`, the outcome's model is redrawn as the treatment's is.
+    """
+
+    statistic: Statistic
+    learner: Any
+    has_posterior: bool
+    seed: int
+
+    def tracks(self, evaluator: Evaluator) -> list[list[Track]]:
+        """Prepare each outcome, and each direction within it."""
+        setting, out = evaluator.setting, []
+        drawn, directions = setting.replicates.drawn, range(len(setting.directions()))
+        residuals = outcome_residuals(setting, self.learner, self.has_posterior)
+        for k, residual in enumerate(residuals):
+            if len(residuals) > 1 or drawn is not setting.replicates:
+                own = replace(setting.select([k]), replicates=drawn)
+                evaluator = self.statistic._prepare(own)
+            out.append(
+                [Track(evaluator, residual, j, key_from(self.seed)) for j in directions]
+            )
         return out
-
-
-def directions_of(problem: Problem) -> list[Direction]:
-    """List the ways in which a confounder can tilt the assignment."""
-    return problem.mechanism.sampler.directions(problem.frame.variables)
-
-
-def tracks(problem: Problem, learner: Any, key: int) -> list[list[Track]]:
-    """Prepare each outcome, and each direction within it."""
-    directions = directions_of(problem)
-    replicates, out = problem.random_replicates(), []
-    for k, residual in enumerate(outcome_residuals(problem, learner)):
-        evaluator = problem.evaluator
-        if len(problem.frame.outcomes) > 1 or replicates is not problem.replicates:
-            setting = problem.setting.select([k], problem.plan.null)
-            evaluator = problem.prepare(replace(setting, replicates=replicates))
-        out.append([Track(evaluator, residual, j, key) for j in range(len(directions))])
-    return out

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arguments import number
 from ..engine.ranges import Engine
+from ..errors import FRTError
 from .confounding import Track, count_cells
-from .options import CurveOptions
 
 _WIDEST = 0.99
 # Grid cells to a bandwidth. Smoothing cell totals then differs from smoothing each
@@ -17,11 +18,12 @@ _PILOT = 32
 
 @dataclass(frozen=True)
 class Curves:
-    """The smoothed p-values ``[outcome, direction, zeta]``."""
+    """The smoothed p-values ``[outcome, direction, zeta]``, from `size` replicates each."""
 
     zeta: np.ndarray
     pvalues: np.ndarray
     bandwidth: float
+    size: int
 
 
 def _pilot(
@@ -83,13 +85,14 @@ def _curves(
 def estimate_curves(
     tracks: list[list[Track]],
     engine: Engine,
-    units: int,
-    asked: CurveOptions,
+    size: int,
+    bounds: tuple[float, float] | None,
+    bandwidth: float | None,
 ) -> Curves:
     """Estimate every curve, on one grid."""
-    size, bounds, bandwidth = asked.size, asked.bounds, asked.bandwidth
     every = [track for outcome in tracks for track in outcome]
     if bounds is None or bandwidth is None:
+        units = every[0].evaluator.setting.replicates.sampler.units
         reach, steepest = _pilot(every, engine, units, first=2**40)
         bounds = bounds or (-reach, reach)
         # A curve rises over about (1 - zeta^2) / sqrt(n). At 0.4 of that, smoothing
@@ -115,7 +118,7 @@ def estimate_curves(
     pvalues = pvalues[:, shown[possible]].reshape(len(tracks), len(tracks[0]), -1)
     zeta = centres[shown]
     zeta[[0, -1]] = low, high
-    return Curves(zeta, pvalues, bandwidth)
+    return Curves(zeta, pvalues, bandwidth, size)
 
 
 def crossing(zeta: np.ndarray, p: np.ndarray, alpha: float) -> float:
@@ -133,3 +136,17 @@ def crossing(zeta: np.ndarray, p: np.ndarray, alpha: float) -> float:
             share = (y[j] - alpha) / (y[j] - y[j - 1]) if y[j - 1] < alpha else 0.0
             found.append(float(x[j] - share * (x[j] - x[j - 1])))
     return min(found, key=abs, default=np.nan)
+
+
+def checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
+    """Require a range of zeta that includes 0."""
+    try:
+        low, high = (number("bounds", end) for end in bounds)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not (-1 <= low <= 0 <= high <= 1 and low < high):
+        raise FRTError(
+            "bounds= must be a pair (low, high) between -1 and 1 that includes 0, such "
+            f"as (-0.3, 0.3), not {bounds!r}."
+        )
+    return low, high

@@ -6,62 +6,65 @@ of each sign is the one to try.
 """
 
 import functools
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..engine.problem import Problem
 from ..engine.ranges import Engine
+from ..inference.interval import confidence_sets, outer_ends
 from ..linear.span import norms
-from .confounding import pvalues_at, tracks
+from ..statistics.base import Evaluator
+from .confounding import Confounder, pvalues_at
 
 # Ends are found to this many standard errors, and are infinite beyond _FARTHEST.
 _TOLERANCE, _FARTHEST = 0.005, 1e5
 
 
-class Widener:
-    """Moves the ends of one outcome's interval outward, as the confounder grows."""
+def confounded_intervals(
+    confounder: Confounder,
+    evaluator: Evaluator,
+    zetas: Iterable[float],
+    alpha: float,
+    size: int,
+    engine: Engine,
+) -> np.ndarray:
+    """Give the ends of one outcome's interval, under each of some rising strengths.
 
-    def __init__(
-        self,
-        problem: Problem,
-        outcome: int,
-        engine: Engine,
-        *,
-        alpha: float,
-        learner: Any,
-        key: int,
-    ) -> None:
-        self._problem, self._outcome, self._engine = problem, outcome, engine
-        self._alpha, self._learner, self._key = alpha, learner, key
-        fit = problem.setting.fit
-        # The effect whose own part in the outcome is as large as the noise.
-        self._natural = fit.y_norm[outcome] / norms(fit.dose_residual(outcome))[0]
-        error = problem.evaluator.estimator.std_errors[0, outcome]
-        self._error = error if error > 0 else 1e-3 * self._natural
+    Each test has `size` replicates.
+    """
+    from scipy.optimize import brentq
 
-    def _margin(self, zeta: float, tau: float) -> float:
+    setting, statistic = evaluator.setting, confounder.statistic
+    # The effect whose own part in the outcome is as large as the noise.
+    natural = setting.fit.y_norm[0] / norms(setting.fit.dose_residual(0))[0]
+    std_error = evaluator.estimator.std_errors[0, 0]
+    std_error = std_error if std_error > 0 else 1e-3 * natural
+
+    @functools.cache
+    def margin(zeta: float, tau: float) -> float:
         """Give a number that is positive where tau stands, and is nearly linear in it."""
-        problem = self._problem.alone(self._outcome, tau)
-        (own,), size = (
-            tracks(problem, self._learner, self._key),
-            problem.plan.n_resamples,
-        )
-        p = max(pvalues_at(own, self._engine, z, size).max() for z in (-zeta, zeta))
-        gap = ndtri(min(p, 1 - 0.5 / size)) - ndtri(self._alpha)
-        return float(gap) if p > self._alpha else min(float(gap), -1e-9)
+        (own,) = confounder.tracks(statistic._prepare(setting.select([0], tau)))
+        p = max(pvalues_at(own, engine, z, size).max() for z in (-zeta, zeta))
+        gap = ndtri(min(p, 1 - 0.5 / size)) - ndtri(alpha)
+        return float(gap) if p > alpha else min(float(gap), -1e-9)
 
-    def end(self, zeta: float, start: float, side: int) -> float:
+    def end(zeta: float, start: float, side: int) -> float:
         """Find the last effect that stands, going from `start` toward `side`."""
-        from scipy.optimize import brentq
-
-        margin = functools.cache(lambda step: self._margin(zeta, start + side * step))
-        if not np.isfinite(start) or margin(0.0) < 0:
+        if not zeta or not np.isfinite(start) or margin(zeta, start) < 0:
             return start
-        near, far = 0.0, 1.2 * zeta * self._natural + 0.5 * self._error
-        while margin(far) > 0:
+        near, far = 0.0, 1.2 * zeta * natural + 0.5 * std_error
+        while margin(zeta, start + side * far) > 0:
             near, far = far, 2 * far
-            if far > _FARTHEST * self._error:
+            if far > _FARTHEST * std_error:
                 return side * np.inf
-        return start + side * brentq(margin, near, far, xtol=_TOLERANCE * self._error)
+        tolerance = _TOLERANCE * std_error
+        step = brentq(
+            lambda s: margin(zeta, start + side * s), near, far, xtol=tolerance
+        )
+        return start + side * step
+
+    ends = [outer_ends(confidence_sets(statistic, evaluator, alpha, engine)[0])]
+    for zeta in zetas:
+        ends.append((end(zeta, ends[-1][0], -1), end(zeta, ends[-1][1], 1)))
+    return np.array(ends[1:])

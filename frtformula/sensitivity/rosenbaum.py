@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, ndtr, softmax
 
-from ..engine.problem import Problem
 from ..errors import FRTError
 from ..inference.tails import (
     convolved_tail,
@@ -22,6 +21,7 @@ from ..inference.tails import (
     subset_masses,
 )
 from ..linear.groups import by_unit
+from ..statistics.base import Evaluator
 
 # Tails are summed exactly up to this many assignments: once for pairs, and many times
 # in the search over larger sets.
@@ -36,15 +36,15 @@ _TRIM = 2.5
 
 
 def rosenbaum(
-    problem: Problem, gamma: float, *, huber: bool, normal: bool
+    evaluator: Evaluator, gamma: float, *, huber: bool, normal: bool
 ) -> np.ndarray:
     """Bound the p-value of the treated units' sum of scores, for each outcome."""
-    mechanism, evaluator = problem.mechanism, problem.evaluator
-    blocks, clusters = mechanism.blocks, mechanism.clusters
+    setting, fit = evaluator.setting, evaluator.setting.fit
+    blocks, clusters = setting.blocks, setting.clusters
     assert blocks is not None
-    residuals = problem.setting.fit.x.span.scaled(evaluator.residuals)
+    residuals = fit.x.span.scaled(evaluator.residuals)
     residuals = residuals if clusters is None else clusters.sums(residuals)
-    treated = by_unit(problem.frame.w[:, 0] == problem.frame.w.max(), clusters)
+    treated = by_unit(fit.w[:, 0] == fit.w.max(), clusters)
     block = by_unit(blocks.codes, clusters)
     order = np.argsort(block, kind="stable")
     sizes, counts = np.bincount(block), np.bincount(block, treated).astype(int)
@@ -66,10 +66,10 @@ def rosenbaum(
             [kind for kind in kinds if len(kind.scores)], 2 * delta, normal
         )
 
-    signs = [problem.setting.sign] if problem.setting.sign else [1, -1]
+    signs = [setting.sign] if setting.sign else [1, -1]
     bounds = [
         min(bound(sign * r, delta) for sign in signs) * len(signs)
-        for r, delta in zip(residuals.T, problem.setting.fit.delta, strict=True)
+        for r, delta in zip(residuals.T, fit.delta, strict=True)
     ]
     return np.clip(bounds, 1e-300, 1.0)
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from ..engine.problem import Problem
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..linear.span import Span, norms
-from ..sampling.support import Direction
+from ..setting import Setting
 
 
 class Units:
@@ -19,22 +18,22 @@ class Units:
     raises the treatment against the others.
     """
 
-    def __init__(self, problem: Problem, direction: Direction) -> None:
-        self._clusters, x = problem.mechanism.clusters, problem.setting.background
+    def __init__(self, setting: Setting) -> None:
+        self._clusters, x = setting.clusters, setting.all_covariates
         self._fixed: Span | None = None
         if self._clusters is None:
             self.x = x
             return
         self._weights = (1 / self._clusters.sizes())[self._clusters.codes]
-        if not problem.setting.varies_in_clusters:
+        if not setting.varies_in_clusters:
             self.x = x.by_cluster(self._clusters)
             return
         is_dummy = np.array([name.endswith("]") for name in x.names], bool)
         is_dummy &= np.isin(x.matrix, (0, 1)).all(axis=0)
         self._fixed = x.columns(np.flatnonzero(is_dummy).tolist()).span
-        self._weights = self._weights * _contrast(problem, direction)
+        self._weights = self._weights * _contrast(setting)
         numbers = x.columns(np.flatnonzero(~is_dummy).tolist())
-        blocks = problem.mechanism.blocks or Groups.single(len(x.matrix))
+        blocks = setting.blocks or Groups.single(len(x.matrix))
         matrix = self.reduce(numbers.matrix)
         # What the fixed effects absorb leaves only rounding.
         matrix[
@@ -60,22 +59,19 @@ class Units:
         return out if self._fixed is None else self._fixed.residual(out)
 
 
-def _contrast(problem: Problem, direction: Direction) -> np.ndarray:
+def _contrast(setting: Setting) -> np.ndarray:
     """Find how each row's treatment changes as its unit goes from a low score to a high one."""
-    sampler, replicates = problem.mechanism.sampler, problem.random_replicates()
+    replicates, direction = setting.replicates.drawn, setting.directions()[0]
+    sampler = replicates.sampler
     ranked = np.argsort(direction.score, kind="stable")
     examples = ranked[np.linspace(0, len(ranked) - 1, LANES).astype(int)]
     if sampler.support is None:
-        drawn = np.array(
-            [variable.values[examples] for variable in problem.frame.variables]
-        )
+        drawn = np.array([variable.values[examples] for variable in setting.variables])
     else:
         drawn = sampler.codes[examples][None] * 1.0
-    rows = np.arange(problem.frame.nobs)
+    rows = np.arange(setting.fit.nobs)
     tile = np.broadcast_to(drawn[:, None, None], (len(drawn), 1, len(rows), LANES))
-    columns = replicates.columns(tile, rows, Workspace())[
-        len(problem.frame.nuisance) :, 0
-    ]
+    columns = replicates.columns(tile, rows, Workspace())[setting.fit.nuisance :, 0]
     slopes = np.nan_to_num(columns @ np.linspace(-1, 1, LANES)).T
     # Several terms, such as leads and lags, are combined as they move most.
     mixture = np.linalg.svd(slopes, full_matrices=False)[2][0]

@@ -35,6 +35,8 @@ class Evaluator(ABC):
         Whether it allows for a spread that varies between units.
     is_t : bool
         Whether the score of one term is the classical t statistic, or its size.
+    follows_coefficient : bool
+        Whether in large samples it ranks replicates as the least-squares coefficient does.
     spread_limit : float
         How far the log variance of replicates may be off before the level suffers.
     slow, calls_user : bool
@@ -48,6 +50,7 @@ class Evaluator(ABC):
     own_estimates: bool = True
     studentised: bool = False
     is_t: bool = False
+    follows_coefficient: bool = False
     spread_limit: float = np.inf
     slow: bool = False
     calls_user: bool = False

@@ -21,6 +21,7 @@ class Coefficient(Statistic):
 
 class _Coefficient(Linear):
     spread_limit = 0.2
+    follows_coefficient = True
 
     def prepare(self) -> None:
         self.name = f"{self.setting.method} coefficient"

@@ -66,6 +66,7 @@ class Posterior(Statistic):
 class _TwoSided(Linear):
     # T_pos is t^2 / 2 - log(c) / 2, so an error of 0.4 in log c makes 5% into 6.4%.
     spread_limit = 0.4
+    follows_coefficient = True
 
     def prepare(self) -> None:
         self.name = f"T_pos ({self.setting.method})"
@@ -99,7 +100,7 @@ class _TwoSided(Linear):
 
 
 class _OneSided(Linear):
-    is_t = True
+    is_t = follows_coefficient = True
 
     def prepare(self) -> None:
         self.name = f"T_pos ({self.setting.method}, one-sided)"

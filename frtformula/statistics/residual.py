@@ -54,7 +54,7 @@ class Residual(Statistic):
 
 def learnt_residuals(learner: Any, setting: Setting) -> np.ndarray:
     """Give the outcomes' centred residuals from out-of-sample predictions."""
-    features, y = setting.background, setting.fit.y
+    features, y = setting.all_covariates, setting.fit.y
     seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
     residuals = y - np.array([cross_fit(learner, features, v, seed) for v in y.T]).T
     return residuals - residuals.mean(axis=0)

@@ -24,6 +24,8 @@ class Robust(Statistic):
 
 
 class _Robust(Studentised):
+    follows_coefficient = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting, least_squares(setting, robust=True))
         fit, clusters, source = setting.fit, setting.clusters, setting.source

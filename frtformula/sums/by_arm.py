@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..linear.covariates import Covariates
-from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates
@@ -23,7 +22,7 @@ class ArmSums:
     ) -> None:
         if w.shape[1] > 1 or not replicates.by_unit or not has_two_values(w):
             replicates, w = replicates.of_arms()
-        intercept = Covariates.of_groups(Groups.single(len(w)))
+        intercept = Covariates.intercept(len(w))
         self._projection = RowProjection(
             Regression(w, w, intercept, 0.0), replicates, columns
         )

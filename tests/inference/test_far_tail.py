@@ -71,7 +71,7 @@ def test_both_methods_give_the_classical_exact_tests(trial, name, monkeypatch):
     assert exact.pvalue / want.pvalue == pytest.approx(
         1, abs=1e-5
     )  # scipy takes 1 - cdf.
-    monkeypatch.setattr(far_tail, "lattice_pvalue", lambda _: None)
+    monkeypatch.setattr(far_tail, "lattice_pvalue", lambda *_: None)
     sampled = tail(formula, trial, **options)
     assert sampled.trusted
     assert abs(sampled.pvalue - want.pvalue) < 4 * sampled.error < 0.2 * want.pvalue
@@ -85,7 +85,7 @@ def test_a_gaussian_treatment_has_the_tail_of_t(n, slope, monkeypatch):
     want = smf.ols("y ~ w + x", data).fit().pvalues["w"] / 2
     assert want < 1e-8
     assert tail("y ~ w | x", data, **options).pvalue / want == pytest.approx(1)
-    monkeypatch.setattr(far_tail, "student_pvalue", lambda _: None)
+    monkeypatch.setattr(far_tail, "student_pvalue", lambda *_: None)
     if n == 30:  # A partial correlation of 0.9 makes the weights wild.
         with pytest.warns(ff.FRTWarning, match="too few extreme assignments"):
             assert not tail("y ~ w | x", data, **options).trusted
