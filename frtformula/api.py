@@ -8,18 +8,17 @@ from typing import Literal
 import numpy as np
 
 from .advice.call import Call
-from .analysis import analyse, analyse_partitions
+from .analysis import analyse
 from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.choose import AssignmentLike
-from .data.source import Data, Source
+from .data.source import Data
 from .engine.blas import one_blas_thread
-from .engine.problem import SIGNS, Plan
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
 from .errors import Advice, FRTError, Refusal, warn
-from .partitioned.passes import is_partitioned
 from .results.result import FRTResult
-from .statistics.choose import UNNAMED, StatisticLike, choose_statistic
+from .statistics.choose import StatisticLike
+from .study.study import SIGNS, Plan
 
 
 def frt(
@@ -27,7 +26,7 @@ def frt(
     data: Data,
     *,
     assignment: AssignmentLike = None,
-    statistic: StatisticLike = UNNAMED,
+    statistic: StatisticLike = "auto",
     alternative: Literal["two-sided", "greater", "less"] = "two-sided",
     null: float = 0.0,
     n_resamples: int = 9_999,
@@ -60,14 +59,15 @@ def frt(
         as `TwoPart`, a formula such as ``"w ~ age"``, or a list of models or formulas
         for several treatments. For None or a formula, the type of the treatment
         chooses the model; with no covariates at all, the treatment is permuted.
-    statistic : str, object or callable, default "posterior"
+    statistic : str, object or callable, default "auto"
         "posterior" (T_pos), "robust", "coefficient", "rank", "ipw", `Rank`, `Posterior`,
         `BayesFactor`, `Residual`, or a function ``(y, w, x) -> float`` that is larger
         when more extreme. It gets whole vectors in the order of the rows: `w` has a
         column per term if there are several, and `x` starts with the intercept. Further
         parameters named `rows` and `weights`, with no default, get the positions in
-        `data` of the rows in use, and their weights scaled to a mean of 1. If no
-        statistic is named and there are nuisance terms, "robust" is used.
+        `data` of the rows in use, and their weights scaled to a mean of 1. "auto" is
+        T_pos, or "robust" where T_pos would not hold its level: with nuisance terms, under an
+        overfitted model of logs, or where `adapt` finds heteroskedasticity.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         The direction of the effect, for a treatment of one column.
     null : float, default 0.0
@@ -97,7 +97,7 @@ def frt(
         estimate is two-stage least squares.
     adapt : bool, default True
         With no `assignment`, add the curves, steps and products that the data show to be
-        missing, and studentise a statistic that was not named if the spread is unequal.
+        missing, and studentise the "auto" statistic if the variance is unequal.
         The summary says what was done. False keeps the formula as typed.
 
     Returns
@@ -140,11 +140,10 @@ def frt(
     if not isinstance(adapt, bool | np.bool_):
         raise FRTError(f"adapt= must be True or False, not {adapt!r}.")
     plan = Plan(
-        choose_statistic(statistic),
-        one_of("alternative", alternative, tuple(SIGNS)),
-        number("null", null),
-        whole_number("n_resamples", n_resamples),
-        seed_from(rng),
+        alternative=one_of("alternative", alternative, tuple(SIGNS)),
+        null=number("null", null),
+        n_resamples=whole_number("n_resamples", n_resamples),
+        seed=seed_from(rng),
     )
     for name, column in (("weights", weights), ("received", received)):
         if not isinstance(column, str | None):
@@ -174,9 +173,7 @@ def frt(
     alarms: list[Advice] = []
     try:
         with one_blas_thread():
-            if is_partitioned(data):
-                return analyse_partitions(call, data, scope, plan, options, alarms)
-            return analyse(call, Source(data, scope), plan, options, alarms)
+            return analyse(call, data, plan, options, alarms)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None
     finally:  # A doubt about the data often explains the error that follows it.

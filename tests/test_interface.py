@@ -12,11 +12,10 @@ from frtformula.results.check import AssignmentCheck
 from tests.compatibility.record import surface
 from tests.compatibility.test_releases import RELEASES
 
-LAYERS = """errors support arguments dtypes machine streams kernels linear report learners
-    formula data sampling assignment sums setting estimators statistics features
-    engine
-    inference search checks advice sensitivity results datasets partitioned
-    analysis api"""
+LAYERS = """errors support arguments dtypes machine streams kernels linear report
+    learners formula data sampling assignment sums setting estimators statistics study
+    engine inference search checks advice sensitivity results datasets reading
+    partitioned analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
 ADDED = ""
 

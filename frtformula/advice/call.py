@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..assignment.base import Assignment
+from ..assignment.choose import Request
 from ..assignment.designs.panel import Panel
 from ..errors import Advice, Code
 from ..statistics.base import Statistic
@@ -28,10 +29,11 @@ class Call:
         arguments = {**self.arguments, "data": Code("data"), **changes}
         if isinstance(changes.get("assignment"), Panel):  # Its units are the clusters.
             arguments["clusters"] = None
-        if "clusters" in changes:  # The new ones replace the assignment's own.
-            own = _clustered(arguments["assignment"], changes["clusters"])
-            if own is not None:
-                arguments |= {"assignment": own, "clusters": None}
+        request = Request.of(arguments["assignment"])
+        if "clusters" in changes and any(p._cluster_names() for p in request.named):
+            # The new ones replace the assignment's own.
+            arguments["assignment"] = request.with_clusters(changes["clusters"])
+            arguments["clusters"] = None
         parts = [self._spell(arguments.pop(name), name) for name in ("formula", "data")]
         for name, value in arguments.items():
             if not _is_default(value, self.defaults[name]):
@@ -83,19 +85,10 @@ class Call:
         return name if name.isidentifier() else f"your_{role}"
 
 
-def _clustered(assignment: Any, clusters: Any) -> Any:
-    """Give new clusters to an assignment that names its own, or else None."""
-    parts = assignment if isinstance(assignment, list | tuple) else [assignment]
-    if not any(isinstance(p, Assignment) and p._cluster_names() for p in parts):
-        return None
-    own = [
-        p._with_clusters(clusters) if isinstance(p, Assignment) else p for p in parts
-    ]
-    return own if parts is assignment else own[0]
-
-
 def _is_default(value: Any, default: Any) -> bool:
-    return value is default or (isinstance(value, int | float) and value == default)
+    return value is default or (
+        isinstance(value, int | float | str) and value == default
+    )
 
 
 def _below(kind: type) -> list[type]:

@@ -6,16 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..arguments import column_names, listed
-from ..assignment.base import Assignment
+from ..assignment.base import Mechanism
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
+from ..data.frame import Frame
 from ..data.labels import is_named_as_id
-from ..engine.problem import Problem
 from ..errors import Advice, DataWarning
 from ..formula.variable import Variable
 from ..formula.written import spell_name
+from ..linear.covariates import Covariates
 from ..linear.groups import Groups, by_unit
-from ..statistics.linear import Linear
+from ..study.study import Study
+from ..support import Feature
 from .remedies import adding, models_of
 
 _BACKGROUND = re.compile(
@@ -43,9 +45,9 @@ def _are_arms(a: Variable, b: Variable) -> bool:
     return not np.any((a.values != 0) & (b.values != 0))
 
 
-def covariate_as_treatment(problem: Problem, modelled_each: bool) -> Advice | None:
+def covariate_as_treatment(frame: Frame, modelled_each: bool) -> Advice | None:
     """Query ``y ~ w + x``, where x is redrawn too. `modelled_each`: as the user asked."""
-    frame, written = problem.frame, problem.frame.written
+    written = frame.written
     has_numbers = any(not is_named_as_id(name) for name in frame.x.sources)
     says_none = written.has_bar and not written.covariates
     if (
@@ -85,9 +87,9 @@ def covariate_as_treatment(problem: Problem, modelled_each: bool) -> Advice | No
     )
 
 
-def identifier_as_number(problem: Problem, chosen: bool) -> Advice | None:
+def identifier_as_number(study: Study, x: Covariates) -> Advice | None:
     """Query ``y ~ w | site``, where site is a label that is used as a number."""
-    x, found = problem.setting.all_covariates, []
+    found = []
     kept = {x.terms[j] for j in x.span.kept} - set(map(spell_name, x.factors))
     for name, values in x.sources.items():
         is_whole = is_named_as_id(name) and name in kept and not (values % 1).any()
@@ -98,15 +100,18 @@ def identifier_as_number(problem: Problem, chosen: bool) -> Advice | None:
     return Advice(
         f"{listed(found)} looks like an ID, but numbers after the bar stay numbers: the "
         "test adjusts for a straight line in it, not for a fixed effect of each level.",
-        adding(problem, chosen, [f"C({name})" for name in found], less=found),
+        adding(study, [f"C({name})" for name in found], less=found),
         DataWarning,
     )
 
 
-def arms_as_covariates(problem: Problem, design: Assignment) -> Advice | None:
+def arms_as_covariates(study: Study) -> Advice | None:
     """Query ``y ~ t1 | t2``, where replicates put units in both arms of one factor."""
-    frame, mechanism = problem.frame, problem.mechanism
-    if not isinstance(design, Complete | Bernoulli) or not problem.replicates.by_unit:
+    frame, mechanism, design = study.frame, study.mechanism, study.assignment
+    if (
+        not isinstance(design, Complete | Bernoulli)
+        or Feature.ROW_TERMS in study.features
+    ):
         return None
     treated = np.any([variable.values != 0 for variable in frame.variables], axis=0)
     dummies = {
@@ -146,9 +151,9 @@ def arms_as_covariates(problem: Problem, design: Assignment) -> Advice | None:
     )
 
 
-def product_as_treatment(problem: Problem) -> Advice | None:
+def product_as_treatment(frame: Frame, mechanism: Mechanism) -> Advice | None:
     """Query a treatment that is the product of two covariates, and is redrawn as a whole."""
-    frame, x = problem.frame, problem.frame.x
+    x = frame.x
     if len(frame.variables) > 1 or frame.nuisance or frame.variables[0].labels:
         return None
     w, uses = frame.variables[0].values, frame.written.uses
@@ -169,32 +174,8 @@ def product_as_treatment(problem: Problem) -> Advice | None:
             f"{b.name}, but it is redrawn on its own, as no assignment would. Write the "
             "interaction as a term, with the variable that was assigned first."
         )
-        if any(model.formula for model in models_of(problem)):
+        if any(model.formula for model in models_of(mechanism)):
             return Advice(f"{words} Model that variable.")
         cure = replace(frame.written, treatment=(f"{a.name}:{b.name}",))
         return Advice(words, {"formula": str(cure)})
     return None
-
-
-def unstudentised_nuisance(problem: Problem) -> Advice | None:
-    """Query a statistic whose level does not hold beside a nuisance effect that varies."""
-    if not problem.frame.nuisance or not isinstance(problem.evaluator, Linear):
-        return None
-    return Advice(
-        f"With nuisance terms, {problem.evaluator.name} can reject too often where the "
-        "spread differs between arms or subgroups. A studentised statistic holds its level.",
-        {"statistic": "robust"},
-    )
-
-
-def overfitted_logs(problem: Problem) -> Advice | None:
-    """Query T_pos, or another statistic that grows with the error, under such a model."""
-    if not problem.mechanism.is_overfitted or np.isinf(problem.evaluator.spread_limit):
-        return None
-    return Advice(
-        f"The model of the log of {problem.frame.treatment} has many parameters for "
-        "its units, so its replicates spread more widely than the data, and "
-        f"{problem.evaluator.name} rejects too often. A studentised statistic holds "
-        "its level.",
-        {"statistic": "robust"},
-    )

@@ -4,27 +4,30 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+from ..assignment.base import Mechanism
 from ..assignment.models.continuous import Continuous
 from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitted import Fitted
 from ..checks.finding import Check, Finding
-from ..engine.problem import Problem
 from ..errors import Advice
+from ..study.study import Study
 
 
-def models_of(problem: Problem) -> list[Fitted]:
+def models_of(mechanism: Mechanism) -> list[Fitted]:
     """List the models that were fitted."""
-    return [cast(Fitted, fit.task.model) for fit in problem.mechanism.fits]
+    return [cast(Fitted, fit.task.model) for fit in mechanism.fits]
 
 
 def adding(
-    problem: Problem, chosen: bool, terms: Sequence[str], less: Sequence[str] = ()
+    study: Study, terms: Sequence[str], less: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Give the changes that put terms in the test's formula, and in each model's own."""
-    changes: dict[str, Any] = {"formula": str(problem.frame.written.given(terms, less))}
-    models = [_extended(model, terms) for model in models_of(problem)]
+    changes: dict[str, Any] = {"formula": str(study.frame.written.given(terms, less))}
+    models = [_extended(model, terms) for model in models_of(study.mechanism)]
     if any(model.formula for model in models):
-        given = [m.formula if chosen and m.formula else m for m in models]
+        given = [
+            m.formula if study.auto_assignment and m.formula else m for m in models
+        ]
         changes["assignment"] = given[0] if len(given) == 1 else given
     return changes
 
@@ -38,10 +41,10 @@ def _extended(model: Fitted, terms: Sequence[str]) -> Fitted:
     )
 
 
-def other_tail(problem: Problem, finding: Finding) -> dict[str, Any]:
+def other_tail(mechanism: Mechanism, finding: Finding) -> dict[str, Any]:
     """Give the change to a model whose replicates are atypical, if it has another tail."""
-    models = models_of(problem)
-    j = problem.mechanism.fits.index(finding.fit)
+    models = models_of(mechanism)
+    j = mechanism.fits.index(finding.fit)
     model = models[j]
     if isinstance(model, Continuous) and model.errors == "normal":
         models[j] = replace(model, errors="empirical")
@@ -86,7 +89,7 @@ def _cause(finding: Finding) -> str:
 
 
 def misfit(
-    problem: Problem, findings: list[Finding], changes: dict[str, Any]
+    treatment: str, findings: list[Finding], changes: dict[str, Any]
 ) -> Advice | None:
     """Say what failed, and give the `changes` that cure it, if any were found."""
     if not (causes := [_cause(finding) for finding in findings if finding.failed]):
@@ -97,7 +100,7 @@ def misfit(
             "statistic=Residual() with a learner."
         )
     return Advice(
-        f"The model of {problem.frame.treatment} does not fit, so the p-value may be "
+        f"The model of {treatment} does not fit, so the p-value may be "
         f"wrong. {' '.join(causes)}",
         changes,
     )

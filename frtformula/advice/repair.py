@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from ..assignment.base import Assignment
-from ..assignment.choose import Request
 from ..checks.finding import Check, Finding
 from ..checks.model import Checks
-from ..engine.problem import Problem
-from ..errors import FRTError
+from ..errors import Advice, FRTError
 from ..search.forward_selection import AddedTerm
+from ..statistics.base import Evaluator
+from ..statistics.choose import evaluate
 from ..statistics.residual import Residual
 from ..statistics.robust import Robust
+from ..study.study import Study
 from .remedies import adding, other_tail
-from .structure import Study
+from .structure import DataStructure
 
 _ROUNDS = 3
 
@@ -27,17 +27,17 @@ class Analysis:
     """A call that is ready to run, the `changes` that led to it, and the `terms` they add."""
 
     study: Study
-    request: Request
-    bound: Assignment
-    problem: Problem
+    evaluator: Evaluator
     checks: Checks
+    warnings: Sequence[Advice]
+    structure: DataStructure | None  # Only rows in memory show theirs.
     changes: Mapping[str, Any] = field(default_factory=dict)
     terms: Mapping[str, AddedTerm] = field(default_factory=dict)
 
     @cached_property
     def findings(self) -> list[Finding]:
         """The checks of its model."""
-        return self.checks.findings(self.problem.evaluator)
+        return self.checks.findings(self.evaluator)
 
     @property
     def fails(self) -> bool:
@@ -73,41 +73,42 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
             break
         analysis = replace(mended, terms=terms)
     if not adapts and (typical := analysis.finding(Check.DISPERSION)).failed:
-        analysis = _try(analysis, other_tail(analysis.problem, typical), rebuild)
+        analysis = _try(
+            analysis, other_tail(analysis.study.mechanism, typical), rebuild
+        )
     if _needs_robust(analysis, adapts):
         analysis = _studentised(analysis)
     return analysis
 
 
 def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
-    problem = analysis.problem
+    study, evaluator = analysis.study, analysis.evaluator
     # With an instrument, terms that the outcome alone needs would change the first stage
     # for no gain in validity. There the model is mended only if it fails.
-    if not adapts or problem.frame.received is not None:
+    if not adapts or study.frame.received is not None:
         curvature = analysis.finding(Check.CURVATURE)
         if not (curvature.failed or (adapts and curvature.minor)):
             return {}
     if not (missing := [term.text for term in analysis.checks.missing]):
         return {}
-    if adapts and problem.evaluator.calls_user:
+    if adapts and evaluator.calls_user:
         # Through the model's formula they come last, and the function's columns stay put.
-        terms = [*problem.setting.all_covariates.labels, *missing]
+        terms = [*evaluator.setting.all_covariates.labels, *missing]
         return (
             {"assignment": f"~ {' + '.join(terms)}"}
-            if len(problem.frame.models) == 1
+            if len(study.frame.models) == 1
             else {}
         )
     # In both formulas: either one, if it is right, removes the bias.
-    changes = adding(problem, analysis.request.is_automatic, missing)
-    if not adapts and isinstance(problem.plan.statistic, Residual):
+    changes = adding(study, missing)
+    if not adapts and isinstance(study.statistic, Residual):
         # Its learner would shrink the new terms too, where least squares takes them out.
         changes["statistic"] = "robust"
     return changes
 
 
 def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
-    problem = analysis.problem
-    if problem.evaluator.studentised or (adapts and problem.plan.named):
+    if analysis.evaluator.studentised or (adapts and not analysis.study.auto_statistic):
         return False
     spread, typical = (
         analysis.finding(Check.HETEROSKEDASTICITY),
@@ -122,21 +123,21 @@ def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
 
 def _studentised(analysis: Analysis) -> Analysis:
     """Change to "robust", if it applies. The models stay as they were fitted."""
+    study = replace(analysis.study, statistic=Robust(), auto_statistic=False)
     try:
-        problem = analysis.problem.with_statistic(Robust())
+        study.require()
+        evaluator = evaluate(
+            Robust(), analysis.evaluator.setting, study.frame.outcomes.tested
+        )
     except FRTError:
         return analysis
-    if problem.mechanism.is_separated:
+    if study.mechanism.is_separated:
         return analysis
-    is_same = problem.evaluator.residuals is analysis.problem.evaluator.residuals
+    checks, changes = analysis.checks, {**analysis.changes, "statistic": "robust"}
+    if evaluator.residuals is not analysis.evaluator.residuals:
+        checks = Checks(evaluator, study.mechanism.fits, checks)
     return replace(
-        analysis,
-        study=replace(analysis.study, statistic=problem.plan.statistic),
-        problem=problem,
-        checks=analysis.checks
-        if is_same
-        else Checks(problem.evaluator, problem.mechanism.fits, analysis.checks),
-        changes={**analysis.changes, "statistic": "robust"},
+        analysis, study=study, evaluator=evaluator, checks=checks, changes=changes
     )
 
 
@@ -149,9 +150,7 @@ def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis
         mended = rebuild(changes)
     except FRTError:
         return analysis
-    if mended.problem.mechanism.is_separated:
+    if mended.study.mechanism.is_separated:
         return analysis
-    checks = Checks(
-        mended.problem.evaluator, mended.problem.mechanism.fits, analysis.checks
-    )
+    checks = Checks(mended.evaluator, mended.study.mechanism.fits, analysis.checks)
     return replace(mended, checks=checks, changes=changes, terms=analysis.terms)

@@ -8,17 +8,15 @@ from ..engine.counting import undefined_note
 from ..engine.pvalue import Tally
 from ..engine.ranges import Options
 from ..errors import Advice
-from .clusters import unequal_clusters
 from .other_packages import (
     arms_as_covariates,
     covariate_as_treatment,
     identifier_as_number,
-    overfitted_logs,
     product_as_treatment,
-    unstudentised_nuisance,
 )
 from .remedies import misfit
 from .repair import Analysis, Rebuild, repair
+from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
 from .structure import cure_dependence, cure_sequence, explain_determined
 
 
@@ -30,36 +28,37 @@ def review(
     Of the warnings that change the call, only the first is given. Each makes the later
     ones moot: a formula that is misread fits no model.
     """
-    own, study, chosen = typed.problem, typed.study, typed.request.is_automatic
-    if own.mechanism.is_separated:
-        alarm = product_as_treatment(own) or explain_determined(
-            own.mechanism.alarms[0].words, study
-        )
-        return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [alarm]
-    problem, findings = ran.problem, list(ran.findings)
-    is_by_row = not (own.mechanism.clusters or own.mechanism.assumes)
-    found = find_dependence(problem.setting, study.spare) if is_by_row else []
+    study, structure, evaluator = typed.study, typed.structure, ran.evaluator
+    frame, mechanism = study.frame, study.mechanism
+    undefined, is_serious = undefined_note(tally)
+    warnings = [
+        *ran.warnings,
+        *([Advice(undefined)] if undefined and is_serious else []),
+    ]
+    if structure is None:
+        return [], warnings
+    if mechanism.is_separated:
+        cure = product_as_treatment(frame, mechanism)
+        cure = cure or explain_determined(mechanism.alarms[0].words, structure)
+        return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [cure]
+    is_by_row = not (mechanism.clusters or mechanism.assumes)
+    found = find_dependence(evaluator.setting, structure.spare) if is_by_row else []
     cure = (
-        covariate_as_treatment(own, isinstance(typed.request.given, tuple))
-        or (cure_dependence(own, study, found, chosen) if is_by_row else None)
-        or identifier_as_number(own, chosen)
-        or product_as_treatment(own)
-        or arms_as_covariates(own, study.design)
+        covariate_as_treatment(frame, structure.has_model_for_each)
+        or (cure_dependence(study, structure, found) if is_by_row else None)
+        or identifier_as_number(study, typed.evaluator.setting.all_covariates)
+        or product_as_treatment(frame, mechanism)
+        or arms_as_covariates(study)
         or _cure_model(ran, rebuild)
-        or cure_sequence(own, found)
-        or unstudentised_nuisance(problem)
-        or overfitted_logs(problem)
-        or unequal_clusters(problem.evaluator, tally.pvalues, options)
+        or cure_sequence(frame, found)
+        or unstudentised_nuisance(evaluator)
+        or overfitted_logs(ran.study, evaluator)
+        or unequal_clusters(evaluator, tally.pvalues, options)
     )
-    if found:
-        findings.append(
-            Finding(Check.DEPENDENCE, max(found[0].pvalues), found[0].inflation, True)
-        )
-    alarms = [*filter(None, [cure]), *problem.mechanism.alarms, *problem.alarms]
-    undefined, serious = undefined_note(tally)
-    if undefined and serious:
-        alarms.append(Advice(undefined))
-    return findings, alarms
+    dependence = [
+        Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
+    ]
+    return ran.findings + dependence[:1], [*filter(None, [cure]), *warnings]
 
 
 def _cure_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:
@@ -68,4 +67,4 @@ def _cure_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:
         return None
     mended = repair(analysis, rebuild, adapts=False)
     changes = {} if mended is analysis else dict(mended.changes)
-    return misfit(analysis.problem, analysis.findings, changes)
+    return misfit(analysis.study.frame.treatment, analysis.findings, changes)

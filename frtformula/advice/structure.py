@@ -13,24 +13,25 @@ from ..checks.dependence import Dependence, periods_of, treatment_codes
 from ..checks.group_columns import Labelling, Spare
 from ..data.frame import Frame
 from ..data.labels import is_named_as_id
-from ..engine.problem import Problem
-from ..errors import Advice
+from ..errors import Advice, FRTError
 from ..formula.written import spell_name
 from ..statistics.base import Statistic
-from ..statistics.choose import NAMED, UNNAMED
+from ..study.study import Study
+from ..support import Feature
 from .remedies import adding
 
 _MANY_GROUPS = 6
 
 
 @dataclass(frozen=True)
-class Study:
+class DataStructure:
     """A frame, the assignment and statistic that it was given, and the data around it."""
 
     frame: Frame
     design: Assignment
-    statistic: Statistic
+    statistic: Statistic | None
     spare: Spare
+    has_model_for_each: bool  # The user gave a list, or a formula.
 
     @cached_property
     def treatment(self) -> np.ndarray:
@@ -107,8 +108,8 @@ class Study:
             units.name, time.name, blocks[0] if len(blocks) == 1 else blocks or None
         )
         changes: dict[str, Any] = {"formula": str(cure), "assignment": design}
-        if self.statistic is NAMED["ipw"]:
-            changes["statistic"] = UNNAMED
+        if self.statistic and Feature.HISTORIES not in self.statistic._supports:
+            changes["statistic"] = "auto"
         return Advice(words, changes)
 
     def as_clusters(self, words: str, groups: Labelling) -> Advice:
@@ -149,19 +150,19 @@ class Study:
 
 
 def cure_dependence(
-    problem: Problem, study: Study, found: list[Dependence], chosen: bool
+    study: Study, structure: DataStructure, found: list[Dependence]
 ) -> Advice | None:
     """Say where the rows depend on each other, and how to redraw them together."""
-    name = problem.frame.treatment
+    name = study.frame.treatment
     lead = (
         "Replicates redraw the rows one by one, so the p-value may be far too small: "
     )
-    if whole := study.assigned_whole(found):
+    if whole := structure.assigned_whole(found):
         words = (
             f"{lead}{name} is constant within each {whole.name}, as if those were "
             "assigned whole."
         )
-        return study.as_clusters(words, whole)
+        return structure.as_clusters(words, whole)
     grouped = [own for own in found if own.groups is not None]
     if not grouped:
         return None
@@ -174,43 +175,55 @@ def cure_dependence(
     )
     for own in sorted(grouped, key=lambda own: not (own.time and own.time.is_time)):
         assert own.groups is not None
-        if times := [own.time] if own.time else study.times(own.groups):
-            return study.as_panel(words, own.groups, times[0])
-    if worst.groups.is_time and (panel := study.panel()):
-        return study.as_panel(words, *panel)
+        if times := [own.time] if own.time else structure.times(own.groups):
+            return structure.as_panel(words, own.groups, times[0])
+    if worst.groups.is_time and (panel := structure.panel()):
+        return structure.as_panel(words, *panel)
     spelt = spell_name(worst.groups.name)
-    if worst.is_serial or worst.groups.name in problem.setting.all_covariates.factors:
+    if worst.is_serial or any(
+        worst.groups.name in x.factors
+        for x in (study.frame.x, *study.mechanism.modelled)
+    ):
         cure = (
             "If the rows are periods, number them in a column, and use "
             f"Panel({worst.groups.name!r}, ...)."
         )
         return Advice(f"{words} {cure}")
     words += f" Fixed effects compare rows within each {worst.groups.name}."
-    return Advice(words, adding(problem, chosen, [f"C({spelt})"], less=[spelt]))
+    return Advice(words, adding(study, [f"C({spelt})"], less=[spelt]))
 
 
-def cure_sequence(problem: Problem, found: list[Dependence]) -> Advice | None:
+def cure_sequence(frame: Frame, found: list[Dependence]) -> Advice | None:
     """Warn of dependence from row to row, which no column of the data explains."""
     if not found:
         return None
     return Advice(
         f"Replicates redraw the rows one by one, so the p-value may be far too small: "
-        f"{problem.frame.treatment} and the outcome are both correlated from each row to the "
+        f"{frame.treatment} and the outcome are both correlated from each row to the "
         "next. Put the units that the rows belong to in the data, and name them in clusters= "
         "or Panel(). A single time series needs Custom(), with draws that keep its dependence.",
     )
 
 
-def explain_determined(words: str, study: Study) -> Advice:
+def explain(error: FRTError, structure: DataStructure | None) -> Advice:
+    """Look in the data, if they are at hand, for why a design does not apply."""
+    if structure is None:
+        return Advice(str(error))
+    if isinstance(error, SplitClusterError):
+        return explain_split(error, structure)
+    return explain_determined(str(error), structure)
+
+
+def explain_determined(words: str, structure: DataStructure) -> Advice:
     """Name the likely study, when the covariates determine the treatment."""
-    frame = study.frame
-    if not isinstance(study.design, Panel) and (panel := study.panel()):
+    frame = structure.frame
+    if not isinstance(structure.design, Panel) and (panel := structure.panel()):
         units, time = panel
-        if time.varies(study.treatment[study.spare.sample]).any():
+        if time.varies(structure.treatment[structure.spare.sample]).any():
             words += f" The data look like a panel of {units.name} over {time.name}."
-            return study.as_panel(words, units, time)
-    for groups in study.spare.labellings:
-        if groups.name in frame.x.factors and study.is_constant_in(groups):
+            return structure.as_panel(words, units, time)
+    for groups in structure.spare.labellings:
+        if groups.name in frame.x.factors and structure.is_constant_in(groups):
             return Advice(
                 f"{words} It is constant within each {groups.name}, whose fixed effects absorb "
                 "it. In a panel, test the treatment that differs between units and changes "
@@ -218,7 +231,7 @@ def explain_determined(words: str, study: Study) -> Advice:
                 "once, name them in clusters=, in place of their fixed effects.",
             )
     given = [frame.x, *(model.fixed for model in frame.models)]
-    w = study.treatment
+    w = structure.treatment
     for name, values in (item for x in given for item in x.sources.items()):
         (low, below), (above, high) = sorted(
             (part.min(), part.max()) for part in (values[w == w[0]], values[w != w[0]])
@@ -234,19 +247,21 @@ def explain_determined(words: str, study: Study) -> Advice:
     return Advice(f"{words} {cure}")
 
 
-def explain_split(error: SplitClusterError, study: Study) -> Advice:
+def explain_split(error: SplitClusterError, structure: DataStructure) -> Advice:
     """Find why the treatment varies within clusters: a panel, or labels that restart."""
     clusters, values, names = (
         error.clusters,
         error.variable.values,
-        study.design._cluster_names(),
+        structure.design._cluster_names(),
     )
-    if (panel := study.panel()) and (panel[0].name,) == names:
-        return study.as_panel(
+    if (panel := structure.panel()) and (panel[0].name,) == names:
+        return structure.as_panel(
             f"{error} It changes over {panel[1].name}, as in a panel.", *panel
         )
     nests = []
-    for outer in filter(None, map(study.spare.on_all_rows, study.spare.labellings)):
+    for outer in filter(
+        None, map(structure.spare.on_all_rows, structure.spare.labellings)
+    ):
         cells = clusters.crossed(outer)
         # A copy of the treatment, or a column that splits every row off, explains nothing.
         is_whole = not cells.varies(values).any() and outer.varies(values).any()

@@ -99,9 +99,6 @@ class Assignment(ABC):
         """Give the same assignment, of whole clusters."""
         return dataclasses.replace(self, clusters=clusters)  # type: ignore[type-var]
 
-    def _bind(self, frame: Frame, seed: int) -> Self:
-        return self._bound_to(self._apply(frame, seed))
-
     def _bound_to(self, mechanism: Mechanism) -> Self:
         bound = copy.copy(self)
         object.__setattr__(bound, "_bound", mechanism)

@@ -48,49 +48,52 @@ class Request:
             )
         return cls(models)
 
-    def in_clusters(self, clusters: str | Sequence[str] | None) -> "Request":
+    @property
+    def is_list(self) -> bool:
+        """Whether it has a model, or a formula, for each treatment."""
+        return isinstance(self.given, tuple)
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self.given if isinstance(self.given, tuple) else (self.given,)
+
+    @property
+    def named(self) -> list[Assignment]:
+        """The designs or models that are not left to be chosen."""
+        return [part for part in self._parts if isinstance(part, Assignment)]
+
+    def in_clusters(self, clusters: Any) -> "Request":
         """Have whole clusters assigned: those given, or those that a model names."""
-        parts = self.given if isinstance(self.given, tuple) else (self.given,)
-        named = [p for p in parts if isinstance(p, Assignment) and p._cluster_names()]
+        clustered = [part for part in self.named if part._cluster_names()]
         if not (names := column_names("clusters", clusters)):
-            if not named or not any(isinstance(part, str) for part in parts):
+            if not clustered or len(self.named) == len(self._parts):
                 return self
-            clusters = names = named[0]._cluster_names()
-        for part in named:
+            clusters = names = clustered[0]._cluster_names()
+        for part in clustered:
             if set(part._cluster_names()) != set(names):
                 raise FRTError(
                     f"clusters={clusters!r} conflicts with {part._name}, which assigns "
                     f"whole levels of {listed(part._cluster_names())}. Name the units "
                     "that were assigned, in one place."
                 )
-        assert clusters is not None
+        return Request(self.with_clusters(clusters), clusters)
+
+    def with_clusters(self, clusters: str | Sequence[str]) -> Any:
+        """Give what was given, with these clusters in each design or model."""
         own = tuple(
             p._with_clusters(clusters) if isinstance(p, Assignment) else p
-            for p in parts
+            for p in self._parts
         )
-        return Request(own if isinstance(self.given, tuple) else own[0], clusters)  # type: ignore[arg-type]
+        return own if self.is_list else own[0]
 
     def needs(self) -> Needs:
         """Say what to read from the data."""
         clusters = column_names("clusters", self.clusters)
-        for part in self.given if isinstance(self.given, tuple) else (self.given,):
-            if isinstance(part, Assignment):
-                clusters = part._cluster_names() or clusters
-        return self._needs() + Needs(groupings=(clusters,), clusters=clusters)
-
-    def _needs(self) -> Needs:
-        if self.given is None:
-            return Needs(every_treatment=True)
-        if isinstance(self.given, Assignment):
-            return self.given._needs()
-        parts = (Needs((m,)) if isinstance(m, str) else m._needs() for m in self.given)
-        return sum(parts, Needs())
-
-    @property
-    def is_automatic(self) -> bool:
-        """Whether every design or model is left to be chosen."""
-        parts = self.given if isinstance(self.given, tuple) else (self.given,)
-        return not any(isinstance(part, Assignment) for part in parts)
+        for part in self.named:
+            clusters = part._cluster_names() or clusters
+        parts = (Needs((p,)) if isinstance(p, str) else p._needs() for p in self._parts)
+        own = Needs(every_treatment=True) if self.given is None else sum(parts, Needs())
+        return own + Needs(groupings=(clusters,), clusters=clusters)
 
     def choose(self, frame: Frame) -> Assignment:
         """Give the assignment."""
@@ -98,7 +101,7 @@ class Request:
             return self.given
         given = self.given or (None,) * len(frame.models)
         covariates = (frame.x, *(model.fixed for model in frame.models))
-        if self.is_automatic and not any(x.labels for x in covariates):
+        if not self.named and not any(x.labels for x in covariates):
             return Complete(clusters=self.clusters)
         models = tuple(
             model

@@ -72,6 +72,7 @@ def _frame(
         w=w,
         derived=derived,
         x=Covariates.intercept(table.rows),
+        nobs=table.rows,
         kept=kept,
         precision=table.precision(roles.treatment),
         formulas={text: table.covariates(t)[0] for text, t in roles.formulas.items()},

@@ -85,6 +85,8 @@ class Frame:
         before those named in `terms`.
     derived : Derived or None
         Rebuilds W from the variables; None if the lone term is itself the treatment.
+    nobs : int
+        The number of rows in use, of which the arrays may hold only a sketch.
     kept : ndarray
         Marks the user's rows that are in use.
     precision : float
@@ -92,8 +94,6 @@ class Frame:
     assigned : Frame or None
         The treatment and the design's columns on all rows that were assigned, if the
         design asks for them and they are more than those in use.
-    stands_for : int or None
-        The number of real rows, if these are a sketch with the same sums of products.
     """
 
     formula: str
@@ -104,6 +104,7 @@ class Frame:
     w: np.ndarray
     derived: Derived | None
     x: Covariates
+    nobs: int
     kept: np.ndarray
     precision: float
     models: tuple[ModelFormula, ...] = ()
@@ -115,17 +116,16 @@ class Frame:
     nuisance: tuple[str, ...] = ()
     weights: Variable | None = None
     received: Variable | None = None
-    stands_for: int | None = None
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows in use."""
-        return self.stands_for or len(self.w)
 
     @property
     def treatment(self) -> str:
         """The assigned variables, for a sentence."""
         return ", ".join(variable.name for variable in self.variables)
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The names of what is estimated: the dose received, or the treatment's terms."""
+        return (self.received.name,) if self.received else self.terms
 
     def with_columns(self, keep: list[int]) -> Frame:
         """Keep some of the treatment's columns."""

@@ -1,1 +1,1 @@
-"""The test itself: the problem, ranges of replicates, workers and counts."""
+"""Running the replicates: their ranges, the workers, and the counts."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..engine.ranges import Engine
+from ..estimators.choose import least_squares
 from ..sampling.draws import Draws
 from ..setting import Setting
 
@@ -24,3 +25,20 @@ def replicate_coefficients(
     parts = zip(*engine.run(slopes_of, setting.key, size), strict=True)
     slopes, weights = (np.concatenate(own, axis=-1) for own in parts)
     return slopes[..., weights > 0] * setting.fit.y_norm[:, None], weights[weights > 0]
+
+
+def observed_and_replicated(setting: Setting, engine: Engine) -> tuple[np.ndarray, ...]:
+    """Give the least-squares estimates, up to 9,999 replicates' own, and their weights."""
+    size = setting.size if setting.exact else min(setting.size, 9_999)
+    slopes, weights = replicate_coefficients(setting, engine, size)
+    fit, plain = setting.fit, least_squares(setting)
+    if (
+        len(plain.excess) < fit.terms
+    ):  # Several instruments have one estimate between them.
+        return fit.inverse @ fit.z * fit.y_norm, slopes, weights
+    # From the treatment's coefficient to the estimate, which for a dose is another.
+    return (
+        plain.excess,
+        np.einsum("yjk,kyb->jyb", plain.maps @ fit.triangle, slopes),
+        weights,
+    )

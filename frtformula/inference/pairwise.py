@@ -7,15 +7,20 @@ import numpy as np
 import pandas as pd
 
 from ..engine.counting import count, undefined_note
-from ..engine.problem import Problem
-from ..engine.ranges import Options
+from ..engine.ranges import Options, start
 from ..errors import AssignmentWarning, FRTError, warn
+from ..statistics.choose import evaluate
+from ..study.fitting import observe
+from ..study.study import Study
 from .multiplicity import holm
 
 
-def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
-    """Test each pair of arms on its own rows, with all other units held fixed."""
-    frame, sampler = problem.frame, problem.mechanism.sampler
+def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.DataFrame:
+    """Test each pair of arms on its own rows, with all other units held fixed.
+
+    `table` has the treatment's columns in each arm, if those do not depend on the row.
+    """
+    frame, sampler = study.frame, study.mechanism.sampler
     assert sampler.support is not None
     names = [
         ", ".join(str(v.label(x)) for v, x in zip(frame.variables, arm, strict=True))
@@ -24,39 +29,42 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     rows, trouble = [], []
     for a, b in itertools.combinations(range(len(names)), 2):
         subset = np.flatnonzero(np.isin(sampler.codes, (a, b)))
-        w = (sampler.codes[subset] == b)[:, None] * 1.0
         part = replace(
             frame,
             outcomes=frame.outcomes.take(subset),
             weights=frame.weights
             and replace(frame.weights, values=frame.weights.values[subset]),
-            w=w,
+            w=(sampler.codes[subset] == b)[:, None] * 1.0,
             terms=(names[b],),
             derived=None,
+            nobs=len(subset),
         )
         conditional = sampler if len(names) == 2 else sampler.between(a, b)
-        table = pd.DataFrame(
-            {"outcome": frame.outcomes.names, "arm": names[b], "reference": names[a]}
-        )
+        mechanism = replace(study.mechanism, sampler=conditional)
+        row = {
+            "outcome": frame.outcomes.names,
+            "arm": names[b],
+            "reference": names[a],
+            "nobs": len(subset),
+        }
         try:
-            plan = replace(problem.plan, null=problem.plan.null * _gap(problem, a, b))
-            pair = Problem(part, problem.mechanism, plan, conditional, subset)
-            with pair.engine(options) as engine:
-                tally = count(pair.evaluator, engine).tally
+            plan = replace(study, null=study.null and study.null * _gap(table, a, b))
+            setting = observe(part, mechanism, plan, subset=subset)[1]
+            evaluator = evaluate(study.statistic, setting, frame.outcomes.tested)
+            with start(evaluator, options) as engine:
+                tally = count(evaluator, engine).tally
         except FRTError as error:
             trouble.append(f"{names[b]} against {names[a]} was not tested. {error}")
-            rows.append(table.assign(nobs=len(subset)))
+            rows.append(pd.DataFrame(row))
             continue
         note, serious = undefined_note(tally)
         if serious:
             trouble.append(f"{names[b]} against {names[a]}: {note}")
-        evaluator, tested = pair.evaluator, frame.outcomes.tested
-        first = [outcome.columns[0] for outcome in tested]
+        first = [outcome.columns[0] for outcome in frame.outcomes.tested]
         # A nominal outcome has no single estimate.
-        blank = np.array([np.nan if outcome.levels else 0.0 for outcome in tested])
+        blank = [np.nan if outcome.levels else 0.0 for outcome in frame.outcomes.tested]
         rows.append(
-            table.assign(
-                nobs=len(subset),
+            pd.DataFrame(row).assign(
                 estimate=evaluator.estimator.estimates[0, first] + blank,
                 std_error=evaluator.estimator.std_errors[0, first] + blank,
                 statistic=evaluator.statistics(),
@@ -74,10 +82,8 @@ def pairwise(problem: Problem, options: Options) -> pd.DataFrame:
     return out
 
 
-def _gap(problem: Problem, a: int, b: int) -> float:
+def _gap(table: np.ndarray | None, a: int, b: int) -> float:
     """Give the difference between two arms' treatment column, which `null` multiplies."""
-    if not problem.plan.null:
-        return 0.0
-    if (table := problem.replicates.table) is None:
+    if table is None:
         raise FRTError("null= gives no constant effect between arms here. Drop null=.")
     return float(table[b, 0] - table[a, 0])

@@ -12,7 +12,7 @@ from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch
 from ..sampling.coins import Coins, MendedCoins
 from ..streams import Purpose, key_from
-from .reading import Part
+from .partition import Part
 
 # Bytes of bits in a batch.
 _BITS = 2**27

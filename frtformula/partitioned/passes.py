@@ -27,6 +27,13 @@ def is_partitioned(data: Any) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
+def empty_like(data: Any) -> pd.DataFrame:
+    """Give a table with the columns and dtypes of a Dask DataFrame, and no rows."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(data)
+
+
 def _numbered(rows: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
     first = 0 if partition_info is None else partition_info["number"] << 32
     return rows.assign(**{_PLACE: first + np.arange(len(rows))})
@@ -38,9 +45,9 @@ def _in_order(rows: pd.DataFrame) -> pd.DataFrame:
 
 def with_whole_clusters(data: Any, names: Sequence[str]) -> Any:
     """Move each cluster's rows into one partition, in an order that timing cannot change."""
-    numbered = data.map_partitions(_numbered, meta=_numbered(data._meta))
+    numbered = data.map_partitions(_numbered, meta=_numbered(empty_like(data)))
     moved = numbered.shuffle(list(names), ignore_index=True)
-    return moved.map_partitions(_in_order, meta=data._meta)
+    return moved.map_partitions(_in_order, meta=empty_like(data))
 
 
 def _added(*parts: Any) -> Any:
@@ -91,7 +98,6 @@ class Passes:
 
     def _compute(self, total: Any, marks: list[Any], progress: Progress) -> Any:
         import dask
-        from dask.callbacks import Callback
 
         # Without the module there can be no client, and it need not be installed.
         workers, distributed = self._options.workers, sys.modules.get("distributed")
@@ -114,5 +120,7 @@ class Passes:
         options: dict[str, Any] = {"scheduler": workers}
         if workers is None or isinstance(workers, int):
             options = {"scheduler": "threads", "num_workers": workers}
-        watch = Callback(posttask=lambda key, *_: progress.advance(key in keys))
-        return dask.compute(total, *marks, callbacks=[watch._callback], **options)[0]
+        # The hooks are start, start_state, pretask, posttask and finish. Given here, and
+        # not by a `with` block, they see no other thread's tasks.
+        hooks = None, None, None, lambda key, *_: progress.advance(key in keys), None
+        return dask.compute(total, *marks, callbacks=[hooks], **options)[0]

@@ -12,7 +12,7 @@ from ..data.frame import Frame
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
-from .reading import Layout, Part
+from .partition import Layout, Part
 
 
 def _triangle(*blocks: np.ndarray) -> np.ndarray:
@@ -135,5 +135,5 @@ class Sketch:
             kept=np.ones(size, bool),
             precision=2.0**-52,
             weights=model.weights and Variable(model.weights.name, np.ones(size)),
-            stands_for=self.nobs,
+            nobs=self.nobs,
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,8 @@ from ..sums.source import Influence, SumSource
 from ..support import BASIC, ON_ROWS, Feature, Hint, Support, check_support
 from . import sums
 from .drawing import Dealer
+from .partition import Layout
 from .passes import Passes
-from .reading import Layout
 from .sketch import Sketch
 
 
@@ -56,13 +56,6 @@ class PartitionSums(SumSource):
 
     A fit here is on the `sketch`. A column that is a combination of the sketch's stands for
     the same combination of the real columns.
-
-    Attributes
-    ----------
-    projected : ndarray
-        ``[term, row, replicate]``: columns on the sketch with the replicates' own products.
-    cross, raw : ndarray
-        By replicate: W'W about its mean, and its diagonal about the first arm.
     """
 
     is_remote = True
@@ -85,15 +78,22 @@ class PartitionSums(SumSource):
     ) -> None:
         self._passes, self._layout = passes, layout
         self._sketch, self._dealer = sketch, dealer
-        self._root = np.sqrt(sketch.scale)
-        by_arm = self._add(partial(sums.by_arm, dealer=dealer))
-        self._steps = steps = table[1:] - table[0]
+        self._root, self._steps = np.sqrt(sketch.scale), table[1:] - table[0]
+
+    @cached_property
+    def replicates(self) -> tuple[np.ndarray, ...]:
+        """By replicate: W on the sketch, its means, W'W about those, and its raw diagonal.
+
+        The first are columns ``[term, row]`` with the replicates' own products.
+        """
+        sketch, steps = self._sketch, self._steps
+        by_arm = self._add(partial(sums.by_arm, dealer=self._dealer))
         sizes = by_arm[:, 0] * sketch.scale
-        self.projected = sketch.project(np.tensordot(steps.T, by_arm, 1))
-        self._means = steps.T @ sizes / sketch.nobs
+        means = steps.T @ sizes / sketch.nobs
         squares = np.einsum("aj,ak,ar->jkr", steps, steps, sizes)
-        self.raw = np.einsum("jjr->jr", squares)
-        self.cross = squares - sketch.nobs * self._means[:, None] * self._means
+        cross = squares - sketch.nobs * means[:, None] * means
+        w = sketch.project(np.tensordot(steps.T, by_arm, 1))
+        return w, means, cross, np.einsum("jjr->jr", squares)
 
     def _add(self, add: Callable[..., np.ndarray]) -> np.ndarray:
         return self._passes.run(partial(_on_part, self._layout, add))
@@ -110,9 +110,8 @@ class PartitionSums(SumSource):
         projection, size = self.projection(fit, replicates, fit.r), self._dealer.size
         moments = projection.moments(Draws(0, 0, size, Workspace()))
         fits, basis = Fits.of(*projection.solve(moments)), fit.x.span.basis
-        fitted = np.concatenate(
-            [self._means[:, None], basis.T @ self.projected], axis=1
-        )
+        w, means, *_ = self.replicates
+        fitted = np.concatenate([means[:, None], basis.T @ w], axis=1)
         columns, padding = (
             self._sketch.coefficients(basis),
             ((0, 0), (0, 0), (0, -size % LANES)),
@@ -165,14 +164,13 @@ class _SketchProjection(Projection):
         source: PartitionSums,
     ) -> None:
         super().__init__(fit, replicates, r)
-        self._source = source
+        self._sums = source.replicates
 
     def moments(self, draws: Draws) -> Moments:
-        source, standard, some = self._source, self.standard, draws.range
-        w = np.tensordot(standard.T, source.projected[:, :, some], 1)
+        w, _, cross, raw = (array[..., draws.range] for array in self._sums)
+        standard = self.standard
+        w = np.tensordot(standard.T, w, 1)
         fitted = self._fit.x.span.basis.T @ w
-        cross = np.einsum(
-            "aj,abr,bk->jkr", standard, source.cross[:, :, some], standard
-        )
+        cross = np.einsum("aj,abr,bk->jkr", standard, cross, standard)
         cross -= np.einsum("jcr,kcr->jkr", fitted, fitted)
-        return Moments(cross, standard.T**2 @ source.raw[:, some], self._r.T @ w)
+        return Moments(cross, standard.T**2 @ raw, self._r.T @ w)

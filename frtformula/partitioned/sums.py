@@ -12,7 +12,7 @@ from ..kernels.lanes import LANES
 from ..kernels.sandwich import sandwich
 from ..sampling.coins import subset_sums
 from .drawing import Dealer
-from .reading import Part
+from .partition import Part
 
 # Rows and groups of replicates in a tile.
 _ROWS, _GROUPS = 1024, 8

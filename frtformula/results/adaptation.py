@@ -1,11 +1,11 @@
 """What was changed in a call that adapted itself, for the summary."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.problem import Problem
+from ..estimators.base import Estimator
 from ..report.table import Table, figure
 from ..search.forward_selection import AddedTerm
 
@@ -40,11 +40,13 @@ class Adaptation:
             )
         return f"Adapted to the data. {' '.join(changes)} To repeat this analysis:\n{self.call}"
 
-    def table(self, problem: Problem, shown: Collection[str]) -> Table:
+    def table(
+        self, estimator: Estimator, effects: Sequence[str], shown: Collection[str]
+    ) -> Table:
         """Set the plain estimates beside the adapted ones, for the outcomes `shown`."""
-        estimates, rows = problem.evaluator.estimator.estimates, []
-        for k, outcome in enumerate(problem.setting.outcomes):
-            for j, term in enumerate(problem.effects if outcome in shown else ()):
+        estimates, rows = estimator.estimates, []
+        for k, outcome in enumerate(estimator.setting.outcomes):
+            for j, term in enumerate(effects if outcome in shown else ()):
                 i = self.effects.index(term)
                 plain = self.estimates[i, k], self.errors[i, k]
                 rows.append(

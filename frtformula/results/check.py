@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..checks.balance import balance, calibration, distribution
 from ..checks.finding import LEARNER_LEVEL, LEVEL, Check, Finding
-from ..engine.problem import Problem
-from ..engine.ranges import Options
+from ..engine.ranges import Engine
 from ..report.summary import Summary
 from ..report.table import Table, figure, probability
+from ..statistics.base import Evaluator
+from ..study.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,23 +150,27 @@ class AssignmentCheck:
 
 
 def run_check(
-    problem: Problem, options: Options, findings: list[Finding], alarms: tuple[str, ...]
+    study: Study,
+    evaluator: Evaluator,
+    engine: Engine,
+    findings: list[Finding],
+    alarms: tuple[str, ...],
 ) -> AssignmentCheck:
     """Add the comparisons with replicates to the checks that the test ran."""
-    frame = problem.frame
+    frame, mechanism = study.frame, study.mechanism
     facts = (
         ("Formula", frame.formula),
         ("Treatment", frame.treatment),
-        ("Statistic", problem.evaluator.name),
+        ("Statistic", evaluator.name),
     )
     rows = tuple(
         (f.check.value, float(f.size), float(f.pvalue), bool(f.failed))
         for f in findings
     )
-    with problem.engine(options) as engine:
-        tables = (
-            balance(problem.setting, frame.formulas.values(), engine),
-            distribution(problem.mechanism, problem.plan.seed),
-            calibration(problem.mechanism.fits),
-        )
+    correlations = balance(evaluator.setting, frame.formulas.values(), engine)
+    tables = (
+        correlations,
+        distribution(mechanism, study.seed),
+        calibration(mechanism.fits),
+    )
     return AssignmentCheck(frame.variables[0].name, facts, rows, *tables, alarms)

@@ -116,11 +116,11 @@ def _estimates(
 
 
 def _facts(result: FRTResult) -> dict[str, str | None]:
-    problem = result._problem
+    study = result._study
     blocks, clusters, weights = (
-        problem.mechanism.blocks,
-        problem.mechanism.clusters,
-        problem.frame.weights,
+        study.mechanism.blocks,
+        study.mechanism.clusters,
+        study.frame.weights,
     )
     return {
         "Rows": f"{result.nobs:,}",
@@ -128,7 +128,7 @@ def _facts(result: FRTResult) -> dict[str, str | None]:
         "Blocks": f"{blocks.count:,}" if blocks else None,
         "Clusters": f"{clusters.count:,}" if clusters else None,
         "Weights": weights.name if weights else None,
-        "Statistic": problem.evaluator.name,
+        "Statistic": result._evaluator.name,
         "Replicates": f"{result.n_resamples:,}" + (" (exact)" if result.exact else ""),
     }
 
@@ -140,14 +140,14 @@ def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
         for alarm in result._alarms
     ]
     for name, result in named.items():
-        plan, adaptation = result._problem.plan, result._adaptation
-        words = f"{name}: {(adaptation or result._problem.frame).formula}"
+        study, adaptation = result._study, result._adaptation
+        words = f"{name}: {(adaptation or study.frame).formula}"
         if adaptation is not None:
             words += ", adapted to the data"
-        if plan.null or plan.alternative != "two-sided":
-            words += f"; null effect {plan.null:g}, alternative {plan.alternative}"
+        if study.null or study.alternative != "two-sided":
+            words += f"; null effect {study.null:g}, alternative {study.alternative}"
         notes.append(f"{words}.")
-    if any(not r.exact and not r._count.tally.extreme.all() for r in named.values()):
+    if any(r._count.tally.at_floor.any() for r in named.values()):
         notes.append("At the floor, no replicate was as extreme as the data.")
     return (
         *notes,

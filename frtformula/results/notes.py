@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks.finding import Finding
-from ..engine.problem import Problem
+from ..data.frame import Frame
+from ..estimators.base import Estimator
 from ..estimators.ipw import (
     InverseProbability,
     chance_of_treatment,
@@ -14,14 +15,17 @@ from ..estimators.ipw import (
 )
 from ..estimators.least_squares import LeastSquares
 from ..report.table import figure
+from ..setting import Setting
+from ..statistics.base import Evaluator
+from ..study.study import Study
 
 
-def hypothesis(problem: Problem) -> str:
+def hypothesis(study: Study) -> str:
     """State the null hypothesis, the alternative, and what the test assumes."""
-    frame, null, mechanism = problem.frame, problem.plan.null, problem.mechanism
+    frame, null, mechanism = study.frame, study.null, study.mechanism
     outcome = frame.outcomes.names[0] if len(frame.outcomes) == 1 else "the outcome"
     if null:
-        claim = f"each unit of {problem.effects[0]} changes {outcome} by {null:g}, for everyone"
+        claim = f"each unit of {frame.effects[0]} changes {outcome} by {null:g}, for everyone"
     elif frame.nuisance:
         terms = " + ".join(frame.written.treatment)
         claim = (
@@ -34,7 +38,7 @@ def hypothesis(problem: Problem) -> str:
         verb = "has" if len(frame.variables) == 1 else "have"
         claim = f"{frame.treatment} {verb} no effect on {outcome}"
     words = f"Null hypothesis: {claim}."
-    if sign := problem.setting.sign:
+    if sign := study.sign:
         words += f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
     units = "rows" if mechanism.clusters is None else "clusters"
     if mechanism.fits:
@@ -49,9 +53,9 @@ def hypothesis(problem: Problem) -> str:
     return f"{words} The test assumes that {assumed}."
 
 
-def on_estimates(problem: Problem) -> list[str]:
+def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
     """Say where the estimates come from, where that is not plain least squares."""
-    frame, clusters, notes = problem.frame, problem.mechanism.clusters, []
+    frame, clusters, notes = study.frame, study.mechanism.clusters, []
     if frame.nuisance:
         notes.append(
             f"The nuisance terms ({', '.join(frame.nuisance[:6])}) are rebuilt with each "
@@ -59,9 +63,7 @@ def on_estimates(problem: Problem) -> list[str]:
             "test is approximate, even if every assignment is counted."
         )
     elif (
-        problem.mechanism.is_overfitted
-        and not problem.plan.named
-        and problem.evaluator.studentised
+        study.mechanism.is_overfitted and study.auto_statistic and evaluator.studentised
     ):
         notes.append(
             "The statistic is studentised, since T_pos rejects too often under a model of "
@@ -72,27 +74,27 @@ def on_estimates(problem: Problem) -> list[str]:
             f"Least squares is weighted by {frame.weights.name}, in every replicate."
         )
     if frame.received:
-        notes += _on_instrument(problem, frame.received.name)
+        notes += _on_instrument(frame, evaluator.setting)
     if clusters is not None:
         notes.append(f"The standard error is clustered by {clusters.name}.")
-    if not problem.evaluator.own_estimates:
+    if not evaluator.own_estimates:
         notes.append(
             "The coefficient and its error are those of least squares, for reference. "
             "They are not what the statistic and the p-value measure."
         )
-    return notes + _on_unequal_chances(problem)
+    return notes + _on_unequal_chances(evaluator.estimator)
 
 
-def _on_instrument(problem: Problem, dose: str) -> list[str]:
-    fit, offer = problem.setting.fit, problem.frame.treatment
-    assert problem.frame.received is not None
-    first = fit.on(problem.frame.received.values[:, None])
+def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
+    assert frame.received is not None
+    fit, offer, dose = setting.fit, frame.treatment, frame.received.name
+    first = fit.on(frame.received.values[:, None])
     if fit.terms == 1:
-        estimator = LeastSquares(replace(problem.setting, fit=first), robust=True)
+        estimator = LeastSquares(replace(setting, fit=first), robust=True)
         slope, error = estimator.estimates[0, 0], estimator.std_errors[0, 0]
         f = (slope / error) ** 2 if error > 1e-12 * abs(slope) else np.inf
         stage = (
-            f"a unit of {problem.frame.terms[0]} moves {dose} by {figure(slope)} "
+            f"a unit of {frame.terms[0]} moves {dose} by {figure(slope)} "
             f"(robust F = {figure(f)})"
         )
     else:
@@ -110,13 +112,13 @@ def _on_instrument(problem: Problem, dose: str) -> list[str]:
     return notes
 
 
-def _on_unequal_chances(problem: Problem) -> list[str]:
+def _on_unequal_chances(estimator: Estimator) -> list[str]:
     """Say if least squares, which favours even splits, is far from the average effect."""
-    setting, estimator = problem.setting, problem.evaluator.estimator
+    setting = estimator.setting
     if isinstance(estimator, InverseProbability):
         return ["Each replicate weights a unit by one over the probability of its arm."]
-    is_plain = type(estimator) is LeastSquares and not problem.frame.nuisance
-    if problem.mechanism.fits or not is_plain or setting.replicates.expected() is None:
+    is_plain = type(estimator) is LeastSquares and not setting.fit.nuisance
+    if setting.is_modelled or not is_plain or setting.replicates.expected() is None:
         return []
     chance = chance_of_treatment(setting)
     if chance is None or not (weights := inverse_weights(setting, chance)).any():

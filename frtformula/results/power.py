@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..arguments import number
+from ..engine.ranges import Engine
 from ..inference.power import Power
 from ..support import Feature
-from .stored import Stored, by_outcome
+from .stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,19 +49,12 @@ class WithPower(Stored):
         >>> result.power([0, -0.1])["earn"].round(2).tolist()
         [0.05, 1.0]
         """
-        alpha, problem = number("alpha", alpha, 0, 1), self._problem
         sizes = [number("effects", effect) for effect in np.ravel(effects).tolist()]
-        columns = {}
-        problem.require(Feature.POWER)
-        with problem.engine(self._options) as engine:
-            for k, name in enumerate(problem.frame.outcomes.names):
-                power = Power(
-                    problem.plan.statistic, problem.evaluator, k, alpha, engine
-                )
-                columns[name] = power.at(sizes)
+        with self._engine(Feature.POWER) as engine:
+            columns = {name: own.at(sizes) for name, own in self._powers(alpha, engine)}
         table = pd.DataFrame(columns, pd.Index(sizes, name="effect", dtype=float))
         return table.reindex(
-            columns=pd.Index(problem.frame.outcomes.named, name="outcome")
+            columns=pd.Index(self._study.frame.outcomes.named, name="outcome")
         )
 
     def detectable_effect(self, power: float = 0.8, alpha: float = 0.05) -> pd.Series:
@@ -84,17 +78,10 @@ class WithPower(Stored):
         >>> bool(0.01 < result.detectable_effect()["earn"] < 0.05)
         True
         """
-        power, alpha = number("power", power, 0, 1), number("alpha", alpha, 0, 1)
-        problem = self._problem
-        problem.require(Feature.POWER)
-        with problem.engine(self._options) as engine:
-            found = [
-                Power(
-                    problem.plan.statistic, problem.evaluator, k, alpha, engine
-                ).detectable(power)
-                for k in range(len(problem.frame.outcomes))
-            ]
-        return by_outcome(problem, found, "detectable_effect")
+        power = number("power", power, 0, 1)
+        with self._engine(Feature.POWER) as engine:
+            found = [own.detectable(power) for _, own in self._powers(alpha, engine)]
+        return self._by_outcome(found, "detectable_effect")
 
     def plot_power(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Draw the power against the effect, and mark the effect that has 80%.
@@ -117,14 +104,9 @@ class WithPower(Stored):
         """
         from .plots.effects import plot_power
 
-        alpha, problem = number("alpha", alpha, 0, 1), self._problem
-        curves, marks, null = {}, {}, problem.plan.null
-        problem.require(Feature.POWER)
-        with problem.engine(self._options) as engine:
-            for k, name in enumerate(problem.frame.outcomes.names):
-                power = Power(
-                    problem.plan.statistic, problem.evaluator, k, alpha, engine
-                )
+        curves, marks, null = {}, {}, self._study.null
+        with self._engine(Feature.POWER) as engine:
+            for name, power in self._powers(alpha, engine):
                 marks[name] = found = power.detectable(0.8)
                 reach = (
                     found - null
@@ -133,4 +115,9 @@ class WithPower(Stored):
                 )
                 effects = null + np.linspace(0, 1.6, 13) * reach
                 curves[name] = pd.Series(power.at(effects), effects)
-        return plot_power(ax, curves, marks, problem.effects[0], alpha)
+        return plot_power(ax, curves, marks, self._study.frame.effects[0], alpha)
+
+    def _powers(self, alpha: float, engine: Engine) -> Iterator[tuple[str, Power]]:
+        alpha = number("alpha", alpha, 0, 1)
+        for k, name in enumerate(self._outcomes):
+            yield name, Power(self._study.statistic, self._evaluator, k, alpha, engine)

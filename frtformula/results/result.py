@@ -13,10 +13,10 @@ from ..assignment.base import Assignment
 from ..checks.finding import Finding
 from ..engine.blas import one_blas_thread
 from ..engine.counting import Count, count
-from ..engine.problem import Problem
 from ..errors import FRTError, warn
+from ..inference.estimates import observed_and_replicated
 from ..inference.far_tail import far_tail
-from ..inference.interval import confidence_sets, outer_ends
+from ..inference.interval import Pieces, confidence_sets, outer_ends
 from ..inference.multiplicity import holm, max_t, westfall_young
 from ..inference.pairwise import pairwise
 from ..learners import Learner, check_learner
@@ -24,13 +24,13 @@ from ..report.summary import Summary
 from ..sensitivity.confounding import Confounder
 from ..sensitivity.curve import checked_bounds, estimate_curves
 from ..sensitivity.rosenbaum import rosenbaum
+from ..study.study import Study
 from ..support import Feature
 from .adaptation import Adaptation
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .power import WithPower
 from .sensitivity import SensitivityResult
-from .stored import by_outcome
 from .tidy import tidy_test
 
 if TYPE_CHECKING:
@@ -59,10 +59,8 @@ class FRTResult(WithPower):
     """
 
     _count: Count
-    _assignment: Assignment
     _findings: list[Finding]
     _alarms: tuple[str, ...]
-    _chosen: bool
     _adaptation: Adaptation | None = None
 
     def __repr__(self) -> str:
@@ -71,7 +69,7 @@ class FRTResult(WithPower):
         )
         if len(self.pvalues) > 8:
             shown += f" and {len(self.pvalues) - 8:,} more"
-        return f"<FRTResult of {self._problem.frame.treatment}, with p for {shown}>"
+        return f"<FRTResult of {self._study.frame.treatment}, with p for {shown}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -87,14 +85,12 @@ class FRTResult(WithPower):
     @property
     def pvalues(self) -> pd.Series:
         """The p-value of each outcome."""
-        values = self._count.tally.pvalues
-        return by_outcome(self._problem, values, "pvalue")
+        return self._by_outcome(self._count.tally.pvalues, "pvalue")
 
     @property
     def statistics(self) -> pd.Series:
         """The observed statistic of each outcome."""
-        values = self._problem.evaluator.statistics()
-        return by_outcome(self._problem, values, "statistic")
+        return self._by_outcome(self._evaluator.statistics(), "statistic")
 
     @property
     def pvalue(self) -> float:
@@ -109,7 +105,7 @@ class FRTResult(WithPower):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._problem.frame.nobs
+        return self._study.frame.nobs
 
     @property
     def n_resamples(self) -> int:
@@ -119,12 +115,12 @@ class FRTResult(WithPower):
     @property
     def exact(self) -> bool:
         """Whether every assignment of the design was counted."""
-        return self._problem.exact
+        return self._count.tally.exact
 
     @property
     def seed(self) -> int:
         """The value of `rng` that repeats this result."""
-        return self._problem.plan.seed
+        return self._study.seed
 
     @property
     def null_distribution(self) -> pd.DataFrame:
@@ -133,16 +129,14 @@ class FRTResult(WithPower):
         It is NaN where undefined. The rows of an exact test are the assignments,
         which need not be equally likely under `Bernoulli`.
         """
-        values = self._problem.evaluator.report(self._count.scores)
-        table = pd.DataFrame(
-            values.T, columns=self._problem.frame.outcomes.names, copy=True
-        )
+        values = self._evaluator.report(self._count.scores)
+        table = pd.DataFrame(values.T, columns=self._outcomes, copy=True)
         return table.reindex(columns=self.pvalues.index)
 
     @property
     def assignment(self) -> Assignment:
         """The design or the fitted model, with ``summary()`` and ``sample()``."""
-        return self._assignment
+        return self._study.assignment
 
     def tidy(self, conf_int: bool = False) -> pd.DataFrame:
         """Tabulate the result, a row for each outcome and treatment term.
@@ -174,7 +168,7 @@ class FRTResult(WithPower):
                 f"conf_int= must be True or False, not {conf_int!r}. For another level, "
                 "use conf_int(alpha)."
             )
-        table = tidy_test(self._problem, self._count.tally)
+        table = tidy_test(self._study.frame, self._evaluator, self._count.tally)
         return table.join(self.conf_int(), on="outcome") if conf_int else table
 
     def summary(self) -> Summary:
@@ -193,14 +187,10 @@ class FRTResult(WithPower):
         >>> "two-part model" in str(result.summary())
         True
         """
-        name = self._assignment._name
-        if self._chosen:
-            name += " (automatic)"
         return summarise_test(
-            self._problem,
+            self._study,
+            self._evaluator,
             self._count.tally,
-            self.tidy(),
-            name,
             findings=self._findings,
             alarms=self._alarms,
             adaptation=self._adaptation,
@@ -233,19 +223,22 @@ class FRTResult(WithPower):
         >>> result = frt("earn ~ prize | age", datasets.simulate_lottery(rng=1), rng=1)
         >>> ax = result.plot()
         """
-        from .effects import plot_effects
         from .plots.reference import plot_reference
+        from .plots.terms import plot_effects
 
         if one_of("scale", scale, ("statistic", "effect")) == "effect":
-            return plot_effects(ax, self._problem, self._options, self.pvalues)
-        tested = list(self._problem.frame.outcomes.names)
+            with self._engine(Feature.EFFECT_PLOT) as engine:
+                estimates = observed_and_replicated(self._evaluator.setting, engine)
+            return plot_effects(
+                ax, self._study.frame, self._study.null, self.pvalues, *estimates
+            )
         return plot_reference(
             ax,
-            self.null_distribution[tested],
+            self.null_distribution[self._outcomes],
             self._count.weights,
-            self.statistics[tested],
+            self.statistics[self._outcomes],
             self.pvalues,
-            self._problem.evaluator.name,
+            self._evaluator.name,
         )
 
     def check(self) -> AssignmentCheck:
@@ -263,8 +256,10 @@ class FRTResult(WithPower):
         >>> result.check().tidy()["check"].tolist()
         ['curvature', 'spread', 'typical', 'balance']
         """
-        self._problem.require(Feature.CHECK)
-        return run_check(self._problem, self._options, self._findings, self._alarms)
+        with self._engine(Feature.CHECK) as engine:
+            return run_check(
+                self._study, self._evaluator, engine, self._findings, self._alarms
+            )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find the constant effects that this test, on its replicates, does not reject.
@@ -300,24 +295,17 @@ class FRTResult(WithPower):
         >>> bool(lower < -0.05 < upper)
         True
         """
-        alpha, problem = number("alpha", alpha, 0, 1), self._problem
-        problem.require(Feature.CONF_INT)
-        with problem.engine(self._options) as engine:
-            sets = confidence_sets(
-                problem.plan.statistic, problem.evaluator, alpha, engine
-            )
+        alpha, study = number("alpha", alpha, 0, 1), self._study
+        with self._engine(Feature.CONF_INT) as engine:
+            sets = confidence_sets(study.statistic, self._evaluator, alpha, engine)
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
-        ends = list(map(outer_ends, sets))
-        names = problem.frame.outcomes.names
-        table = pd.DataFrame(ends, names, ["lower", "upper"]).reindex(
-            self.pvalues.index
-        )
-        table.attrs["pieces"] = dict(zip(names, sets, strict=True))
+        table = self._by_outcome([*map(outer_ends, sets)], "lower", "upper")
+        table.attrs["pieces"] = by_name = dict(zip(self._outcomes, sets, strict=True))
         odd = [
-            (n, _odd_set(p, problem, alpha)) for n, p in zip(names, sets, strict=True)
+            (name, _odd_set(pieces, study, alpha)) for name, pieces in by_name.items()
         ]
         for name, remark in [(name, remark) for name, remark in odd if remark][:10]:
-            if problem.mechanism.is_separated:
+            if study.mechanism.is_separated:
                 remark = f"unbounded. {self._alarms[-1]}"
             warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
         return table
@@ -353,7 +341,7 @@ class FRTResult(WithPower):
         if len(table) > _MOST_ROWS:
             title = f"The {_MOST_ROWS} smallest p-values of {len(table):,}, unadjusted"
             table = table.nsmallest(_MOST_ROWS, "pvalue")
-        return plot_forest(ax, table, self._problem.plan.null, alpha, title)
+        return plot_forest(ax, table, self._study.null, alpha, title)
 
     def adjusted_pvalues(
         self,
@@ -387,7 +375,7 @@ class FRTResult(WithPower):
         >>> bool((result.adjusted_pvalues() >= result.pvalues).all())
         True
         """
-        problem, run = self._problem, self._count
+        run = self._count
         one_of("method", method, ("westfall-young", "max-t", "holm", "fdr"))
         raw = run.tally.pvalues
         if len(raw) == 1:
@@ -400,10 +388,10 @@ class FRTResult(WithPower):
             adjusted = holm(raw)
         else:
             if run.scores.shape[1] < self.n_resamples:
-                with problem.engine(self._options) as engine:
-                    run = count(problem.evaluator, engine, keep=self.n_resamples)
+                with self._engine() as engine:
+                    run = count(self._evaluator, engine, keep=self.n_resamples)
             step_down = max_t if method == "max-t" else westfall_young
-            adjusted = step_down(run, problem.evaluator)
+            adjusted = step_down(run, self._evaluator)
         floor = adjusted[run.tally.at_floor].min(initial=np.inf)
         if np.inf > floor > 0.025 and method != "max-t" and len(raw) >= 10:
             warn(
@@ -413,7 +401,7 @@ class FRTResult(WithPower):
                 "adjusted_pvalues('max-t'), which has no such floor, or "
                 f"n_resamples={1000 * len(raw) - 1}."
             )
-        return by_outcome(problem, adjusted, "pvalue")
+        return self._by_outcome(adjusted, "pvalue")
 
     def tail_pvalues(self) -> pd.DataFrame:
         """Give p-values below the floor that the number of replicates sets.
@@ -448,20 +436,13 @@ class FRTResult(WithPower):
         >>> round(1e-6 / float(result.tail_pvalues().loc["said", "pvalue"]))
         137847
         """
-        self._problem.require(Feature.TAIL)
+        study, setting = self._study, self._evaluator.setting
+        study.require(Feature.TAIL)
         with one_blas_thread():
             rows = far_tail(
-                self._problem.plan.statistic,
-                self._problem.setting,
-                self._problem.frame.outcomes.tested,
-                self._count.tally,
+                study.statistic, setting, study.frame.outcomes.tested, self._count.tally
             )
-        table = pd.DataFrame(
-            rows,
-            index=self._problem.frame.outcomes.names,
-            columns=["pvalue", "error", "method", "trusted"],
-        )
-        return table.reindex(self.pvalues.index)
+        return self._by_outcome(rows, "pvalue", "error", "method", "trusted")
 
     def pairwise(self) -> pd.DataFrame:
         """Test each arm against each other, redrawing only the units in those two.
@@ -483,9 +464,11 @@ class FRTResult(WithPower):
         1   c         a     0.1
         2   c         b     0.1
         """
-        self._problem.require(Feature.PAIRWISE)
+        self._study.require(Feature.PAIRWISE)
         with one_blas_thread():
-            return pairwise(self._problem, self._options)
+            return pairwise(
+                self._study, self._evaluator.setting.replicates.table, self._options
+            )
 
     def decision(self, alpha: float = 0.05) -> pd.Series:
         """Give the probability of rejecting, under the rule whose size is just `alpha`.
@@ -509,7 +492,7 @@ class FRTResult(WithPower):
         (0.1, 0.5)
         """
         chance = self._count.tally.rejection(number("alpha", alpha, 0, 1))
-        return by_outcome(self._problem, chance, "reject")
+        return self._by_outcome(chance, "reject")
 
     def sensitivity(
         self,
@@ -553,10 +536,10 @@ class FRTResult(WithPower):
         >>> bool(result.sensitivity().tipping_points["earn"] > 0.05)
         True
         """
-        self._problem.require(Feature.SENSITIVITY)
-        problem, alpha = self._problem, number("alpha", alpha, 0, 1)
+        self._study.require(Feature.SENSITIVITY)
+        study, alpha = self._study, number("alpha", alpha, 0, 1)
         if n_resamples is None:
-            costly = problem.evaluator.slow or self.nobs > 200_000
+            costly = self._evaluator.slow or self.nobs > 200_000
             n_resamples = 30_000 if costly else 100_000
         size = whole_number("n_resamples", n_resamples, 100)
         bounds = None if bounds is None else checked_bounds(bounds)
@@ -564,13 +547,14 @@ class FRTResult(WithPower):
         if learner is not None:
             check_learner(learner)
         seed = self.seed if rng is None else seed_from(rng)
-        has_posterior = any(fit.task.model.posterior for fit in problem.mechanism.fits)
-        confounder = Confounder(problem.plan.statistic, learner, has_posterior, seed)
-        with problem.engine(self._options) as engine:
-            tracks = confounder.tracks(problem.evaluator)
+        has_posterior = any(fit.task.model.posterior for fit in study.mechanism.fits)
+        confounder = Confounder(study.statistic, learner, has_posterior, seed)
+        with self._engine() as engine:
+            tracks = confounder.tracks(self._evaluator)
             curves = estimate_curves(tracks, engine, size, bounds, bandwidth)
         return SensitivityResult(
-            problem,
+            study,
+            self._evaluator,
             self._options,
             _confounder=confounder,
             _tracks=tracks,
@@ -625,29 +609,27 @@ class FRTResult(WithPower):
         >>> round(float(result.rosenbaum(2).iloc[0]) * 27)  # (2/3)**3
         8
         """
-        self._problem.require(Feature.ROSENBAUM)
+        self._study.require(Feature.ROSENBAUM)
         if number("gamma", gamma) < 1:
             raise FRTError(f"gamma= is an odds ratio of at least 1, not {gamma!r}.")
         bounds = rosenbaum(
-            self._problem.evaluator,
+            self._evaluator,
             float(gamma),
             huber=one_of("scores", scores, ("statistic", "huber")) == "huber",
             normal=one_of("tail", tail, ("exact", "normal")) == "normal",
         )
-        return by_outcome(self._problem, bounds, "pvalue")
+        return self._by_outcome(bounds, "pvalue")
 
 
-def _odd_set(
-    pieces: list[tuple[float, float]], problem: Problem, alpha: float
-) -> str | None:
+def _odd_set(pieces: Pieces, study: Study, alpha: float) -> str | None:
     is_open = bool(pieces) and np.isinf([pieces[0][0], pieces[-1][1]]).sum() > abs(
-        problem.setting.sign
+        study.sign
     )
-    if problem.frame.received and is_open:
+    if study.frame.received and is_open:
         shown = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces[:4])
         return (
-            f"unbounded ({shown}): the test cannot show that {problem.frame.treatment} "
-            f"moves {problem.frame.received.name}. The set is still valid, and the "
+            f"unbounded ({shown}): the test cannot show that {study.frame.treatment} "
+            f"moves {study.frame.received.name}. The set is still valid, and the "
             "standard error is not."
         )
     if not pieces:

@@ -7,13 +7,14 @@ import pandas as pd
 
 from ..advice.remedies import models_of
 from ..assignment.models.continuous import TwoPart
-from ..engine.problem import Problem
 from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Table, probability
 from ..sensitivity.benchmarks import fixed_effects
 from ..sensitivity.confounding import Confounder
 from ..sensitivity.curve import Curves
+from ..statistics.base import Evaluator
+from ..study.study import Study
 
 
 def strongest(benchmarks: pd.DataFrame) -> pd.DataFrame:
@@ -50,7 +51,8 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
 
 
 def summarise_sensitivity(
-    problem: Problem,
+    study: Study,
+    evaluator: Evaluator,
     curves: Curves,
     confounder: Confounder,
     *,
@@ -62,8 +64,8 @@ def summarise_sensitivity(
     """Tabulate the tipping points, and read the least robust finding in words."""
     learner = confounder.learner
     facts = (
-        ("Formula", problem.frame.formula),
-        ("Statistic", problem.evaluator.name),
+        ("Formula", study.frame.formula),
+        ("Statistic", evaluator.name),
         ("Level", f"{alpha:g}"),
         ("Range of zeta", f"{curves.zeta[0]:.3f} to {curves.zeta[-1]:.3f}"),
         ("Replicates per curve", f"{curves.size:,}"),
@@ -109,22 +111,22 @@ def summarise_sensitivity(
             f"The confounder was tried in {curves.pvalues.shape[1]} directions among the "
             f"arms or treatments. The least robust is {weakest.tilted}."
         )
-    if large := fixed_effects(problem.setting.all_covariates):
+    if large := fixed_effects(evaluator.setting.all_covariates):
         notes.append(
             f"Fixed effects ({', '.join(large)}) are not used as the benchmark, since they "
             "stand for many variables at once. benchmarks() lists them."
         )
-    if problem.setting.varies_in_clusters:
+    if evaluator.setting.varies_in_clusters:
         notes.append(
             "Each unit has one latent. The outcome's residual is the unit's contrast between "
             "the periods in which that latent raises the treatment and the others."
         )
-    if problem.mechanism.clusters is not None:
+    if study.mechanism.clusters is not None:
         notes.append(
             "zeta and the benchmarks are between clusters. RV is between rows, and RV "
             "alpha takes the rows to be independent, which overstates it."
         )
-    if any(isinstance(model, TwoPart) for model in models_of(problem)):
+    if any(isinstance(model, TwoPart) for model in models_of(study.mechanism)):
         notes.append(
             "TwoPart tilts its two noises separately, as in the paper. That is "
             "conservative: the tipping point tends to be understated."

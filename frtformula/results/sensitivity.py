@@ -25,7 +25,7 @@ from ..sensitivity.curve import Curves, crossing
 from ..sensitivity.interval import confounded_intervals
 from ..support import Feature
 from .robustness import summarise_sensitivity
-from .stored import Stored, by_outcome
+from .stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +72,7 @@ class SensitivityResult(Stored):
         return pd.DataFrame(
             np.fmax.reduce(self._curves.pvalues, axis=1).T,
             pd.Index(self._curves.zeta.copy(), name="zeta"),
-            pd.Index(self._problem.frame.outcomes.names, name="outcome"),
+            pd.Index(self._outcomes, name="outcome"),
         )
 
     def _crossings(self) -> np.ndarray:
@@ -86,7 +86,7 @@ class SensitivityResult(Stored):
 
         It is 0 if the test does not reject, and NaN if no zeta in the range tips it.
         """
-        return by_outcome(self._problem, np.abs(self._crossings()), "tipping_point")
+        return self._by_outcome(np.abs(self._crossings()), "tipping_point")
 
     def pvalue_at(self, zeta: float) -> pd.Series:
         """Run the test at one zeta, without smoothing.
@@ -103,24 +103,22 @@ class SensitivityResult(Stored):
         pandas.Series
         """
         zeta = number("zeta", zeta, -1, 1)
-        size = max(self._problem.plan.n_resamples, 9_999)
+        size = max(self._study.n_resamples, 9_999)
         every = [track for own in self._tracks for track in own]
-        with self._problem.engine(self._options) as engine:
+        with self._engine() as engine:
             values = pvalues_at(every, engine, zeta, size).reshape(
                 len(self._tracks), -1
             )
-        return by_outcome(self._problem, values.max(axis=1), "pvalue")
+        return self._by_outcome(values.max(axis=1), "pvalue")
 
     def _intervals(
         self, zetas: Iterable[float], alpha: float, outcome: int
     ) -> np.ndarray:
-        problem = self._problem
-        problem.require(Feature.CONF_INT)
-        alone, size = (
-            problem.prepare(problem.setting.select([outcome])),
-            problem.plan.n_resamples,
-        )
-        with problem.engine(self._options) as engine:
+        with self._engine(Feature.CONF_INT) as engine:
+            alone = self._study.statistic._prepare(
+                self._evaluator.setting.select([outcome])
+            )
+            size = self._study.n_resamples
             return confounded_intervals(
                 self._confounder, alone, zetas, alpha, size, engine
             )
@@ -154,16 +152,16 @@ class SensitivityResult(Stored):
         [True, False]
         """
         zeta, alpha = abs(number("zeta", zeta, -1, 1)), number("alpha", alpha, 0, 1)
-        outcomes = self._problem.frame.outcomes
-        ends = [self._intervals([zeta], alpha, k)[0] for k in range(len(outcomes))]
+        ends = [
+            self._intervals([zeta], alpha, k)[0] for k in range(len(self._outcomes))
+        ]
         if zeta > 0.6:
             warn(
                 "Beyond |zeta| = 0.6 the tilted test can reject too often, so this "
                 "interval may be somewhat too narrow. Take it as the least that such "
                 "a confounder allows."
             )
-        table = pd.DataFrame(ends, outcomes.names, ["lower", "upper"])
-        return table.reindex(pd.Index(outcomes.named, name="outcome"))
+        return self._by_outcome(ends, "lower", "upper")
 
     def plot_conf_int(
         self, ax: Axes | None = None, *, outcome: str | None = None
@@ -190,8 +188,8 @@ class SensitivityResult(Stored):
         """
         from .plots.effects import plot_band
 
-        problem, name, alpha = self._problem, self._chosen(outcome), self._alpha
-        k, tipping = problem.frame.outcomes.names.index(name), self.tipping_points[name]
+        name, alpha = self._chosen(outcome), self._alpha
+        k, tipping = self._outcomes.index(name), self.tipping_points[name]
         reach = 1.5 * tipping if tipping > 0 else np.abs(self._curves.zeta).max()
         zetas = np.linspace(0, min(reach, 0.95), 7)
         ends = pd.DataFrame(
@@ -200,10 +198,10 @@ class SensitivityResult(Stored):
         return plot_band(
             ax,
             ends,
-            estimate=problem.evaluator.estimator.estimates[0, k],
-            null=problem.plan.null,
+            estimate=self._evaluator.estimator.estimates[0, k],
+            null=self._study.null,
             tipping=tipping,
-            labels=(problem.effects[0], name),
+            labels=(self._study.frame.effects[0], name),
             alpha=alpha,
         )
 
@@ -222,7 +220,7 @@ class SensitivityResult(Stored):
         table = self.benchmarks()
         return table[
             ~table["covariate"].isin(
-                fixed_effects(self._problem.setting.all_covariates)
+                fixed_effects(self._evaluator.setting.all_covariates)
             )
         ]
 
@@ -250,11 +248,11 @@ class SensitivityResult(Stored):
         """
         with one_blas_thread():
             table = covariate_strengths(
-                self._problem.setting,
+                self._evaluator.setting,
                 self._tracks,
                 hidden_terms(
-                    self._problem.setting,
-                    self._problem.frame.written.uses,
+                    self._evaluator.setting,
+                    self._study.frame.written.uses,
                     groups,
                     self._added,
                 ),
@@ -273,17 +271,17 @@ class SensitivityResult(Stored):
             and Hazlett's `robustness_value` and `robustness_value_alpha`, which are
             NaN for a treatment of several columns.
         """
-        problem, curves, crossings = self._problem, self._curves, self._crossings()
-        directions = problem.setting.directions()
+        curves, crossings = self._curves, self._crossings()
+        directions = self._evaluator.setting.directions()
         nearest = np.abs(curves.zeta - np.nan_to_num(crossings)[:, None]).argmin(axis=1)
         first = [
             np.nan_to_num(p[:, j]).argmax()
             for p, j in zip(curves.pvalues, nearest, strict=True)
         ]
-        plain, significant = robustness_values(problem.setting.fit, self._alpha)
+        plain, significant = robustness_values(self._evaluator.setting.fit, self._alpha)
         return pd.DataFrame(
             {
-                "outcome": problem.frame.outcomes.names,
+                "outcome": self._outcomes,
                 "pvalue": self._pvalues.copy(),
                 "tipping_point": np.abs(crossings),
                 "zeta": crossings,
@@ -301,7 +299,8 @@ class SensitivityResult(Stored):
         Summary
         """
         return summarise_sensitivity(
-            self._problem,
+            self._study,
+            self._evaluator,
             self._curves,
             self._confounder,
             alpha=self._alpha,

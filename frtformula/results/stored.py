@@ -1,38 +1,57 @@
 """What result objects share."""
 
 import pickle
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..engine.problem import Problem
-from ..engine.ranges import Options
+from ..engine.ranges import Engine, Options, start
 from ..engine.workers import dumps
+from ..statistics.base import Evaluator
+from ..study.study import Study
+from ..support import Feature
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Stored:
-    """A result that can run more replicates of its problem."""
+    """A result that can run more replicates of its study."""
 
-    _problem: Problem
+    _study: Study
+    _evaluator: Evaluator
     _options: Options
 
     def __getstate__(self) -> bytes:
         # An executor stays behind; a lambda in the statistic or formula comes along.
         workers = self._options.workers
-        options = Options(
-            workers if isinstance(workers, int) else None, self._options.progress
+        options = replace(
+            self._options, workers=workers if isinstance(workers, int) else None
         )
         return dumps(self.__dict__ | {"_options": options})
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(pickle.loads(state))
 
+    def _engine(self, *purpose: Feature) -> AbstractContextManager[Engine]:
+        """Start the engine, if the study supports the `purpose`."""
+        self._study.require(*purpose)
+        return start(self._evaluator, self._options)
 
-def by_outcome(problem: Problem, values: Any, name: str) -> pd.Series:
-    """Label a copy of `values` by outcome. Those that were not tested get NaN."""
-    outcomes = problem.frame.outcomes
-    tested = pd.Series(np.array(values, dtype=float), outcomes.names, name=name)
-    return tested.reindex(pd.Index(outcomes.named, name="outcome"))
+    @property
+    def _outcomes(self) -> list[str]:
+        """The names of the outcomes that were tested."""
+        return list(self._study.frame.outcomes.names)
+
+    def _by_outcome(self, values: Any, *columns: str) -> Any:
+        """Label a copy of `values`, as a Series if there is one column.
+
+        An outcome that was not tested gets NaN.
+        """
+        index = pd.Index(self._study.frame.outcomes.named, name="outcome")
+        if len(columns) > 1:
+            return pd.DataFrame(values, self._outcomes, list(columns)).reindex(index)
+        return pd.Series(
+            np.array(values, float), self._outcomes, name=columns[0]
+        ).reindex(index)

@@ -5,17 +5,14 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from ..engine.problem import Problem
+from ..data.frame import Frame
 from ..engine.pvalue import Tally
+from ..statistics.base import Evaluator
 
 
-def tidy_test(problem: Problem, tally: Tally) -> pd.DataFrame:
+def tidy_test(frame: Frame, evaluator: Evaluator, tally: Tally) -> pd.DataFrame:
     """Set each estimate beside its outcome's test."""
-    outcomes, evaluator, effects = (
-        problem.frame.outcomes,
-        problem.evaluator,
-        problem.effects,
-    )
+    outcomes, effects = frame.outcomes, frame.effects
     # For each row: the outcome's place among those tested, its column of Y, and its level.
     places = {outcome.name: k for k, outcome in enumerate(outcomes.tested)}
     rows: list[tuple[str, int, int, str | None]] = []
@@ -50,5 +47,5 @@ def tidy_test(problem: Problem, tally: Tally) -> pd.DataFrame:
     if outcomes.first("nominal"):
         table["joint_level"] = levels.repeat(len(effects))
     if evaluator.calls_user:
-        table["estimate_from"] = f"{problem.setting.method}, not the statistic"
+        table["estimate_from"] = f"{evaluator.setting.method}, not the statistic"
     return table

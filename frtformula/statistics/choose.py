@@ -1,21 +1,28 @@
 """From the `statistic=` argument to a statistic."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
 
 from ..arguments import listed
+from ..assignment.base import Mechanism
+from ..data.frame import Frame
+from ..data.outcomes import Outcome
 from ..errors import FRTError
 from ..estimators.ipw import InverseProbability
-from .base import Statistic
+from ..setting import Setting
+from .base import Evaluator, Statistic
 from .coefficient import Coefficient
 from .estimate import Estimate
 from .function import Function
+from .nominal import ChiSquared, Stacked
 from .posterior import Posterior
 from .rank import Rank
 from .robust import Robust
 
 StatisticLike = (
-    Literal["posterior", "robust", "coefficient", "rank", "ipw"]
+    Literal["auto", "posterior", "robust", "coefficient", "rank", "ipw"]
     | Statistic
     | Callable[..., float]
 )
@@ -29,17 +36,10 @@ NAMED: dict[str, Statistic] = {
 }
 
 
-class _Unnamed(str):
-    """The default, which can be told from the same word when the user types it."""
-
-    __slots__ = ()
-
-
-UNNAMED: Any = _Unnamed("posterior")
-
-
-def choose_statistic(statistic: StatisticLike) -> Statistic:
-    """Check the user's argument."""
+def choose_statistic(statistic: StatisticLike) -> Statistic | None:
+    """Check the user's argument. "auto" gives None, until the default can be chosen."""
+    if isinstance(statistic, str) and statistic == "auto":
+        return None
     if isinstance(statistic, Statistic):
         return statistic
     if isinstance(statistic, str) and statistic in NAMED:
@@ -49,6 +49,45 @@ def choose_statistic(statistic: StatisticLike) -> Statistic:
     if callable(statistic):
         return Function(statistic)
     raise FRTError(
-        f"statistic= must be one of {listed(NAMED)}, an object such as BayesFactor(), "
-        f"or a function (y, w, x) -> float, not {statistic!r}."
+        f"statistic= must be one of {listed(['auto', *NAMED], 12)}, an object such as "
+        f"BayesFactor(), or a function (y, w, x) -> float, not {statistic!r}."
     )
+
+
+def default_statistic(typed: Frame, mechanism: Mechanism, sign: int) -> Statistic:
+    """Give T_pos, or the robust statistic where T_pos would not hold its level."""
+    # A nuisance effect is taken off only on average, which makes the variance unequal.
+    # An overfitted model of logs widens the replicates, and T_pos grows with log(se).
+    widens = (
+        mechanism.is_overfitted and not sign and not typed.outcomes.first("nominal")
+    )
+    return Robust() if widens or typed.nuisance else Posterior()
+
+
+def evaluate(
+    statistic: Statistic, setting: Setting, tested: Sequence[Outcome]
+) -> Evaluator:
+    """Prepare the statistic for some outcomes. Each nominal one gets its own joint test."""
+    nominal = [k for k, outcome in enumerate(tested) if outcome.kind == "nominal"]
+    if not nominal:
+        evaluator = statistic._prepare(setting)
+    else:
+        places = [[k] for k in nominal]
+        parts: list[Evaluator] = [
+            ChiSquared(setting.select(tested[k].columns)) for k in nominal
+        ]
+        if others := [k for k in range(len(tested)) if k not in nominal]:
+            parts.append(
+                statistic._prepare(
+                    setting.select([tested[k].columns[0] for k in others])
+                )
+            )
+            places.append(others)
+        evaluator = Stacked(setting, parts, places)
+    if (undefined := np.isnan(evaluator.observed)).any():
+        raise FRTError(
+            f"The statistic ({evaluator.name}) is undefined on the observed data, for "
+            f"{tested[undefined.argmax()].name!r}. A callable must not return NaN there, and "
+            "a robust one needs more clusters than terms, and two units or more in each arm."
+        )
+    return evaluator

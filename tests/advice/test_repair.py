@@ -92,7 +92,7 @@ def test_t_pos_stays_where_it_holds_and_a_named_statistic_always():
     assert "robust t" in words_of(frt(FORMULA, scenario("spread", 0), rng=0))
     with pytest.warns(ff.AssignmentWarning, match="statistic='robust'"):
         named = frt(FORMULA, scenario("spread", 0), statistic="posterior", rng=0)
-    assert named._problem.evaluator.name == "T_pos (OLS)"
+    assert named._evaluator.name == "T_pos (OLS)"
     ranked = frt(FORMULA, scenario("curve", 0), statistic="rank", rng=0)
     assert "midranks" in words_of(ranked)
     assert "Adapted" in words_of(ranked)
@@ -135,7 +135,7 @@ def test_one_paste_ends_it_on_job_training(options):
     assert options or not messages
     if messages:
         result, messages = run_call(messages[0].splitlines()[-1], data, n_resamples=19)
-    terms = result._problem.frame.formula.split(" | ")[1].split(" + ")
+    terms = result._study.frame.formula.split(" | ")[1].split(" + ")
     assert not messages
     assert len(terms) == len(set(terms))
     assert (

@@ -35,6 +35,10 @@ def test_programs(release, name):
             assert (np.abs(got[key] - mean) <= tolerance).all(), (key, got[key], mean)
 
 
+# The default statistic was always chosen for the call. It had shared its name with T_pos.
+RENAMED_DEFAULTS = {("statistic", "'posterior'", "'auto'")}
+
+
 def breaks(old, new):
     """List the ways in which a call of the `old` parameters could fail on the `new`."""
     places = {name: place for place, (name, _, _) in enumerate(new)}
@@ -46,7 +50,8 @@ def breaks(old, new):
         _, new_kind, new_default = new[places[name]]
         if kind != "KEYWORD_ONLY" and (new_kind, places[name]) != (kind, place):
             found.append(f"{name} has moved")
-        if default is not None and new_default != default:
+        is_renamed = (name, default, new_default) in RENAMED_DEFAULTS
+        if default is not None and new_default != default and not is_renamed:
             found.append(f"{name} has another default")
     known = {name for name, _, _ in old}
     found += [f"{n} is required" for n, _, d in new if n not in known and d is None]

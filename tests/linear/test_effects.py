@@ -23,8 +23,8 @@ def both_ways(monkeypatch, run):
     written = run()
     monkeypatch.setattr("frtformula.linear.covariates._CHEAP", 0)
     absorbed = run()
-    assert len(absorbed._problem.setting.fit.whole.x.names) < len(
-        written._problem.setting.fit.whole.x.names
+    assert len(absorbed._evaluator.setting.fit.whole.x.names) < len(
+        written._evaluator.setting.fit.whole.x.names
     )
     return absorbed, written
 

@@ -14,7 +14,7 @@ import frtformula as ff
 from frtformula.kernels.bits import unpack
 from frtformula.partitioned import sums
 from frtformula.partitioned.drawing import Dealer
-from frtformula.partitioned.reading import Part
+from frtformula.partitioned.partition import Part
 from frtformula.sampling.sampler import from_tile
 from tests.helpers import arrangements, quiet
 
@@ -226,7 +226,7 @@ def test_other_faults_are_named(rows):
             ff.FRTError, match=r"A Dask DataFrame does not support.*sample"
         ):
             getattr(result, method)()
-    with pytest.raises(ff.FRTError, match="too large"):
+    with pytest.raises(ff.FRTError, match="needs all rows at once"):
         result.assignment.sample(1)
     with pytest.raises(ff.FRTError, match="Did you mean 'clicks'"):
         quiet("click ~ w", split(rows))

@@ -71,6 +71,6 @@ def test_strong_confounding_warns_and_fixed_effects_are_no_headline(data):
     with pytest.warns(ff.FRTWarning, match="too narrow"):
         sens.conf_int(0.7)
     assert "C(g)" in sens.benchmarks().covariate.tolist()
-    assert fixed_effects(result._problem.setting.all_covariates) == ["C(g)"]
+    assert fixed_effects(result._evaluator.setting.all_covariates) == ["C(g)"]
     labels = [text.get_text() for text in sens.plot().get_legend().get_texts()]
     assert [label.split()[3] for label in labels if "As strong" in label] == ["x"]

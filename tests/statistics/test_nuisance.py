@@ -78,7 +78,7 @@ def test_the_first_variable_is_redrawn_unless_the_design_says_otherwise(data):
             data.assign(c=data.index // 4, g=data.index // 4 % 2),
             n_resamples=9,
             **options,
-        )._problem.frame.treatment
+        )._study.frame.treatment
 
     assert redrawn("y ~ w:f | f + w", assignment=ff.Complete()) == "w"
     assert redrawn("y ~ w * f | f + w", assignment=ff.Complete()) == "w"

@@ -39,7 +39,7 @@ def data():
 )
 def test_sums_match_the_product_of_tiles(data, formula, options, monkeypatch):
     fast = quiet(formula, data, n_resamples=300, rng=0, **options)
-    assert fast._problem.evaluator.projection.additive is not None
+    assert fast._evaluator.projection.additive is not None
     monkeypatch.setattr("frtformula.sums.row_projection.additive_sums", lambda *_: None)
     slow = quiet(formula, data, n_resamples=300, rng=0, **options)
     np.testing.assert_allclose(

@@ -27,7 +27,7 @@ def simulate(rows):
 
 
 def dense_columns(result):
-    evaluator = result._problem.evaluator
+    evaluator = result._evaluator
     projection = evaluator._sandwich if evaluator.studentised else evaluator.projection
     return projection._rows.rank
 

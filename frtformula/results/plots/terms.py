@@ -1,12 +1,15 @@
-"""Coefficients against the range of their replicates, as in an event study."""
+"""Estimates against those of their replicates, as in an event study."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from ...data.frame import Frame
 from ...report.table import probability
+from .reference import plot_reference
 from .style import GREY, PALE, RED, axes, legend, text
 
 _NUMBER = re.compile(r"\[(?:T\.)?(-?\d+(?:\.\d*)?)\]|==\s*(-?\d+)")
@@ -27,17 +30,30 @@ def _quantiles(
     return values[order][np.searchsorted(below, shares).clip(max=len(values) - 1)]
 
 
-def plot_terms(
+def plot_effects(
     ax: Axes | None,
-    terms: Sequence[str],
+    frame: Frame,
+    null: float,
+    pvalues: pd.Series,
     observed: np.ndarray,
     replicates: np.ndarray,
     weights: np.ndarray,
-    *,
-    outcome: str,
-    pvalue: float,
 ) -> Axes:
-    """Draw each term's estimate, with the replicates' 95% bands: its own, and all terms'."""
+    """Draw the estimates ``[term, outcome]`` against those of the replicates.
+
+    Several terms get the replicates' 95% bands: each term's own, and all terms' at once.
+    """
+    names, terms = list(frame.outcomes.names), frame.terms
+    if len(terms) == 1:
+        table = pd.DataFrame(replicates[0].T + null, columns=names)
+        own, label = (
+            pd.Series(observed[0] + null, names),
+            f"Least-squares effect of {frame.effects[0]}",
+        )
+        return plot_reference(
+            ax, table, weights, own, pvalues, label, shades_tail=False
+        )
+    outcome, observed, replicates = names[0], observed[:, 0], replicates[:, 0]
     ax, defined = axes(ax, width=7.2), np.isfinite(replicates).all(axis=0)
     replicates, weights = replicates[:, defined], weights[defined]
     own = np.array(
@@ -67,7 +83,7 @@ def plot_terms(
         ax.set_xlabel(text(stem[1], 60) if stem else "Period")
     ax.set_ylabel(f"Effect on {text(outcome)}")
     ax.set_title(
-        f"Estimates against their replicates (joint p = {probability(pvalue)})",
+        f"Estimates against their replicates (joint p = {probability(pvalues[outcome])})",
         loc="left",
     )
     ax.margins(y=0.15)

@@ -463,7 +463,7 @@ def test_long_data_with_a_separated_corner_fit_as_short_data_do(family, monkeypa
 
     def fitted():
         result = quiet(formula, data, assignment=family(), n_resamples=1)
-        return result._problem.mechanism.fits[0]
+        return result._study.mechanism.fits[0]
 
     plain, local_steps, step = fitted(), [], newton._local_step
     monkeypatch.setattr(newton, "_LONG", 1000)

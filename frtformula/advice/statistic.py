@@ -1,4 +1,4 @@
-"""Clusters so unequal that the statistic decides the verdict."""
+"""Studies in which the statistic should be studentised, and is not."""
 
 from dataclasses import replace
 
@@ -12,6 +12,7 @@ from ..sampling.sampler import Listing
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from ..statistics.robust import Robust
+from ..study.study import Study
 
 # Enough replicates to tell 0.05 from 0.1.
 _REPLICATES = 499
@@ -59,5 +60,29 @@ def unequal_clusters(
         f"average, and the verdict on {setting.outcomes[k]!r} depends on "
         f"the statistic: p = {pvalues[k]:.2g} here, and about {others[k]:.2g} with "
         "'robust', which allows for their sizes.",
+        {"statistic": "robust"},
+    )
+
+
+def unstudentised_nuisance(evaluator: Evaluator) -> Advice | None:
+    """Query a statistic whose level does not hold beside a nuisance effect that varies."""
+    if not evaluator.setting.fit.nuisance or not isinstance(evaluator, Linear):
+        return None
+    return Advice(
+        f"With nuisance terms, {evaluator.name} can reject too often where the "
+        "spread differs between arms or subgroups. A studentised statistic holds its level.",
+        {"statistic": "robust"},
+    )
+
+
+def overfitted_logs(study: Study, evaluator: Evaluator) -> Advice | None:
+    """Query T_pos, or another statistic that grows with the error, under such a model."""
+    if not study.mechanism.is_overfitted or np.isinf(evaluator.spread_limit):
+        return None
+    return Advice(
+        f"The model of the log of {study.frame.treatment} has many parameters for "
+        "its units, so its replicates spread more widely than the data, and "
+        f"{evaluator.name} rejects too often. A studentised statistic holds "
+        "its level.",
         {"statistic": "robust"},
     )

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .arguments import listed
-from .assignment.base import Mechanism
-from .data.frame import Frame
-from .sampling.support import has_two_values
-from .setting import Setting
-from .support import Feature, Features
+from ..arguments import listed
+from ..assignment.base import Mechanism
+from ..data.frame import Frame
+from ..sampling.support import has_two_values
+from ..setting import Setting
+from ..support import Feature, Features
 
 _MOST_ARMS = 30
 
@@ -18,11 +18,10 @@ def _present(found: Mapping[Feature, Any]) -> Features:
     return {f: own if isinstance(own, tuple) else () for f, own in found.items() if own}
 
 
-def of_arguments(arguments: Mapping[str, Any], is_partitioned: bool) -> Features:
+def of_arguments(arguments: Mapping[str, Any]) -> Features:
     """List what is known before any data are read."""
     return _present(
         {
-            Feature.PARTITIONS: is_partitioned,
             Feature.GREATER: arguments["alternative"] == "greater",
             Feature.LESS: arguments["alternative"] == "less",
             Feature.NULL: arguments["null"],
@@ -43,7 +42,6 @@ def of_formula(frame: Frame) -> Features:
             Feature.SURVIVAL: survival and (survival.name,),
             Feature.NOMINAL: nominal and (nominal.name, nominal.levels[0]),
             Feature.SEVERAL_OUTCOMES: len(frame.outcomes) > 1,
-            Feature.NUISANCE: frame.nuisance[:1],
             Feature.ROW_TERMS: frame.derived and frame.derived.depends_on_rows,
         }
     )
@@ -63,6 +61,7 @@ def of_design(frame: Frame, mechanism: Mechanism, setting: Setting) -> Features:
             Feature.CLUSTERS: mechanism.clusters,
             Feature.COVARIATES: setting.all_covariates.labels,
             Feature.NO_BLOCKS: not mechanism.blocks,
+            Feature.NUISANCE: frame.nuisance[:1],
             Feature.INTERACTION: is_interaction and not setting.varies_in_clusters,
             Feature.HISTORIES: mechanism.sampler.period is not None,
             Feature.SEVERAL_TERMS: terms,

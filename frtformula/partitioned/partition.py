@@ -14,9 +14,9 @@ from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..data.frame import Frame
 from ..data.rows import SharedRows
-from ..data.witnesses import Reader, needs_all_rows
 from ..errors import Advice
 from ..linear.groups import Groups
+from .schema_sample import Reader, needs_all_rows
 
 # Numbers that are written out at once.
 _CHUNK = 2**21

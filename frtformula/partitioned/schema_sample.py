@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.build import build_frame
+from ..data.frame import Frame, Needs
+from ..data.roles import Roles
+from ..data.rows import NoRowsError, choose_rows
+from ..data.source import Source
+from ..data.table import Table
 from ..errors import Advice, FRTError
 from ..formula.matrix import Value
-from .build import build_frame
-from .frame import Frame, Needs
-from .roles import Roles
-from .rows import NoRowsError, choose_rows
-from .source import Source
-from .table import Table
 
 _HEAD, _MOST_ARMS, _MOST_LEVELS = 1000, 16, 200
 IN_MEMORY = (

@@ -1,0 +1,63 @@
+"""The first step of every call: its formula is read from the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from .assignment.base import Assignment, Mechanism
+from .checks.group_columns import Spare
+from .data.build import build_frame
+from .data.frame import Frame, Needs
+from .data.source import Source
+from .data.table import Table
+from .errors import Advice
+from .study.study import Plan
+from .sums.source import SumSource
+from .support import Features
+
+Assigned = tuple[Frame, Mechanism, Callable[[Frame], SumSource] | None]
+
+
+class Reading(NamedTuple):
+    """What a reader gives. `partitioned.reader` has Dask's.
+
+    Attributes
+    ----------
+    frame : Frame
+        All the rows in use, or enough of them to show every level and arm.
+    spare : Spare or None
+        The data's other columns, if the rows are at hand.
+    assign : callable
+        Applies a design. It gives the frame to fit, the mechanism, and the source of sums
+        for what is left of that frame's terms, unless the rows are in memory.
+    """
+
+    frame: Frame
+    spare: Spare | None
+    assign: Callable[[Assignment, Plan], Assigned]
+
+
+@dataclass(frozen=True)
+class TableReader:
+    """Reads rows in memory."""
+
+    source: Source
+    support = SumSource.support
+    features: ClassVar[Features] = {}
+
+    def read(
+        self, formula: str, needs: Needs, missing: str, alarms: list[Advice]
+    ) -> Reading:
+        """Build the frame of all the rows."""
+        table = Table(self.source, alarms)
+        frame = build_frame(formula, table, needs, missing)
+        used = [
+            *table.variables([frame.outcomes.named]),
+            *(v.name for v in frame.variables),
+        ]
+        used += filter(None, [needs.weights, needs.received])
+        return Reading(
+            frame,
+            Spare(self.source, frame.kept, used),
+            lambda design, plan: (frame, design._apply(frame, plan.seed), None),
+        )

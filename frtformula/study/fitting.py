@@ -1,0 +1,177 @@
+"""The observed fit of a frame: which columns are identified, and what is estimated."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..arguments import counted, listed
+from ..assignment.base import Mechanism
+from ..data.frame import Frame
+from ..errors import Advice, FRTError
+from ..estimators.ratio import linearise
+from ..linear.covariates import Covariates
+from ..linear.groups import Groups
+from ..linear.regression import Regression
+from ..linear.span import independent_columns, norms
+from ..sampling.replicates import Replicates
+from ..setting import Setting
+from ..sums.source import SumSource
+from .study import Plan
+
+
+class DeterminedError(FRTError):
+    """The covariates fix the treatment. `frt` looks in the data for the kind of study."""
+
+
+def observe(
+    frame: Frame,
+    mechanism: Mechanism,
+    plan: Plan,
+    source_for: Callable[[Frame], SumSource] | None = None,
+    subset: np.ndarray | None = None,
+) -> tuple[Frame, Setting, list[Advice]]:
+    """Fit the data. Give the frame less its redundant columns, the setting, and any doubts.
+
+    `subset` gives the mechanism's rows that the frame has, if it lacks some.
+    """
+    own, typed, rows = mechanism.x, frame.x, np.flatnonzero(frame.kept)
+    every = functools.reduce(Covariates.join, mechanism.modelled, own)
+    clusters, blocks, sampler = mechanism.clusters, mechanism.blocks, mechanism.sampler
+    if subset is not None:
+        own, typed, every = (x.take(subset) for x in (own, typed, every))
+        clusters, blocks = (
+            groups and groups.take(subset) for groups in (clusters, blocks)
+        )
+        rows = rows[subset]
+    fit_on = functools.partial(_fit, null=plan.null, may_be_flat=subset is not None)
+    added, doubts = ", ".join(t for t in every.labels if t not in own.labels), []
+    if not added:
+        frame, fit = fit_on(frame, own)
+    else:
+        try:  # Without the model's covariates, the statistic would not be centred.
+            note = f"The model's covariates ({added}) join the test's."
+            frame, fit = fit_on(replace(frame, notes=(*frame.notes, note)), every)
+        except FRTError:
+            frame, fit = fit_on(frame, own)
+            words = (
+                f"The model's covariates ({added}) cannot join the test's: they would "
+                "leave nothing to test. So the estimate is not adjusted for them, and "
+                "the test may have little power. Name the few that matter after the bar."
+            )
+            doubts.append(Advice(words))
+    listing, tested = sampler.enumerated(plan.n_resamples), frame.outcomes.tested
+    setting = Setting(
+        fit=fit,
+        outcomes=tuple(outcome.name for outcome in tested for _ in outcome.columns),
+        variables=frame.variables,
+        replicates=Replicates(listing or sampler, frame.w, frame.derived, subset),
+        size=listing.size if listing else plan.n_resamples,
+        source=source_for(frame) if source_for else SumSource(),
+        clusters=clusters,
+        blocks=blocks,
+        formula_covariates=typed,
+        all_covariates=every,
+        is_modelled=bool(mechanism.fits),
+        rows=rows,
+        ratios={o.name: o.denominator for o in tested if o.denominator is not None},
+        sign=plan.sign,
+        seed=plan.seed,
+    )
+    return frame, setting, doubts + _reversed_instrument(frame, fit, plan.sign)
+
+
+def _fit(
+    frame: Frame, x: Covariates, null: float, may_be_flat: bool
+) -> tuple[Frame, Regression]:
+    """Fit on `x`. An outcome `may_be_flat` if these are only some of the rows tested."""
+    weights = (
+        frame.weights.values / frame.weights.values.mean() if frame.weights else None
+    )
+    x, notes = x.weighted(weights), [*frame.notes]
+    frame, received = _identified(frame, x, notes), frame.received
+    y, doses = (
+        linearise(frame, weights)
+        if frame.outcomes.first("ratio")
+        else (frame.outcomes.y, ())
+    )
+    if received is not None:
+        doses = [received.values[:, None]] * y.shape[1]
+    nuisance, tested = np.split(frame.w, [len(frame.nuisance)], axis=1)
+    whole = None
+    if names := frame.nuisance:
+        whole = Regression(y[:, :0], frame.w, x, frame.precision)
+        x = x.join(Covariates(nuisance, names, names, Groups.single(frame.nobs)))
+    fit = Regression(
+        y, tested, x, frame.precision, null, doses=doses, whole=whole, nobs=frame.nobs
+    )
+    flat = [o.name for o in frame.outcomes.tested if fit.flat[o.columns].all()]
+    if flat and not null and not may_be_flat:
+        if len(flat) == len(frame.outcomes):
+            raise FRTError(
+                f"The covariates determine the outcome {flat[0]!r} exactly, so there is "
+                "nothing to test. Leave out the one that copies it."
+            )
+        notes.append(f"The covariates determine {listed(flat)} exactly, so p is 1.")
+    if received and norms(fit.dose_residual(0))[0] <= 1e-10 * np.linalg.norm(
+        received.values
+    ):
+        raise FRTError(
+            f"received={received.name!r} is constant, or the covariates determine it, "
+            "so it has no effect to estimate. Check the column."
+        )
+    return replace(frame, notes=tuple(notes)), fit
+
+
+def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:
+    """Drop the treatment's columns that add nothing; refuse if none is left to test."""
+    span, terms = x.span, frame.w.shape[1]
+    if frame.nobs <= span.rank + 1:
+        raise _too_few_rows(frame.nobs, span.rank, terms)
+    kept = set(span.kept)
+    # A spline beside its own covariate always repeats one column, which is no news.
+    dropped = [
+        n for j, n in enumerate(x.names) if j not in kept and not n.startswith("bs(")
+    ]
+    if dropped:
+        notes.append(f"Dropped as constant or collinear: {listed(dropped, 12)}.")
+    spread = np.maximum(norms(frame.w - frame.w.mean(axis=0)), 1e-300)
+    floors = np.clip(
+        4 * max(frame.precision, x.precision) * norms(frame.w) / spread, 1e-9, 1e-3
+    )
+    keep = independent_columns(span.residual(frame.w) / spread, floors)
+    if not keep or keep[-1] < len(frame.nuisance):
+        raise DeterminedError(
+            f"The covariates determine the treatment {frame.treatment!r} for every unit (it "
+            "is collinear with them, or constant within blocks), so there is nothing to test."
+        )
+    if frame.nobs <= span.rank + len(keep):
+        raise _too_few_rows(frame.nobs, span.rank, terms)
+    if len(keep) == terms:
+        return frame
+    lost = [
+        name for j, name in enumerate((*frame.nuisance, *frame.terms)) if j not in keep
+    ]
+    notes.append(f"Not tested, being collinear with other terms: {listed(lost, 12)}.")
+    return frame.with_columns(keep)
+
+
+def _too_few_rows(rows: int, rank: int, terms: int) -> FRTError:
+    return FRTError(
+        f"There are too few rows: {rows:,}, for {counted(rank, 'coefficient')} of the "
+        f"covariates and {terms} of the treatment. Use more rows or fewer terms."
+    )
+
+
+def _reversed_instrument(frame: Frame, fit: Regression, sign: int) -> list[Advice]:
+    """Query a one-sided test whose instrument lowers the dose, which turns it round."""
+    if not sign or not frame.received or fit.u[:, 0] @ fit.dose_residual(0)[:, 0] >= 0:
+        return []
+    words = (
+        f"alternative= is the direction of the effect of {frame.treatment}, which "
+        f"lowers {frame.received.name}. So this tests for a "
+        f"{'smaller' if sign > 0 else 'larger'} effect of {frame.received.name}. "
+        f"Recode {frame.treatment} so that it raises the dose."
+    )
+    return [Advice(words)]
