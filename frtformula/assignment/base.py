@@ -17,6 +17,7 @@ from ..errors import Advice, FRTError
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
+from ..notes import Note
 from ..report.summary import Summary
 from ..sampling.sampler import Sampler, from_tile
 from ..streams import key_from
@@ -54,14 +55,20 @@ class Mechanism:
     sampler: Sampler
     variables: tuple[Variable, ...]
     x: Covariates
-    description: str
+    description: tuple[Note, ...]
     clusters: Groups | None = None
     blocks: Groups | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     alarms: tuple[Advice, ...] = ()
     modelled: tuple[Covariates, ...] = ()
     fits: tuple[Fit, ...] = ()  # A known design has none.
-    assumes: str = ""  # If not that units are assigned one by one.
+    assumes: Note | None = None  # If not that units are assigned one by one.
+
+    def describe(self) -> list[str]:
+        """Say how replicates are drawn, and then give the notes."""
+        units = name_units(self.sampler.units, self.clusters)
+        drawn = " ".join(note.text(units=units) for note in self.description)
+        return [drawn, *(note.text() for note in self.notes)]
 
     @property
     def is_overfitted(self) -> bool:
@@ -153,12 +160,9 @@ class Assignment(ABC):
         )
         equations = [e for fit in mechanism.fits for e in fit.equations]
         tables = [e.table() for e in equations if e.uncertainty is not None]
-        notes = (
-            mechanism.description,
-            *(remark for fit in mechanism.fits for remark in fit.remarks),
-            *mechanism.notes,
-            *(alarm.words for alarm in mechanism.alarms),
-        )
+        drawn, *others = mechanism.describe()
+        remarks = [remark for fit in mechanism.fits for remark in fit.remarks]
+        notes = drawn, *remarks, *others, *(alarm.words for alarm in mechanism.alarms)
         return Summary(f"Assignment: {self._name}", facts, tuple(tables), notes)
 
     def sample(self, size: int, rng: Seed = None) -> np.ndarray:
@@ -234,3 +238,8 @@ def name_units(count: int, clusters: Groups | None) -> str:
         if clusters is None
         else f"{count:,} clusters ({clusters.name})"
     )
+
+
+def within_blocks(blocks: Groups | None) -> str:
+    """Write ', within 4 blocks (site)', or nothing."""
+    return f", within {blocks.count:,} blocks ({blocks.name})" if blocks else ""

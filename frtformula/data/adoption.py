@@ -7,6 +7,7 @@ from ..arguments import counted
 from ..dtypes import as_days
 from ..errors import Advice, DataWarning
 from ..formula.expression import Expression
+from ..notes import Remark
 from .roles import Roles
 from .table import Table
 
@@ -73,6 +74,4 @@ def _fill(
     values = as_days(column) if column.dtype.kind == "M" else column.astype(float)
     table.never[name] = values.mask(never, np.inf if is_date else -np.inf)
     count = never[never].groupby([unit[never] for unit in units], observed=True).ngroups
-    table.notes.append(
-        f"{name} is missing for {counted(count, 'unit')}, taken as never treated."
-    )
+    table.notes.append(Remark.NEVER_TREATED(name=name, units=counted(count, "unit")))

@@ -8,6 +8,7 @@ from ..errors import FRTError
 from ..formula.derived import Derived
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
+from ..notes import Remark
 from .codes import check_codes
 from .frame import Frame, ModelFormula, Needs
 from .labels import check_arms
@@ -216,6 +217,6 @@ def _column(table: Table, name: str | None) -> Variable | None:
         return None
     levels = table.value(_lookup(table, name)).levels
     if levels is not None and len(levels.categories) == 2:
-        table.notes.append(f"{name} is 1 for {levels.categories[1]!r}, and else 0.")
+        table.notes.append(Remark.TWO_LABELS(name=name, label=levels.categories[1]))
         return Variable(name, levels.codes.astype(float))
     return Variable(name, _number(table, name))

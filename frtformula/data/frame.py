@@ -11,6 +11,7 @@ from ..formula.variable import Variable
 from ..formula.written import Written
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
+from ..notes import Note
 from .outcomes import Outcomes
 
 
@@ -111,7 +112,7 @@ class Frame:
     formulas: dict[str, Covariates] = field(default_factory=dict)
     groupings: dict[tuple[str, ...], Groups] = field(default_factory=dict)
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     assigned: Frame | None = None
     nuisance: tuple[str, ...] = ()
     weights: Variable | None = None

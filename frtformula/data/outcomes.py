@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arguments import counted, listed
 from ..errors import FRTError
+from ..notes import Remark
 from .labels import numbers_as_text
 from .table import Table
 
@@ -87,7 +88,7 @@ def read_outcomes(table: Table, texts: list[str]) -> Outcomes:
             "nothing to test. Check the column, and the filter that made the data."
         )
     if constant:
-        table.notes.append(f"Not tested, being constant: {listed(constant)}.")
+        table.notes.append(Remark.CONSTANT_OUTCOMES(names=listed(constant)))
     return Outcomes(np.array(columns).T, tuple(tested), tuple(texts))
 
 
@@ -114,17 +115,13 @@ def _read(table: Table, text: str) -> tuple[Outcome, list[np.ndarray]]:
         return plain, [np.asarray(value.levels, dtype=float)]
     if len(levels) <= 2:
         if len(levels) == 2:
-            table.notes.append(
-                f"The outcome {text} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
-            )
+            table.notes.append(Remark.BINARY_OUTCOME(name=text, levels=levels))
         return plain, [codes.astype(float)]
     if value.levels.ordered:
         # A category that no row has keeps its place on the scale.
         column = table.columns.get(text)
         scale = levels if column is None else column.cat.categories
-        table.notes.append(
-            f"The outcome {text} is scored 0, 1, 2, ... for {listed(scale)}."
-        )
+        table.notes.append(Remark.ORDERED_OUTCOME(name=text, levels=listed(scale)))
         return plain, [scale.get_indexer(levels)[codes].astype(float)]
     if hint := numbers_as_text(text, levels):
         raise FRTError(f"The outcome {hint}")
@@ -133,10 +130,7 @@ def _read(table: Table, text: str) -> tuple[Outcome, list[np.ndarray]]:
             f"The outcome {text!r} is text with {len(levels)} values ({listed(levels, 3)}), "
             f"too many to compare. Merge some, or test one, as in I({text} == {levels[0]!r})."
         )
-    table.notes.append(
-        f"The outcome {text} has {len(levels)} unordered values, which are tested together. "
-        "The estimates are changes in their shares."
-    )
+    table.notes.append(Remark.NOMINAL_OUTCOME(name=text, count=len(levels)))
     nominal = replace(plain, kind="nominal", levels=tuple(map(str, levels)))
     return nominal, [(codes == k) * 1.0 for k in range(len(levels))]
 
@@ -146,18 +140,14 @@ def _survival(
 ) -> tuple[Outcome, list[np.ndarray]]:
     if np.array_equal(np.unique(event), [1, 2]):
         event = event - 1
-        table.notes.append(
-            f"In {outcome.name}, 2 is an event and 1 is censored, as in R."
-        )
+        table.notes.append(Remark.EVENT_CODES(name=outcome.name))
     if not np.isin(event, (0, 1)).all() or time.min() < 0:
         raise FRTError(
             f"{outcome.name} needs a time that is not negative, then 1 for an event and 0 "
             "for a censored time. For other codes, write as in Surv(time, status == 2)."
         )
     table.notes.append(
-        f"{outcome.name} has {counted(int(event.sum()), 'event')}, and is tested by "
-        "its logrank scores. A positive coefficient means a longer time. Censoring is "
-        "taken to be unaffected by the treatment."
+        Remark.SURVIVAL(name=outcome.name, events=counted(int(event.sum()), "event"))
     )
     return replace(outcome, kind="survival"), [logrank_scores(time, event)]
 
@@ -170,8 +160,5 @@ def _ratio(
             f"The denominator of {outcome.name} is negative in some row, or zero in all. "
             "Give it amounts such as views or sessions, or divide inside I()."
         )
-    table.notes.append(
-        f"{outcome.name} is a ratio of sums, linearised for the test. Its estimate is the "
-        "change in that ratio, with the delta method's error."
-    )
+    table.notes.append(Remark.RATIO(name=outcome.name))
     return replace(outcome, kind="ratio", denominator=bottom), [top]

@@ -12,6 +12,7 @@ from ..formula.matrix import Product
 from ..formula.parse import parse_model, parse_test
 from ..formula.patterns import is_pattern, select
 from ..formula.written import Written
+from ..notes import Remark
 from .frame import Needs
 from .table import Table
 
@@ -111,8 +112,7 @@ class Roles:
         is_narrowed, self.assigned = redrawn != self.assigned, redrawn
         if is_narrowed and (held := [name for name in used if name not in redrawn]):
             table.notes.append(
-                "The treatment's terms are rebuilt from each replicate of "
-                f"{', '.join(redrawn)}, with {', '.join(held)} held fixed."
+                Remark.HELD_FIXED(redrawn=", ".join(redrawn), held=", ".join(held))
             )
         self._check_treatment()
         for text, terms in self.formulas.items():

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arguments import counted, listed
 from ..errors import Advice, DataWarning, FRTError
+from ..notes import Remark
 from .adoption import keep_never_treated
 from .labels import check_lost_arm
 from .roles import Roles
@@ -48,7 +49,7 @@ def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
         )
     if gaps:
         lost = counted(int((~kept).sum()), "row")
-        table.notes.append(f"Dropped {lost} with missing values in {where}.")
+        table.notes.append(Remark.MISSING_ROWS(rows=lost, columns=where))
         table.query(_shared_rows(table, gaps, roles.outcomes))
     for name in set(roles.assigned) & set(gaps):
         others = _any([gap for other, gap in gaps.items() if other != name], total)
@@ -70,7 +71,7 @@ def _with_weight(table: Table, name: str | None, kept: np.ndarray) -> np.ndarray
             "zero or more; zero leaves a row out."
         )
     if zeros := int((weights[kept] == 0).sum()):
-        table.notes.append(f"Dropped {counted(zeros, 'row')} of weight zero.")
+        table.notes.append(Remark.WEIGHTLESS_ROWS(rows=counted(zeros, "row")))
     return kept & (weights != 0)
 
 
@@ -84,14 +85,12 @@ def _within_levels(table: Table, roles: Roles, kept: np.ndarray) -> np.ndarray:
         if outside is None or not (outside := outside & kept).any():
             continue
         values = columns[expression.variables[0]][outside].unique()
-        note = (
-            f"Dropped {counted(int(outside.sum()), 'row')} whose value "
-            f"({listed(values, 3)}) is not among the levels of {text}."
-        )
+        rows = counted(int(outside.sum()), "row")
+        note = Remark.UNLISTED_ROWS(rows=rows, values=listed(values, 3), term=text)
         if any(text in term for term in roles.treatment):
             table.notes.append(note)
         else:
-            words = f"{note} List every level to keep them."
+            words = f"{note.text()} List every level to keep them."
             table.query(Advice(words, category=DataWarning))
         kept = kept & ~outside
     return kept

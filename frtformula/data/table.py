@@ -20,6 +20,7 @@ from ..formula.variable import Variable
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates, is_worth_absorbing
 from ..linear.groups import Groups
+from ..notes import Note
 from .codes import check_identifier
 from .labels import check_factor, check_labelled_numbers
 from .source import Source
@@ -40,7 +41,7 @@ class Table:
         self.rows = 0
         self.never: dict[str, pd.Series] = {}  # Dates that are infinite where missing.
         self._groups: dict[tuple[str, ...], Groups] = {}
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.alarms = alarms
         self._values: dict[str, Value] = {}
         self._spellings: dict[tuple[object, ...], str] = {}

@@ -16,15 +16,15 @@ import pandas as pd
 
 from ..arguments import counted
 from ..assignment.base import Assignment, Mechanism, name_units
-from ..assignment.designs.bernoulli import Bernoulli, implausible_count
+from ..assignment.designs.bernoulli import Bernoulli, implausible
 from ..assignment.designs.complete import Complete
 from ..data.frame import Frame, Needs
 from ..engine.ranges import Options
 from ..errors import Advice, DataWarning, FRTError
 from ..linear.groups import Groups
+from ..notes import Remark
 from ..reading import Assigned, Reading
 from ..sampling.replicates import Replicates
-from ..sampling.sampler import Sampler
 from ..study.study import Plan
 from ..sums.source import SumSource
 from ..support import Feature, Features, check_support
@@ -111,49 +111,33 @@ def _assign(
 
     return (
         frame,
-        _described(seen, frame, RemoteSampler(int(counts.sum())), totals, design),
+        _on_all_rows(seen, frame, totals),
         source_for,
     )
 
 
-def _described(
-    seen: Mechanism,
-    frame: Frame,
-    sampler: Sampler,
-    totals: Totals,
-    design: Complete | Bernoulli,
-) -> Mechanism:
-    """Say of all the rows what `seen` says of the witnesses."""
-    clusters = seen.clusters and Groups(
-        seen.clusters.name,
-        np.zeros(len(frame.w), np.intp),
-        pd.RangeIndex(sampler.units),
-    )
-    units = (
-        name_units(seen.sampler.units, clusters),
-        name_units(sampler.units, clusters),
-    )
-    notes = [note for note in seen.notes if not note.startswith("No overlap")]
+def _on_all_rows(seen: Mechanism, frame: Frame, totals: Totals) -> Mechanism:
+    """Give the mechanism that was `seen` on the witnesses the counts of all the rows."""
     counts = totals.counts.sum(axis=0)
+    sampler, clusters = RemoteSampler(int(counts.sum())), seen.clusters
+    if clusters is not None:
+        clusters = Groups(
+            clusters.name, np.zeros(len(frame.w), np.intp), pd.RangeIndex(sampler.units)
+        )
+    notes = [
+        n for n in seen.notes if n.kind in (Remark.FIXED_EFFECTS, Remark.PROBABILITY)
+    ]
     if frozen := int(counts[(counts > 0).sum(axis=1) == 1].sum()):
-        notes.append(
-            f"No overlap: {name_units(frozen, clusters)} are in blocks with a single treatment."
-        )
+        notes.append(Remark.SINGLE_ARM_BLOCKS(units=name_units(frozen, clusters)))
     if totals.dropped:
-        notes.append(
-            f"Dropped {counted(totals.dropped, 'row')} with missing values or no weight."
-        )
+        notes.append(Remark.PARTITIONS_DROPPED(rows=counted(totals.dropped, "row")))
     notes.append(
-        f"The rows stayed in their {counted(len(totals.counts), 'Dask partition')}."
+        Remark.PARTITIONS(partitions=counted(len(totals.counts), "Dask partition"))
     )
     alarms: tuple[Advice, ...] = ()
-    if isinstance(design, Bernoulli):
-        treated = (
-            f"{frame.treatment} = "
-            f"{frame.variables[0].label(frame.variables[0].values.max())}"
-        )
-        expected, variance = totals.chances
-        alarms = implausible_count(int(counts[:, 1].sum()), expected, variance, treated)
+    if (drawn := seen.description[0]).kind is Remark.BERNOULLI:
+        expected, variance = totals.chances[:, None]
+        alarms = implausible(counts[:, 1], expected, variance, drawn.facts["treated"])
     if totals.shares_gaps:
         words = (
             "Missing values in one outcome cost the others rows, since outcomes share "
@@ -164,8 +148,9 @@ def _described(
         sampler,
         seen.variables,
         frame.x,
-        seen.description.replace(*units),
+        seen.description,
         clusters,
-        notes=tuple(notes),
-        alarms=alarms,
+        None,
+        tuple(notes),
+        alarms,
     )

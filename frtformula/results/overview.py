@@ -10,6 +10,7 @@ from ..checks.finding import Finding
 from ..data.frame import Frame
 from ..engine.counting import undefined_note
 from ..engine.pvalue import Tally
+from ..notes import Note
 from ..report.summary import Summary
 from ..report.table import Table, figure, probability
 from ..statistics.base import Evaluator
@@ -18,7 +19,7 @@ from ..statistics.posterior import Posterior
 from ..study.study import Study
 from ..support import Feature
 from .adaptation import Adaptation
-from .notes import hypothesis, on_estimates, on_minor_misfit
+from .explanations import hypothesis, on_estimates, on_minor_misfit
 from .tidy import tidy_test
 
 _MOST_OUTCOMES, _MOST_CLASSICAL = 40, 10
@@ -127,7 +128,7 @@ def summarise_test(
         ("Assignments" if tally.exact else "Replicates", f"{tally.count:,}"),
         ("Seed", str(study.seed)),
     )
-    notes = [hypothesis(study), mechanism.description, *mechanism.notes, *frame.notes]
+    notes = [hypothesis(study), *mechanism.describe(), *map(Note.text, frame.notes)]
     notes += on_estimates(study, evaluator) + on_minor_misfit(findings)
     undefined, serious = undefined_note(tally)
     notes += [undefined] if undefined and not serious else []

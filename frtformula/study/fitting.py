@@ -15,6 +15,7 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..linear.span import independent_columns, norms
+from ..notes import Note, Remark
 from ..sampling.replicates import Replicates
 from ..setting import Setting
 from ..sums.source import SumSource
@@ -51,7 +52,7 @@ def observe(
         frame, fit = fit_on(frame, own)
     else:
         try:  # Without the model's covariates, the statistic would not be centred.
-            note = f"The model's covariates ({added}) join the test's."
+            note = Remark.MODEL_COVARIATES(names=added)
             frame, fit = fit_on(replace(frame, notes=(*frame.notes, note)), every)
         except FRTError:
             frame, fit = fit_on(frame, own)
@@ -113,7 +114,7 @@ def _fit(
                 f"The covariates determine the outcome {flat[0]!r} exactly, so there is "
                 "nothing to test. Leave out the one that copies it."
             )
-        notes.append(f"The covariates determine {listed(flat)} exactly, so p is 1.")
+        notes.append(Remark.DETERMINED_OUTCOMES(names=listed(flat)))
     if received and norms(fit.dose_residual(0))[0] <= 1e-10 * np.linalg.norm(
         received.values
     ):
@@ -124,7 +125,7 @@ def _fit(
     return replace(frame, notes=tuple(notes)), fit
 
 
-def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:
+def _identified(frame: Frame, x: Covariates, notes: list[Note]) -> Frame:
     """Drop the treatment's columns that add nothing; refuse if none is left to test."""
     span, terms = x.span, frame.w.shape[1]
     if frame.nobs <= span.rank + 1:
@@ -135,7 +136,7 @@ def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:
         n for j, n in enumerate(x.names) if j not in kept and not n.startswith("bs(")
     ]
     if dropped:
-        notes.append(f"Dropped as constant or collinear: {listed(dropped, 12)}.")
+        notes.append(Remark.COLLINEAR_COVARIATES(names=listed(dropped, 12)))
     spread = np.maximum(norms(frame.w - frame.w.mean(axis=0)), 1e-300)
     floors = np.clip(
         4 * max(frame.precision, x.precision) * norms(frame.w) / spread, 1e-9, 1e-3
@@ -153,7 +154,7 @@ def _identified(frame: Frame, x: Covariates, notes: list[str]) -> Frame:
     lost = [
         name for j, name in enumerate((*frame.nuisance, *frame.terms)) if j not in keep
     ]
-    notes.append(f"Not tested, being collinear with other terms: {listed(lost, 12)}.")
+    notes.append(Remark.COLLINEAR_TERMS(names=listed(lost, 12)))
     return frame.with_columns(keep)
 
 

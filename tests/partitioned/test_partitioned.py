@@ -100,7 +100,8 @@ def test_results_are_those_in_memory(rows, formula, options):
     ).all()
     assert far.nobs == near.nobs
     assert (
-        near.assignment._mechanism.description == far.assignment._mechanism.description
+        near.assignment._mechanism.describe()[0]
+        == far.assignment._mechanism.describe()[0]
     )
     assert f"{near.nobs}" in str(far.summary())
     for name in far.pvalues.index:  # Rounded, so that ties stay tied.

@@ -11,6 +11,7 @@ from ...errors import Advice, FRTError
 from ...kernels.lanes import LANES
 from ...linear.covariates import Covariates
 from ...linear.groups import by_unit
+from ...notes import Remark
 from ...sampling.batch import Batch
 from ...sampling.categories import Categories
 from ...sampling.sampler import Listing, Sampler, to_tile
@@ -89,7 +90,7 @@ class Bernoulli(Assignment):
                 )
             if prob.min() < prob.max():
                 x = x.join(Covariates.of_column(self.prob, prob))
-                notes.append(f"The probability ({self.prob}) joins the covariates.")
+                notes.append(Remark.PROBABILITY(name=self.prob))
         else:
             prob, how = (
                 np.full(frame.nobs, float(self.prob)),
@@ -97,62 +98,47 @@ class Bernoulli(Assignment):
             )
         prob = by_unit(prob, clusters)
         if certain := int(((prob == 0) | (prob == 1)).sum()):
-            notes.append(
-                f"No overlap: {name_units(certain, clusters)} have probability 0 or 1, "
-                "and keep their treatment in every replicate."
-            )
+            notes.append(Remark.CERTAIN_UNITS(units=name_units(certain, clusters)))
         sampler = _Coins.known(
             np.column_stack([1 - prob, prob]), support, codes, clusters
         )
-        words = (
-            f"Bernoulli trial: each replicate gives {treated} to each of "
-            f"{name_units(sampler.units, clusters)} independently, with {how}."
+        drawn = Remark.BERNOULLI(treated=treated, probability=how)
+        # The count of the treated, and its trend in the probability.
+        scores, given = (
+            np.array([np.ones(len(prob)), 2 * prob - 1]),
+            by_unit(codes, clusters),
         )
-        alarms = _implausible(prob, by_unit(codes, clusters), treated)
+        variances = scores**2 @ (prob * (1 - prob))
+        alarms = implausible(scores @ given, scores @ prob, variances, treated)
         return Mechanism(
             sampler,
             frame.variables,
             x,
-            words,
+            (drawn,),
             clusters,
             notes=tuple(notes),
             alarms=alarms,
         )
 
 
-def _is_far(excess: float, variance: float) -> bool:
-    """Tell by Bernstein's inequality whether a sum of coins is too far from its mean."""
-    return excess**2 > 2 * 12 * (variance + abs(excess) / 3)
+def implausible(
+    observed: np.ndarray, expected: np.ndarray, variances: np.ndarray, treated: str
+) -> tuple[Advice, ...]:
+    """Catch a probability that was given for the other arm, or for another study.
 
-
-def _unlikely(count: int, expected: float, treated: str) -> tuple[Advice, ...]:
+    The arrays describe sums over the treated units, of which the first is their number.
+    """
+    excess = np.abs(observed - expected)
+    if (
+        excess**2 <= 2 * 12 * (variances + excess / 3)
+    ).all():  # Bernstein's inequality.
+        return ()
     words = (
-        f"The observed assignment is very unlikely under prob=: {count:,} units have "
-        f"{treated}, where {expected:,.1f} are expected. Check that prob= is the "
+        f"The observed assignment is very unlikely under prob=: {observed[0]:,.0f} units have "
+        f"{treated}, where {expected[0]:,.1f} are expected. Check that prob= is the "
         f"probability of {treated}."
     )
     return (Advice(words),)
-
-
-def implausible_count(
-    count: int, expected: float, variance: float, treated: str
-) -> tuple[Advice, ...]:
-    """Catch a probability that was given for the other arm, or for another study."""
-    return (
-        _unlikely(count, expected, treated)
-        if _is_far(count - expected, variance)
-        else ()
-    )
-
-
-def _implausible(
-    prob: np.ndarray, codes: np.ndarray, treated: str
-) -> tuple[Advice, ...]:
-    """Check the count, and its trend in the probability."""
-    variance, trend = prob * (1 - prob), 2 * prob - 1
-    if _is_far((codes - prob) @ trend, variance @ trend**2):
-        return _unlikely(codes.sum(), prob.sum(), treated)
-    return implausible_count(codes.sum(), prob.sum(), variance.sum(), treated)
 
 
 class _Coins(Categories):

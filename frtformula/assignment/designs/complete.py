@@ -8,10 +8,17 @@ from ...data.frame import Frame, Needs
 from ...errors import Advice, Refusal
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
+from ...notes import Remark
 from ...sampling.permutation import Permutation
 from ...sampling.support import discretise
 from ...support import Feature
-from ..base import Assignment, Mechanism, constant_in_clusters, name_units
+from ..base import (
+    Assignment,
+    Mechanism,
+    constant_in_clusters,
+    name_units,
+    within_blocks,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,30 +69,15 @@ class Complete(Assignment):
         sampler = Permutation(
             frame.variables, *discretise(frame.variables), codes, clusters
         )
-        words = (
-            f"Complete randomization: each replicate permutes {frame.treatment} over "
-            f"{name_units(sampler.units, clusters)}"
-        )
+        drawn = Remark.COMPLETE(treatment=frame.treatment, within=within_blocks(blocks))
         x, notes = frame.x, []
         if blocks:
             x = x.join(Covariates.of_groups(blocks))
-            words += f", within {blocks.count:,} blocks ({blocks.name})"
-            notes.append(
-                f"The blocks ({blocks.name}) join the covariates as fixed effects."
-            )
-        if sampler.frozen_units:
-            notes.append(
-                f"No overlap: {name_units(sampler.frozen_units, clusters)} are in blocks "
-                "with a single treatment, and keep it in every replicate."
-            )
+            notes.append(Remark.FIXED_EFFECTS(role="blocks", name=blocks.name))
+        if frozen := sampler.frozen_units:
+            notes.append(Remark.SINGLE_ARM_BLOCKS(units=name_units(frozen, clusters)))
         return Mechanism(
-            sampler,
-            frame.variables,
-            x,
-            words + ".",
-            clusters,
-            blocks,
-            notes=tuple(notes),
+            sampler, frame.variables, x, (drawn,), clusters, blocks, tuple(notes)
         )
 
     def _require_nesting(self, blocks: Groups, clusters: Groups) -> None:

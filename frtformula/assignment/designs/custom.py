@@ -16,6 +16,7 @@ from ...formula.variable import Variable
 from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
 from ...linear.groups import Groups, by_unit
+from ...notes import Remark
 from ...sampling.batch import Batch
 from ...sampling.paged import Paged
 from ...sampling.sampler import Listing, Sampler, to_tile
@@ -80,19 +81,15 @@ class Custom(Assignment):
         clusters = frame.groupings.get(self._clusters)
         constant_in_clusters(clusters, frame.variables)
         sampler = _Supplied(self.draws, frame, clusters)
-        source = (
-            "comes from your function"
-            if callable(self.draws)
-            else f"is one of your {len(sampler.array):,} assignments"
-        )
-        words = f"Custom design: each replicate of {frame.treatment} {source}."
+        kind = Remark.CUSTOM_FUNCTION if callable(self.draws) else Remark.CUSTOM_ARRAY
+        drawn = kind(treatment=frame.treatment, count=len(sampler.array))
         return Mechanism(
             sampler,
             frame.variables,
             frame.x,
-            words,
+            (drawn,),
             clusters,
-            assumes="your draws are the design's",
+            assumes=Remark.ASSUMES_DRAWS(),
         )
 
 

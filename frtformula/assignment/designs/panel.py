@@ -12,11 +12,12 @@ from ...errors import FRTError
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...linear.memory import require_room
+from ...notes import Note, Remark
 from ...sampling.paths import Paths
 from ...sampling.permutation import Permutation
 from ...sampling.support import Direction, discretise
 from ...support import Feature
-from ..base import Assignment, Mechanism
+from ..base import Assignment, Mechanism, within_blocks
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,27 +104,25 @@ class Panel(Assignment):
                 frame.variables, *discretise(frame.variables), block, units
             )
             how = f"permutes {frame.treatment}"
-        words = (
-            f"Panel: each replicate {how} among {units.count:,} units ({units.name})"
+        drawn = Remark.PANEL(
+            permutes=how,
+            units=f"{units.count:,} units ({units.name})",
+            within=within_blocks(blocks),
+            periods=f"{times.count:,} periods ({times.name})",
         )
-        if blocks:
-            words += f", within {blocks.count:,} blocks ({blocks.name})"
         x, notes = _centred(frame.x, times, blocks)
-        if sampler.frozen_units:
-            notes.append(
-                f"No overlap: {counted(sampler.frozen_units, 'unit')} have no other path to "
-                "take, and keep their own in every replicate."
-            )
-        within = " within blocks" if blocks else ""
+        if frozen := sampler.frozen_units:
+            notes.append(Remark.SINGLE_HISTORY(units=counted(frozen, "unit")))
+        assumes = Remark.ASSUMES_HISTORIES(within=" within blocks" if blocks else "")
         return Mechanism(
             sampler,
             frame.variables,
             x,
-            f"{words}, over {times.count:,} periods ({times.name}).",
+            (drawn,),
             units,
             blocks,
-            notes=tuple(notes),
-            assumes=f"which unit got which path is as good as random{within}",
+            tuple(notes),
+            assumes=assumes,
         )
 
     def _paths(self, frame: Frame, block: np.ndarray) -> tuple[Permutation, str]:
@@ -217,7 +216,7 @@ def _exposure(paths: np.ndarray) -> np.ndarray:
 
 def _centred(
     x: Covariates, times: Groups, blocks: Groups | None
-) -> tuple[Covariates, list[str]]:
+) -> tuple[Covariates, list[Note]]:
     """Add the effects of periods and blocks, unless the formula has them."""
     notes = []
     for name, factor in (("periods", times), ("blocks", blocks)):
@@ -226,7 +225,5 @@ def _centred(
         probe = np.cos(factor.codes * 1.0 * factor.codes)  # No smooth curve fits this.
         if np.abs(x.span.residual(probe)).max() > 1e-8:
             x = x.join(Covariates.of_groups(factor))
-            notes.append(
-                f"The {name} ({factor.name}) join the covariates as fixed effects."
-            )
+            notes.append(Remark.FIXED_EFFECTS(role=name, name=factor.name))
     return x, notes

@@ -14,6 +14,7 @@ from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
 from ...linear.groups import Groups, by_unit
 from ...linear.span import independent_columns
+from ...notes import Remark
 from ...sampling.batch import Batch
 from ...sampling.coins import subset_sums
 from ...sampling.paged import Paged
@@ -101,8 +102,7 @@ class Rerandomized(Assignment):
             sampler=whole.sampler.seen_on(
                 np.flatnonzero(frame.kept[frame.assigned.kept])
             ),
-            description=f"{whole.description} Rows with missing values are dropped "
-            "after the draw.",
+            description=(*whole.description, Remark.DROPPED_AFTER_DRAW()),
             blocks=None,
         )
 
@@ -128,12 +128,14 @@ class Rerandomized(Assignment):
                 f"{self.threshold:g}. Use the covariates and threshold of the actual "
                 "randomization, and all its rows, even those without an outcome."
             )
-        words = (
-            f"{base.description} Rerandomized: a draw counts only if its Mahalanobis "
-            f"distance on {', '.join(balance.labels)} is at most {self.threshold:g} "
-            f"(observed: {sampler.observed_distance:.3g})."
+        rule = Remark.RERANDOMIZED(
+            covariates=", ".join(balance.labels),
+            threshold=self.threshold,
+            observed=sampler.observed_distance,
         )
-        return replace(base, sampler=sampler, description=words, blocks=None)
+        return replace(
+            base, sampler=sampler, description=(*base.description, rule), blocks=None
+        )
 
 
 class _Balanced(Paged):

@@ -56,7 +56,7 @@ class Chain(Assignment):
             parts[0],
             sampler=_Sequence(fits, frame.variables),
             variables=frame.variables,
-            description=" ".join(part.description for part in parts),
+            description=tuple(note for part in parts for note in part.description),
             fits=fits,
             modelled=tuple(x for part in parts for x in part.modelled),
             notes=tuple(note for part in parts for note in part.notes),

@@ -8,6 +8,7 @@ import numpy as np
 from ...arguments import one_of
 from ...data.frame import Frame, Needs
 from ...errors import FRTError
+from ...notes import Remark
 from ...sampling.amounts import Amounts
 from ...streams import Stream
 from .binary import fit_binary
@@ -154,8 +155,5 @@ class TwoPart(Continuous):
         fit.words = f"two-part model: {first} for {name} > 0, then a {fit.words}"
         fit.certain = certain & ~positive
         if always := int((certain & positive).sum()):
-            fit.notes.append(
-                f"No overlap (separation): the covariates determine that {name} is "
-                f"positive for {always:,} units, and only their amounts are redrawn."
-            )
+            fit.notes.append(Remark.SEPARATED_POSITIVE(treatment=name, count=always))
         return fit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -15,6 +15,7 @@ from ...data.frame import Frame, Needs
 from ...errors import Advice, FRTError
 from ...learners import Learner, check_learner, name_learner
 from ...linear.groups import by_unit
+from ...notes import Note, Remark
 from ...streams import PER_MODEL
 from ...support import Feature
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
@@ -107,7 +108,7 @@ class Fitted(Assignment):
             fit.sampler,
             (variable,),
             frame.x,
-            self._describe(fit),
+            tuple(self._describe(fit)),
             clusters,
             fits=(fit,),
             notes=(*notes, *fit.notes),
@@ -115,7 +116,7 @@ class Fitted(Assignment):
             modelled=(formula.fixed, *fit.also_given),
         )
 
-    def _describe(self, fit: Fit) -> str:
+    def _describe(self, fit: Fit) -> Iterator[Note]:
         task = fit.task
         labels = [
             re.sub(r", knots=\[.*?\], degree=1", "", t)
@@ -124,20 +125,19 @@ class Fitted(Assignment):
         given = ", ".join(labels)
         if len(labels) > 9:
             given = f"{', '.join(labels[:6])} and {len(labels) - 6} more"
-        words = f"Each replicate draws {task.variable.name}"
-        if task.clusters is not None:
-            words += (
-                f" for {name_units(len(task.values), task.clusters)}, from their means,"
-            )
-        words += f" given {given or 'no covariates'}, by a fitted {fit.words}."
+        kind = Remark.MODEL if task.clusters is None else Remark.CLUSTER_MODEL
+        yield kind(
+            treatment=task.variable.name,
+            covariates=given or "no covariates",
+            model=fit.words,
+        )
         if self.learner is not None:
-            words += f" Predictions come from {name_learner(self.learner)}."
+            yield Remark.LEARNER(learner=name_learner(self.learner))
         if self.posterior:
-            words += " It has fresh parameters from their posterior."
-        return words
+            yield Remark.POSTERIOR()
 
 
-def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[Advice, ...]]:
+def _overlap(fit: Fit) -> tuple[tuple[Note, ...], tuple[Advice, ...]]:
     """Give the note, or the alarm, on units that cannot have another treatment."""
     if fit.certain is None or not fit.certain.any():
         return (), ()
@@ -148,8 +148,5 @@ def _overlap(fit: Fit) -> tuple[tuple[str, ...], tuple[Advice, ...]]:
             "there is nothing to test: each replicate repeats the observed assignment."
         )
         return (), (Advice(words),)
-    return (
-        f"No overlap (separation): the covariates determine {name} for "
-        f"{name_units(int(fit.certain.sum()), fit.task.clusters)}, which keep it in every "
-        "replicate. Nothing is trimmed.",
-    ), ()
+    units = name_units(int(fit.certain.sum()), fit.task.clusters)
+    return (Remark.SEPARATED(treatment=name, units=units),), ()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from ...data.frame import Frame
+from ...notes import Remark
 from ...sampling.categories import Categories, softmax_cuts
 from ...sampling.index import Index
 from .fitted import Fitted
@@ -51,8 +52,7 @@ class Multinomial(Fitted):
         barred = (sampler.probabilities() == 0).any(axis=1)
         if certain is not None and (partly := int((barred & ~certain).sum())):
             fit.notes.append(
-                f"No overlap (separation): the covariates rule out some arms of "
-                f"{task.variable.name} for {partly:,} units. Nothing is trimmed."
+                Remark.SEPARATED_ARMS(treatment=task.variable.name, count=partly)
             )
         return fit
 

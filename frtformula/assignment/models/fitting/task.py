@@ -13,6 +13,7 @@ from ....formula.variable import Variable
 from ....learners import Learner, cross_fit
 from ....linear.covariates import Covariates
 from ....linear.groups import Groups
+from ....notes import Note
 from ....sampling.index import Index, Uncertainty
 from ....sampling.sampler import Sampler
 from ....streams import Purpose, key_from
@@ -113,7 +114,7 @@ class Fit:
     also_given: tuple[Covariates, ...] = ()
     overfitted: bool = False
     remarks: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def is_separated(self) -> bool:

@@ -46,10 +46,8 @@ def hypothesis(study: Study) -> str:
             f"{words} The test assumes no hidden confounder, independence between the "
             f"{units}' treatments, and the model below."
         )
-    assumed = (
-        mechanism.assumes
-        or f"{units} were assigned as below, with no other dependence between them"
-    )
+    assumed = f"{units} were assigned as below, with no other dependence between them"
+    assumed = mechanism.assumes.text() if mechanism.assumes else assumed
     return f"{words} The test assumes that {assumed}."
 
 
