@@ -67,7 +67,10 @@ class Remark(Enum):
     )
 
     # How replicates are drawn. The mechanism fills in its `units`.
-    COMPLETE = "Complete randomization: each replicate permutes {treatment} over {units}{within}."
+    COMPLETE = (
+        "Complete randomization: each replicate permutes {treatment} over "
+        "{units}{within}."
+    )
     BERNOULLI = (
         "Bernoulli trial: each replicate gives {treated} to each of {units} independently, "
         "with {probability}."
@@ -75,7 +78,10 @@ class Remark(Enum):
     CUSTOM_FUNCTION = (
         "Custom design: each replicate of {treatment} comes from your function."
     )
-    CUSTOM_ARRAY = "Custom design: each replicate of {treatment} is one of your {count:,} assignments."
+    CUSTOM_ARRAY = (
+        "Custom design: each replicate of {treatment} is one of your {count:,} "
+        "assignments."
+    )
     PANEL = "Panel: each replicate {permutes} among {units}{within}, over {periods}."
     RERANDOMIZED = (
         "Rerandomized: a draw counts only if its Mahalanobis distance on {covariates} is at "

@@ -70,3 +70,9 @@ def test_no_module_imports_itself_in_a_circle():
             if isinstance(n, ast.ImportFrom) and n.level and n.module
         }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
+
+
+def test_one_module_holds_numbas_private_names():
+    root = Path(ff.__file__).parent
+    users = [p.name for p in root.rglob("*.py") if "numba.core" in p.read_text("utf-8")]
+    assert users == ["numba_internals.py"]

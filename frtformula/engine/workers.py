@@ -11,7 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from numba import cloudpickle
+import cloudpickle
 
 from ..arguments import whole_number
 from ..errors import FRTError

@@ -149,7 +149,7 @@ def materialise(
     if spec is None:
         lookups = [Term(map(lookup, t)) for t in terms]
         intercept = Term([Factor("1", eval_method="literal")])
-        formula = Formula([intercept, *lookups], _ordering="none")
+        formula = Formula.from_spec([intercept, *lookups], ordering="none")
         spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
     context = {f: values[f].native for term in terms for f in term}
     try:

@@ -5,6 +5,7 @@ vector code behind. The loops are thus vectorised by construction, on any proces
 and Numba has one call to type where it would have had hundreds of operations.
 """
 
+import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,10 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .vector import F32, F64, LANES, U32, U64, Array, Vec
 
@@ -23,6 +21,10 @@ __all__ = ["LANES", "aligned", "at", "lanewise", "load", "spread", "store"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _DTYPES = {F32: types.float32, F64: types.float64, U32: types.uint32, U64: types.uint64}
+# Numba would pack ``*args`` into a tuple, so each function seems to have optional ones.
+_ANY_ARGUMENTS = inspect.signature(
+    lambda a, b=0, c=0, d=0, e=0, f=0, g=0, h=0, i=0: None
+)
 
 
 class _LanesType(types.Type):
@@ -31,60 +33,62 @@ class _LanesType(types.Type):
         super().__init__(name=f"Lanes({dtype})")
 
 
+def _element(kind: Any) -> Any:
+    """Give the LLVM type of a number, or of the numbers in an array or in lanes."""
+    kind = getattr(kind, "dtype", kind)
+    if isinstance(kind, types.Float):
+        return F32 if kind.bitwidth == 32 else F64
+    return ir.IntType(getattr(kind, "bitwidth", 1))
+
+
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _LanesType) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(_element(lanes), LANES))
 
 
 def _wrap(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Give a lanewise function's argument. Without a `context`, it is a stand-in."""
     if isinstance(kind, types.NoneType):
         return None
-    if isinstance(kind, _LanesType):
-        return Vec(builder, value)
-    if isinstance(kind, types.Array):
-        if kind.layout != "C":
-            raise TypeError("Kernels take C-contiguous arrays.")
-        array = context.make_array(kind)(context, builder, value)
-        shape = cgutils.unpack_tuple(builder, array.shape)
-        return Array(builder, array.data, shape, context.get_data_type(kind.dtype))
-    return Vec.broadcast(builder, value)
-
-
-def _emit(function: Any, context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Write `function`'s instructions; return its Numba type and its LLVM value."""
-    pairs = zip(kinds, values, strict=True)
-    result = function(*(_wrap(context, builder, *pair) for pair in pairs))
-    if result is None:
-        return types.none, context.get_dummy_value()
-    if isinstance(result, Vec):
-        return _LanesType(_DTYPES[result.element]), result.value
-    return types.boolean, result
+    element = _element(kind)
+    if not isinstance(kind, types.Array):
+        if context and isinstance(kind, _LanesType):
+            return Vec(builder, value)
+        return Vec.broadcast(builder, value if context else element(None))
+    if kind.layout != "C":
+        raise TypeError("Kernels take C-contiguous arrays.")
+    if not context:
+        return Array(builder, element.as_pointer()(None), [U64(0)] * kind.ndim, element)
+    array = context.make_array(kind)(context, builder, value)
+    shape = [builder.extract_value(array.shape, j) for j in range(kind.ndim)]
+    return Array(builder, array.data, shape, element)
 
 
 def _register(
     function: Any, patterns: list[tuple[Any, ...]], as_operator: bool
 ) -> None:
-    class Typing(AbstractTemplate):
-        key = function
-
-        def generic(self, args: Any, kws: Any) -> Any:
-            if as_operator and not isinstance(args[0], _LanesType):
-                return None
-            # The result's type is found by a dry run into a throwaway module.
-            kinds = [types.unliteral(kind) for kind in args]
-            context = cpu_target.target_context
-            shape = ir.FunctionType(ir.VoidType(), map(context.get_value_type, kinds))
-            dummy = ir.Function(ir.Module(), shape, "dry_run")
-            builder = ir.IRBuilder(dummy.append_basic_block())
-            result = _emit(function, context, builder, kinds, dummy.args)[0]
-            return signature(result, *kinds)
+    def result_type(*kinds: Any) -> Any:
+        """Find it by a dry run into a throwaway module."""
+        if as_operator and not isinstance(kinds[0], _LanesType):
+            return None
+        dummy = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "dry_run")
+        builder = ir.IRBuilder(dummy.append_basic_block())
+        kinds = tuple(map(types.unliteral, kinds))
+        result = function(*(_wrap(None, builder, kind, None) for kind in kinds))
+        if isinstance(result, Vec):
+            return _LanesType(_DTYPES[result.element])(*kinds)
+        return (types.none if result is None else types.boolean)(*kinds)
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        return _emit(function, context, builder, call.args, values)[1]
+        pairs = zip(call.args, values, strict=True)
+        result = function(*(_wrap(context, builder, *pair) for pair in pairs))
+        if isinstance(result, Vec):
+            return result.value
+        return context.get_dummy_value() if result is None else result
 
-    infer_global(function, types.Function(Typing))
+    result_type.__signature__ = _ANY_ARGUMENTS  # type: ignore[attr-defined]
+    type_callable(function)(lambda context: result_type)
     for pattern in patterns:
         lower_builtin(function, *pattern)(lower)
 

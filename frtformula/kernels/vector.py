@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 LANES = 16
 
@@ -135,7 +134,8 @@ class Vec:
     def _intrinsic(self, name: str) -> Vec:
         name = f"llvm.{name}.v{LANES}{self.element.intrinsic_name}"
         signature = ir.FunctionType(self.value.type, [self.value.type])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        module = self.builder.module
+        function = module.globals.get(name) or ir.Function(module, signature, name)
         return self._new(self.builder.call(function, [self.value]))
 
     def sqrt(self) -> Vec:

@@ -98,3 +98,31 @@ def test_a_fork_while_another_thread_compiles(start, tmp_path):
         [sys.executable, "-c", FORK], cwd=tmp_path, capture_output=True
     )
     assert done.stdout.split() == [b"7"]
+
+
+CHANGED_NUMBA = """
+import sys
+import numba.core.caching, numba.core.compiler_lock, numba.core.cpu
+import numpy as np
+
+class Without:
+    def __getattr__(self, name):
+        raise AttributeError(name)
+
+names = [f"numba.core.{name}" for name in ("caching", "compiler_lock", "cpu")]
+real = {name: sys.modules[name] for name in names}
+sys.modules.update(dict.fromkeys(names, Without()))
+import frtformula as ff
+from frtformula.kernels import permutations
+sys.modules.update(real)
+
+cups = {"said": [1, 1, 1, 0, 1, 0, 0, 0], "milk": [1, 1, 1, 1, 0, 0, 0, 0]}
+print(round(70 * ff.frt("said ~ milk", cups, alternative="greater").pvalue))
+print("_nrt" in permutations.unrank.targetoptions, permutations.unrank.stats.cache_path)
+"""
+
+
+def test_the_package_runs_if_numba_changes_its_private_names():
+    command = [sys.executable, "-c", CHANGED_NUMBA]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert printed.split() == ["17", "False", "None"]
