@@ -10,8 +10,8 @@ from .advice.structure import DataStructure, explain
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
 from .checks.model import Checks
+from .data.dataset import Dataset
 from .data.frame import Needs
-from .data.source import Source
 from .engine.counting import KEPT, count
 from .engine.ranges import Options, start
 from .errors import Advice, Refusal
@@ -36,7 +36,7 @@ def analyse(
     reader = (
         PartitionReader(data, call.scope, options)
         if is_partitioned(data)
-        else TableReader(Source(data, call.scope))
+        else TableReader(Dataset(data, call.scope))
     )
 
     def rebuild(changes: Mapping[str, Any]) -> Analysis:

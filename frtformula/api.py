@@ -11,7 +11,7 @@ from .advice.call import Call
 from .analysis import analyse
 from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.choose import AssignmentLike
-from .data.source import Data
+from .data.dataset import Data
 from .engine.blas import one_blas_thread
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers

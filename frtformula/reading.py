@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple
 from .assignment.base import Assignment, Mechanism
 from .checks.group_columns import Spare
 from .data.build import build_frame
+from .data.dataset import Dataset
 from .data.frame import Frame, Needs
-from .data.source import Source
-from .data.table import Table
+from .data.term_table import TermTable
 from .errors import Advice
 from .study.study import Plan
 from .sums.source import SumSource
@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 class TableReader:
     """Reads rows in memory."""
 
-    source: Source
+    dataset: Dataset
     support = SumSource.support
     features: ClassVar[Features] = {}
 
@@ -49,7 +49,7 @@ class TableReader:
         self, formula: str, needs: Needs, missing: str, alarms: list[Advice]
     ) -> Reading:
         """Build the frame of all the rows."""
-        table = Table(self.source, alarms)
+        table = TermTable(self.dataset, alarms)
         frame = build_frame(formula, table, needs, missing)
         used = [
             *table.variables([frame.outcomes.named]),
@@ -58,6 +58,6 @@ class TableReader:
         used += filter(None, [needs.weights, needs.received])
         return Reading(
             frame,
-            Spare(self.source, frame.kept, used),
+            Spare(self.dataset, frame.kept, used),
             lambda design, plan: (frame, design._apply(frame, plan.seed), None),
         )

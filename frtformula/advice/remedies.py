@@ -5,17 +5,17 @@ from dataclasses import replace
 from typing import Any, cast
 
 from ..assignment.base import Mechanism
+from ..assignment.models.base import TreatmentModel
 from ..assignment.models.continuous import Continuous
 from ..assignment.models.counts import NegativeBinomial, Poisson
-from ..assignment.models.fitted import Fitted
 from ..checks.finding import Check, Finding
 from ..errors import Advice
 from ..study.study import Study
 
 
-def models_of(mechanism: Mechanism) -> list[Fitted]:
+def models_of(mechanism: Mechanism) -> list[TreatmentModel]:
     """List the models that were fitted."""
-    return [cast(Fitted, fit.task.model) for fit in mechanism.fits]
+    return [cast(TreatmentModel, fit.inputs.model) for fit in mechanism.fits]
 
 
 def adding(
@@ -32,7 +32,7 @@ def adding(
     return changes
 
 
-def _extended(model: Fitted, terms: Sequence[str]) -> Fitted:
+def _extended(model: TreatmentModel, terms: Sequence[str]) -> TreatmentModel:
     if model.formula is None:
         return model
     own = {term.strip() for term in model.formula.partition("~")[2].split("+")}
@@ -81,7 +81,7 @@ def _cause(finding: Finding) -> str:
     if (
         finding.culprits
         and finding.fit
-        and isinstance(finding.fit.task.model, Continuous)
+        and isinstance(finding.fit.inputs.model, Continuous)
     ):
         scale = "~ " + " + ".join(finding.culprits)
         words += f" To model the spread instead, give the model scale={scale!r}."

@@ -22,7 +22,7 @@ from ..report.summary import Summary
 from ..sampling.sampler import Sampler, from_tile
 from ..streams import key_from
 from ..support import EVERYTHING, Feature, Hint, Support
-from .models.fitting.task import Fit
+from .models.fitting.inputs import ModelFit
 
 # The features that depend on the design.
 _OF_DESIGNS = {
@@ -61,7 +61,7 @@ class Mechanism:
     notes: tuple[Note, ...] = ()
     alarms: tuple[Advice, ...] = ()
     modelled: tuple[Covariates, ...] = ()
-    fits: tuple[Fit, ...] = ()  # A known design has none.
+    fits: tuple[ModelFit, ...] = ()  # A known design has none.
     assumes: Note | None = None  # If not that units are assigned one by one.
 
     def describe(self) -> list[str]:

@@ -11,21 +11,21 @@ from ..data.frame import Frame, Needs
 from ..errors import FRTError
 from .base import Assignment
 from .designs.complete import Complete
+from .models.base import TreatmentModel
 from .models.binary import Probit
 from .models.chain import Chain
 from .models.continuous import Gaussian, LogNormal, TwoPart
-from .models.fitted import Fitted
 from .models.multinomial import Multinomial
 from .models.ordinal import Ordinal
 
-AssignmentLike = Assignment | str | Sequence[Fitted | str] | None
+AssignmentLike = Assignment | str | Sequence[TreatmentModel | str] | None
 
 
 @dataclass(frozen=True)
 class Request:
     """An assignment, or the models of a list, where text and None await a choice."""
 
-    given: Assignment | tuple[Fitted | str, ...] | None
+    given: Assignment | tuple[TreatmentModel | str, ...] | None
     clusters: str | Sequence[str] | None = None
 
     @classmethod
@@ -40,7 +40,9 @@ class Request:
         models = (
             tuple(assignment) if isinstance(assignment, list | tuple) else (assignment,)
         )
-        if not models or not all(isinstance(model, str | Fitted) for model in models):
+        if not models or not all(
+            isinstance(model, str | TreatmentModel) for model in models
+        ):
             raise FRTError(
                 "assignment= must be a design such as Complete(), a model such as "
                 "Probit(), a formula such as 'w ~ x', or a list of models and "
@@ -105,14 +107,14 @@ class Request:
             return Complete(clusters=self.clusters)
         models = tuple(
             model
-            if isinstance(model, Fitted)
+            if isinstance(model, TreatmentModel)
             else replace(_by_type(frame, position, model), clusters=self.clusters)
             for position, model in enumerate(given)
         )
         return models[0] if len(models) == 1 else Chain(models)
 
 
-def _by_type(frame: Frame, position: int, formula: str | None) -> Fitted:
+def _by_type(frame: Frame, position: int, formula: str | None) -> TreatmentModel:
     role = frame.models[position]
     variable = frame.variables[role.target]
     if role.logged or (role.is_log_term and formula is not None):

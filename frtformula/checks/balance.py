@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..assignment.base import Mechanism
-from ..assignment.models.fitting.task import Fit
+from ..assignment.models.fitting.inputs import ModelFit
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..linear.covariates import Covariates
@@ -93,11 +93,11 @@ def distribution(mechanism: Mechanism, seed: int) -> pd.DataFrame:
     return pd.DataFrame(table, index, ["observed", "lower", "median", "upper"])
 
 
-def calibration(fits: Iterable[Fit]) -> pd.DataFrame:
+def calibration(fits: Iterable[ModelFit]) -> pd.DataFrame:
     """Set fitted probabilities against observed shares, in bins of equal size."""
     rows = []
     for fit in fits:
-        sampler, variable = fit.sampler, fit.task.variable
+        sampler, variable = fit.sampler, fit.inputs.variable
         if isinstance(sampler, Categories) and sampler.support is not None:
             arms = list(
                 zip(sampler.support[:, 0], sampler.probabilities().T, strict=True)
@@ -105,13 +105,13 @@ def calibration(fits: Iterable[Fit]) -> pd.DataFrame:
             events = [
                 (
                     f"{variable.name} = {variable.label(value)}",
-                    fit.task.values == value,
+                    fit.inputs.values == value,
                     p,
                 )
                 for value, p in (arms[1:] if len(arms) == 2 else arms)
             ]
         elif (p := sampler.chance_of_zero()) is not None:
-            events = [(f"{variable.name} > 0", fit.task.values > 0, 1 - p)]
+            events = [(f"{variable.name} > 0", fit.inputs.values > 0, 1 - p)]
         else:
             continue
         for name, event, p in events:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..assignment.models.fitting.task import Fit
+from ..assignment.models.fitting.inputs import ModelFit
 from ..kernels.workspace import Workspace
 from ..sampling.draws import Draws
 from ..statistics.base import Evaluator
@@ -26,10 +26,10 @@ class Typical:
 
     pvalue: float
     gap: float
-    culprit: Fit | None = None
+    culprit: ModelFit | None = None
 
     @classmethod
-    def of(cls, evaluator: Evaluator, fits: list[Fit]) -> Self:
+    def of(cls, evaluator: Evaluator, fits: list[ModelFit]) -> Self:
         """Measure it on a few replicates."""
         gaps = _gaps(evaluator)
         if len(gaps) < 8:
@@ -38,7 +38,7 @@ class Typical:
         p = two_sided(gap / max(gaps.std(), 1e-9))
         for fit in fits:
             # A wrong tail shows far sooner in the errors than in one sum of squares.
-            is_normal = getattr(fit.task.model, "errors", "") == "normal"
+            is_normal = getattr(fit.inputs.model, "errors", "") == "normal"
             if fit.errors is not None and is_normal:
                 from scipy.stats import jarque_bera
 

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from scipy.special import ndtr
 
-from ..assignment.models.fitting.task import Fit
+from ..assignment.models.fitting.inputs import ModelFit
 
 LEVEL = 0.015
 # A learner is known to shrink curves, so far less evidence of it is needed.
@@ -35,7 +35,7 @@ class Finding:
     size: float
     failed: bool
     culprits: tuple[str, ...] = ()
-    fit: Fit | None = None
+    fit: ModelFit | None = None
     uses: tuple[tuple[str, ...], ...] = ()
     minor: bool = False
 

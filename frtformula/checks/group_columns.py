@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..data.dataset import Dataset
 from ..data.labels import is_named_as_id
-from ..data.source import Source
 from ..errors import FRTError
 from ..linear.groups import Groups
 
@@ -49,7 +49,9 @@ class Spare:
         The rows, among those kept, on which `labellings` are given.
     """
 
-    def __init__(self, source: Source, kept: np.ndarray, skip: Collection[str]) -> None:
+    def __init__(
+        self, source: Dataset, kept: np.ndarray, skip: Collection[str]
+    ) -> None:
         self._source, self._rows, self._skip = source, np.flatnonzero(kept), set(skip)
         self.sample = np.arange(len(self._rows))
         if len(self._rows) > _STRETCHES * _STRETCH:

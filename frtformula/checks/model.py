@@ -7,7 +7,7 @@ A check fails when the misfit is both real (a score test) and large enough to ma
 from collections.abc import Iterable
 from functools import cached_property
 
-from ..assignment.models.fitting.task import Fit
+from ..assignment.models.fitting.inputs import ModelFit
 from ..search.forward_selection import Term
 from ..statistics.base import Evaluator
 from .dispersion import Typical
@@ -22,7 +22,10 @@ class Checks:
     """
 
     def __init__(
-        self, evaluator: Evaluator, fits: Iterable[Fit], earlier: "Checks | None" = None
+        self,
+        evaluator: Evaluator,
+        fits: Iterable[ModelFit],
+        earlier: "Checks | None" = None,
     ) -> None:
         self._evaluator, self._fits = evaluator, [f for f in fits if not f.is_separated]
         self._known = earlier._misfit.features if earlier and earlier._misfit else []

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitting.equation import Equation
-from ..assignment.models.fitting.task import Fit
-from ..linear.span import Weighted, norms
+from ..assignment.models.fitting.inputs import ModelFit
+from ..linear.span import WeightedLeastSquares, norms
 from ..sampling.draws import expected_columns
 from ..search.candidates import Covariate, features_of
 from ..search.forward_selection import Search, Term
@@ -28,13 +28,13 @@ _DECISIVE = 3.3
 _PILOT, _MOST_OUTCOMES = 128, 64
 
 
-def _information(fit: Fit) -> int:
+def _information(fit: ModelFit) -> int:
     """Count the units that a model's fit rests on, less its parameters."""
     counts = [
         int(np.count_nonzero(e.weights)) - e.covariates.span.rank for e in fit.equations
     ]
     if fit.sampler.support is not None:
-        counts.append(3 * np.unique(fit.task.values, return_counts=True)[1].min())
+        counts.append(3 * np.unique(fit.inputs.values, return_counts=True)[1].min())
     return int(max(min(counts), 0))
 
 
@@ -49,7 +49,10 @@ class Misfit:
     """The checks of the mean and the spread, by unit of assignment."""
 
     def __init__(
-        self, evaluator: Evaluator, fits: list[Fit], earlier: Sequence[Covariate] = ()
+        self,
+        evaluator: Evaluator,
+        fits: list[ModelFit],
+        earlier: Sequence[Covariate] = (),
     ) -> None:
         self._setting = setting = evaluator.setting
         self._fits, self._clusters, fit = fits, setting.clusters, setting.unweighted
@@ -179,7 +182,7 @@ class Misfit:
             f
             for f in self._fits
             if f.errors is not None
-            or isinstance(f.task.model, Poisson | NegativeBinomial)
+            or isinstance(f.inputs.model, Poisson | NegativeBinomial)
         ]
         found, variances = [], self._variances() if fits else np.empty(0)
         for fit in fits:
@@ -203,7 +206,7 @@ class Misfit:
             return worst
         return replace(worst, culprits=self._spreaders(worst.fit))
 
-    def _spreaders(self, fit: Fit) -> tuple[str, ...]:
+    def _spreaders(self, fit: ModelFit) -> tuple[str, ...]:
         seen, squares = _squared_errors(fit)
         strays = _unit(np.sqrt(squares))
         scores = {
@@ -222,18 +225,18 @@ def _sandwich(modelled: np.ndarray | float, squares: np.ndarray) -> np.ndarray:
     return 0.25 * modelled + 0.75 * squares
 
 
-def _wary_weights(fit: Fit, equation: Equation) -> np.ndarray | None:
+def _wary_weights(fit: ModelFit, equation: Equation) -> np.ndarray | None:
     """Give those of an amount, whose variance is not fixed by its mean, as an arm's is."""
     if fit.errors is None or equation is not _last_mean(fit):
         return None
     return _sandwich(equation.weights, equation.score**2)
 
 
-def _last_mean(fit: Fit) -> Equation:
+def _last_mean(fit: ModelFit) -> Equation:
     return [e for e in fit.equations if e.models_mean][-1]
 
 
-def _squared_errors(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _squared_errors(fit: ModelFit) -> tuple[np.ndarray, np.ndarray]:
     """Mark the units that a model's last mean rests on, and give their standard squares."""
     equation = _last_mean(fit)
     seen = equation.weights > 1e-12 * equation.weights.max()
@@ -246,7 +249,7 @@ def _score_test(equation: Equation, curves: np.ndarray) -> np.ndarray:
     if not weights.any():
         return np.zeros(curves.shape[1])
     if equation.uncertainty is not None:
-        solver = Weighted(equation.covariates.span, weights)
+        solver = WeightedLeastSquares(equation.covariates.span, weights)
         curves = curves - np.column_stack([solver.solve(weights * g) for g in curves.T])
     variance = np.maximum(score**2 @ curves**2, weights @ curves**2)
     return score @ curves / np.sqrt(variance + 1e-12 * weights.mean())

@@ -9,10 +9,10 @@ from ..errors import Advice, DataWarning
 from ..formula.expression import Expression
 from ..notes import Remark
 from .roles import Roles
-from .table import Table
+from .term_table import TermTable
 
 
-def keep_never_treated(table: Table, roles: Roles) -> None:
+def keep_never_treated(table: TermTable, roles: Roles) -> None:
     """Read a date that is missing for whole units as one that never comes.
 
     Without declared units the rows are dropped, as any others, but with a warning.
@@ -50,7 +50,7 @@ def keep_never_treated(table: Table, roles: Roles) -> None:
 
 
 def _fill(
-    table: Table,
+    table: TermTable,
     name: str,
     column: pd.Series,
     units: list[pd.Series],

@@ -15,10 +15,10 @@ from .labels import check_arms
 from .outcomes import Outcomes, read_outcomes
 from .roles import Roles
 from .rows import choose_rows
-from .table import Table
+from .term_table import TermTable
 
 
-def build_frame(formula: str, table: Table, needs: Needs, missing: str) -> Frame:
+def build_frame(formula: str, table: TermTable, needs: Needs, missing: str) -> Frame:
     """Read everything that a test and its assignment use, on one set of rows.
 
     Doubts about the data are left in ``table.alarms``.
@@ -55,7 +55,7 @@ def build_frame(formula: str, table: Table, needs: Needs, missing: str) -> Frame
 
 
 def _frame(
-    formula: str, table: Table, roles: Roles, needs: Needs, kept: np.ndarray
+    formula: str, table: TermTable, roles: Roles, needs: Needs, kept: np.ndarray
 ) -> Frame:
     """Read the treatment and the design's columns: a frame without Y and X."""
     lone = roles.lone_term()
@@ -82,7 +82,9 @@ def _frame(
     )
 
 
-def _assigned(frame: Frame, table: Table, roles: Roles, needs: Needs) -> Frame | None:
+def _assigned(
+    frame: Frame, table: TermTable, roles: Roles, needs: Needs
+) -> Frame | None:
     """Read them again on every row that has them, unless that gives other values."""
     terms = [
         *roles.treatment,
@@ -110,20 +112,20 @@ def _assigned(frame: Frame, table: Table, roles: Roles, needs: Needs) -> Frame |
     return whole
 
 
-def _query_codes(table: Table, roles: Roles) -> None:
+def _query_codes(table: TermTable, roles: Roles) -> None:
     """Look for codes in the columns that are used as they are, or through arithmetic."""
     factors = [text for text, e in table.expressions.items() if e.is_factor_call]
     tested = [text for text, e in table.expressions.items() if "=" in (e.code or "")]
     handled = {*table.variables([(*factors, *tested)]), *roles.design_columns}
     columns = {name: c for name, c in table.columns.items() if name not in handled}
-    table.query(check_codes(columns, table.source.is_pandas))
+    table.query(check_codes(columns, table.dataset.is_pandas))
 
 
-def _lookup(table: Table, name: str) -> str:
+def _lookup(table: TermTable, name: str) -> str:
     return name if name in table.expressions else table.add(name)
 
 
-def _variable(table: Table, roles: Roles, name: str) -> Variable:
+def _variable(table: TermTable, roles: Roles, name: str) -> Variable:
     # A variable that the treatment's terms take as a factor has arms, not doses.
     uses = ((f, table.expressions[f]) for term in roles.treatment for f in term)
     factors = (f for f, e in uses if e.is_factor_call and e.variables == [name])
@@ -145,7 +147,7 @@ def _variable(table: Table, roles: Roles, name: str) -> Variable:
 
 
 def _treatment(
-    table: Table, roles: Roles, variables: tuple[Variable, ...] | None
+    table: TermTable, roles: Roles, variables: tuple[Variable, ...] | None
 ) -> tuple[tuple[str, ...], tuple[str, ...], np.ndarray, Derived | None]:
     """Give the names of the nuisance and the tested columns, their values and recipe."""
     # The covariates' own terms decide how an interaction with them is coded.
@@ -171,7 +173,7 @@ def _treatment(
 
 
 def _model(
-    table: Table,
+    table: TermTable,
     roles: Roles,
     position: int,
     variables: tuple[Variable, ...],
@@ -204,14 +206,14 @@ def _model(
     return ModelFormula(*head, covariates, fixed, earlier, tuple(moving))
 
 
-def _number(table: Table, name: str) -> np.ndarray:
+def _number(table: TermTable, name: str) -> np.ndarray:
     values = table.value(_lookup(table, name)).vector
     if values is None:
         raise FRTError(f"The column {name!r} must hold numbers. Use pandas.to_numeric.")
     return values.copy()
 
 
-def _column(table: Table, name: str | None) -> Variable | None:
+def _column(table: TermTable, name: str | None) -> Variable | None:
     """Read a column of numbers, or of two labels, that an argument names."""
     if name is None:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..formula.derived import Derived
 from ..formula.variable import Variable
-from ..formula.written import Written
+from ..formula.written import FormulaTerms
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..notes import Note
@@ -98,7 +98,7 @@ class Frame:
     """
 
     formula: str
-    written: Written
+    written: FormulaTerms
     outcomes: Outcomes
     variables: tuple[Variable, ...]
     terms: tuple[str, ...]

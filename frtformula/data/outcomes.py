@@ -11,7 +11,7 @@ from ..arguments import counted, listed
 from ..errors import FRTError
 from ..notes import Remark
 from .labels import numbers_as_text
-from .table import Table
+from .term_table import TermTable
 
 _MOST_LEVELS = 50
 
@@ -69,7 +69,7 @@ def logrank_scores(time: np.ndarray, event: np.ndarray) -> np.ndarray:
     return np.cumsum(np.bincount(place, event) / at_risk)[place] - event
 
 
-def read_outcomes(table: Table, texts: list[str]) -> Outcomes:
+def read_outcomes(table: TermTable, texts: list[str]) -> Outcomes:
     """Score each outcome. One that is constant is set aside, unless all are."""
     columns: list[np.ndarray] = []
     tested, constant = [], []
@@ -98,7 +98,7 @@ def _is_constant(values: np.ndarray, denominator: np.ndarray | None) -> bool:
     return np.allclose(values * denominator.sum(), denominator * values.sum(), 1e-12, 0)
 
 
-def _read(table: Table, text: str) -> tuple[Outcome, list[np.ndarray]]:
+def _read(table: TermTable, text: str) -> tuple[Outcome, list[np.ndarray]]:
     plain, value = Outcome(text, "number", range(1)), table.value(text)
     if function := table.expressions[text].pair_function:
         assert value.numbers is not None
@@ -136,7 +136,7 @@ def _read(table: Table, text: str) -> tuple[Outcome, list[np.ndarray]]:
 
 
 def _survival(
-    table: Table, outcome: Outcome, time: np.ndarray, event: np.ndarray
+    table: TermTable, outcome: Outcome, time: np.ndarray, event: np.ndarray
 ) -> tuple[Outcome, list[np.ndarray]]:
     if np.array_equal(np.unique(event), [1, 2]):
         event = event - 1
@@ -153,7 +153,7 @@ def _survival(
 
 
 def _ratio(
-    table: Table, outcome: Outcome, top: np.ndarray, bottom: np.ndarray
+    table: TermTable, outcome: Outcome, top: np.ndarray, bottom: np.ndarray
 ) -> tuple[Outcome, list[np.ndarray]]:
     if bottom.min() < 0 or not bottom.any():
         raise FRTError(

@@ -11,10 +11,10 @@ from ..formula.instruments import refuse_instruments
 from ..formula.matrix import Product
 from ..formula.parse import parse_model, parse_test
 from ..formula.patterns import is_pattern, select
-from ..formula.written import Written
+from ..formula.written import FormulaTerms
 from ..notes import Remark
 from .frame import Needs
-from .table import Table
+from .term_table import TermTable
 
 _LOG = re.compile(r"(np\.)?log\(_column0\)")
 
@@ -33,7 +33,7 @@ class ModelRole:
 class Roles:
     """The terms of the test's formula and of the assignment's, before any data."""
 
-    def __init__(self, formula: str, needs: Needs, table: Table) -> None:
+    def __init__(self, formula: str, needs: Needs, table: TermTable) -> None:
         self._table, self.needs = table, needs
         refuse_instruments(formula)
         left, middle, right = parse_test(formula)
@@ -53,7 +53,7 @@ class Roles:
                 term for part in (right, *others) for term in table.add_terms(part, [])
             ]
             named = {*taken, *table.variables(terms)}
-            factors = [f for own in factors for f in select(own, table.source, named)]
+            factors = [f for own in factors for f in select(own, table.dataset, named)]
         self.outcomes = list(dict.fromkeys(map(table.add, factors)))
         if not self.outcomes or not self.treatment:
             raise FRTError(
@@ -61,7 +61,7 @@ class Roles:
                 "'outcome ~ treatment | covariates'."
             )
         taken |= set(table.variables([(*self.outcomes,)]))
-        dot = [name for name in table.source.names if name not in taken]
+        dot = [name for name in table.dataset.names if name not in taken]
         self.covariates = table.add_terms(right, dot)
         # In y ~ w * x | x, the main effect of x is a covariate.
         if not (
@@ -72,7 +72,7 @@ class Roles:
                 "covariates, so nothing is left to test. Name it before the bar only."
             )
         self.treatment = own
-        self.written = Written(
+        self.written = FormulaTerms(
             str(left),
             tuple(map(table.spell_term, self.treatment)),
             tuple(map(table.spell_term, self.covariates)),
@@ -161,7 +161,7 @@ class Roles:
                 found += [name for name in own if name in names][:1]
         return found
 
-    def on(self, table: Table) -> Self:
+    def on(self, table: TermTable) -> Self:
         """Give the same roles, on a table of other rows."""
         other = copy.copy(self)
         other._table = table

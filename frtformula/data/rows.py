@@ -11,7 +11,7 @@ from ..notes import Remark
 from .adoption import keep_never_treated
 from .labels import check_lost_arm
 from .roles import Roles
-from .table import Table
+from .term_table import TermTable
 
 
 class NoRowsError(FRTError):
@@ -22,9 +22,9 @@ class SharedRows(Advice):
     """One outcome's missing values cost another outcome rows."""
 
 
-def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
+def choose_rows(table: TermTable, roles: Roles, missing: str) -> np.ndarray:
     """Mark the rows with no gap in any column in use, and no level that is left out."""
-    source, total = table.source, table.source.rows or 0
+    dataset, total = table.dataset, table.dataset.rows or 0
     keep_never_treated(table, roles)
     expressions = table.expressions.values()
     ordered = (*(table.expressions[text] for text in roles.outcomes), *expressions)
@@ -53,11 +53,11 @@ def choose_rows(table: Table, roles: Roles, missing: str) -> np.ndarray:
         table.query(_shared_rows(table, gaps, roles.outcomes))
     for name in set(roles.assigned) & set(gaps):
         others = _any([gap for other, gap in gaps.items() if other != name], total)
-        table.query(check_lost_arm(name, source.column(name), ~others))
+        table.query(check_lost_arm(name, dataset.column(name), ~others))
     return _with_weight(table, roles.needs.weights, _within_levels(table, roles, kept))
 
 
-def _with_weight(table: Table, name: str | None, kept: np.ndarray) -> np.ndarray:
+def _with_weight(table: TermTable, name: str | None, kept: np.ndarray) -> np.ndarray:
     """Leave out the rows of weight zero."""
     if name is None:
         return kept
@@ -75,7 +75,7 @@ def _with_weight(table: Table, name: str | None, kept: np.ndarray) -> np.ndarray
     return kept & (weights != 0)
 
 
-def _within_levels(table: Table, roles: Roles, kept: np.ndarray) -> np.ndarray:
+def _within_levels(table: TermTable, roles: Roles, kept: np.ndarray) -> np.ndarray:
     """Leave out what ``C(x, levels=...)`` does not list; it would pass for the baseline."""
     for text, expression in table.expressions.items():
         if "levels" not in (expression.code or ""):
@@ -97,10 +97,10 @@ def _within_levels(table: Table, roles: Roles, kept: np.ndarray) -> np.ndarray:
 
 
 def _shared_rows(
-    table: Table, gaps: dict[str, np.ndarray], outcomes: Sequence[str]
+    table: TermTable, gaps: dict[str, np.ndarray], outcomes: Sequence[str]
 ) -> Advice | None:
     """Query the rows that one outcome loses to another's missing values."""
-    listed_outcomes, total = set(outcomes), table.source.rows or 0
+    listed_outcomes, total = set(outcomes), table.dataset.rows or 0
     shared = [e for text, e in table.expressions.items() if text not in listed_outcomes]
     only = set(table.variables([tuple(outcomes)])) - {
         v for e in shared for v in e.variables

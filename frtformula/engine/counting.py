@@ -16,7 +16,7 @@ KEPT = 100_000
 
 
 @dataclass(frozen=True)
-class Count:
+class CountedScores:
     """The counts, and the first replicates' scores with their weights, if unequal."""
 
     tally: Tally
@@ -29,11 +29,11 @@ class Count:
         return np.ones(self.scores.shape[1]) if self.weights is None else self.weights
 
 
-def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> Count:
+def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
     """Run the setting's replicates through its statistic, keeping `keep` scores."""
     setting = evaluator.setting
 
-    def count_range(draws: Draws) -> Count:
+    def count_range(draws: Draws) -> CountedScores:
         scores, weights = (
             evaluator.scores(draws),
             setting.replicates.weights(draws.first, draws.size),
@@ -44,12 +44,12 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> Count:
         ):  # A listing that skips some is cut to length at the end.
             scores, weights = scores[:, weights > 0], weights[weights > 0]
             room = draws.size if keep else 0
-        return Count(
+        return CountedScores(
             Tally.of(scores, evaluator, weights), scores[:, :room].copy(), weights
         )
 
     tally = Tally(setting.exact)
-    kept: list[Count] = []
+    kept: list[CountedScores] = []
     for part in engine.run(count_range, setting.key, setting.size):
         if not kept or tally.count < keep:
             kept.append(part)
@@ -62,7 +62,9 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> Count:
         )
     scores = np.concatenate([part.scores for part in kept], axis=1)[:, :keep]
     weights = [part.weights for part in kept if part.weights is not None]
-    return Count(tally, scores, np.concatenate(weights)[:keep] if weights else None)
+    return CountedScores(
+        tally, scores, np.concatenate(weights)[:keep] if weights else None
+    )
 
 
 def undefined_note(tally: Tally) -> tuple[str | None, bool]:

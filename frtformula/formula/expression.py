@@ -66,7 +66,7 @@ class Expression:
     (`center`, `bs`) keep what they learnt on the first call.
     """
 
-    def __init__(self, text: str, is_code: bool, source: Namespace) -> None:
+    def __init__(self, text: str, is_code: bool, namespace: Namespace) -> None:
         self.text = text
         self.variables: list[str] = []
         self.code: str | None = None
@@ -75,9 +75,9 @@ class Expression:
         self._knots: dict[str, list[float]] = {}
         self.fills_gaps = is_code and bool(_FILLS_GAPS.search(text))
         if is_code:
-            self._compile(source)
+            self._compile(namespace)
         else:
-            self._alias(text, source)
+            self._alias(text, namespace)
 
     @property
     def meaning(self) -> tuple[Any, ...]:
@@ -121,13 +121,13 @@ class Expression:
                     return (values.notna() & ~values.isin(list(levels))).to_numpy()
         return None
 
-    def _alias(self, name: str, source: Namespace) -> str:
-        source.column(name)
+    def _alias(self, name: str, namespace: Namespace) -> str:
+        namespace.column(name)
         if name not in self.variables:
             self.variables.append(name)
         return f"_column{self.variables.index(name)}"
 
-    def _rewrite(self, source: Namespace, piece: re.Match[str]) -> str:
+    def _rewrite(self, namespace: Namespace, piece: re.Match[str]) -> str:
         if piece["caret"]:
             return "**"
         if piece["knots"]:  # In the code, they would cost more to parse than to use.
@@ -137,7 +137,7 @@ class Expression:
             ]
             return alias
         if (name := piece["quoted"] or piece["ticked"]) is not None:
-            return f" {self._alias(name, source)} "
+            return f" {self._alias(name, namespace)} "
         name, use = piece["name"], piece["use"] or ""
         if name is None or name in _SYNTAX or use.endswith("="):
             return piece[0]
@@ -145,12 +145,12 @@ class Expression:
             return "as_factor" + use
         parts = name.split(".")
         for length in range(len(parts) - bool(use), 0, -1):
-            if source.has(head := ".".join(parts[:length])):
-                return self._alias(head, source) + piece[0][len(head) :]
+            if namespace.has(head := ".".join(parts[:length])):
+                return self._alias(head, namespace) + piece[0][len(head) :]
         return piece[0]
 
-    def _compile(self, source: Namespace) -> None:
-        code = _PIECES.sub(functools.partial(self._rewrite, source), self.text)
+    def _compile(self, namespace: Namespace) -> None:
+        code = _PIECES.sub(functools.partial(self._rewrite, namespace), self.text)
         try:
             tree = _SumsOfComparisons().visit(ast.parse(code.strip(), mode="eval"))
         except SyntaxError as error:
@@ -167,8 +167,8 @@ class Expression:
         for node in names:
             if node.id.startswith("_column") or node.id in {*local, *self._knots}:
                 continue
-            value = source.scope.get(node.id)
-            if node.id in source.scope and (node not in called or callable(value)):
+            value = namespace.scope.get(node.id)
+            if node.id in namespace.scope and (node not in called or callable(value)):
                 is_array = isinstance(
                     value, np.ndarray | pd.Series | pd.DataFrame | list | dict
                 )
@@ -181,7 +181,7 @@ class Expression:
                     f"The function {node.id!r} in {self.text!r} is not defined. Import "
                     "it, or use NumPy's as np.<name>."
                     if node in called
-                    else source.unknown(node.id)
+                    else namespace.unknown(node.id)
                 )
         self._is_arithmetic = "I" not in self._objects and all(
             isinstance(n, ast.Name) and n.id == "I" for n in called

@@ -12,7 +12,7 @@ from ..dtypes import as_categorical
 from ..linear.memory import require_room
 
 
-class Columns(dict[int, np.ndarray]):
+class SplineBasis(dict[int, np.ndarray]):
     """A matrix's columns, numbered from 1 as formulaic wants them, and the `matrix`."""
 
     def __init__(self, matrix: np.ndarray) -> None:
@@ -39,9 +39,9 @@ def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) ->
         (values - knots[piece]) / np.diff(knots)[piece],
         np.arange(len(values)),
     )
-    tents = np.zeros((len(knots), len(values)))
-    tents[piece, rows], tents[piece + 1, rows] = 1 - share, share
-    return Columns(tents[1:].T)
+    basis = np.zeros((len(knots), len(values)))
+    basis[piece, rows], basis[piece + 1, rows] = 1 - share, share
+    return SplineBasis(basis[1:].T)
 
 
 def _relevel(values: Any, ref: Any) -> Any:

@@ -17,7 +17,7 @@ from formulaic.utils.cast import as_columns
 from ..dtypes import as_categorical, as_days, normalise
 from ..errors import FRTError
 from ..linear.memory import require_room
-from .functions import Columns
+from .functions import SplineBasis
 from .parse import lookup
 
 # A term, by the text of its factors.
@@ -60,7 +60,7 @@ def read_value(text: str, raw: Any, rows: int) -> Value:
     if type(raw) is pd.Series and len(raw) == rows and _is_numpy_number(raw.dtype):
         numbers = raw.to_numpy(float)  # The usual case, and there may be thousands.
         return Value(numbers, numbers)
-    if isinstance(raw, Columns) and len(raw) > 1 and len(raw.matrix) == rows:
+    if isinstance(raw, SplineBasis) and len(raw) > 1 and len(raw.matrix) == rows:
         return Value(dict(raw), raw.matrix, names=tuple(map(str, raw)))
     plain = getattr(raw, "__wrapped__", raw)
     if isinstance(plain, dict | pd.DataFrame) or np.ndim(plain) == 2:

@@ -16,7 +16,7 @@ _RESOLVER = DefaultOperatorResolver()
 
 
 @dataclass(frozen=True)
-class Part:
+class FormulaPart:
     """The tokens between a formula's top-level ``~`` and ``|``."""
 
     tokens: tuple[Token, ...]
@@ -63,7 +63,7 @@ class Part:
         tokens = self.tokens
         if len(tokens) == 1 and tokens[0].token.startswith("cbind("):
             inner = _tokenize(_commas_to_sums(tokens[0].token[6:-1]), self.formula)
-            return Part(tuple(inner), self.formula).outcomes()
+            return FormulaPart(tuple(inner), self.formula).outcomes()
         kinds = (Token.Kind.NAME, Token.Kind.PYTHON)
         if (
             len(tokens) % 2
@@ -168,7 +168,7 @@ def _tokenize(text: str, formula: str) -> list[Token]:
     return split
 
 
-def _split(formula: str) -> tuple[list[Part], str]:
+def _split(formula: str) -> tuple[list[FormulaPart], str]:
     """Cut at each top-level ``~`` and ``|``; return the parts and those signs."""
     parts: list[list[Token]] = [[]]
     signs, depth = "", 0
@@ -184,10 +184,10 @@ def _split(formula: str) -> tuple[list[Part], str]:
             parts.append([])
         else:
             parts[-1].append(token)
-    return [Part(tuple(tokens), formula) for tokens in parts], signs
+    return [FormulaPart(tuple(tokens), formula) for tokens in parts], signs
 
 
-def parse_test(formula: str) -> tuple[Part, Part, Part]:
+def parse_test(formula: str) -> tuple[FormulaPart, FormulaPart, FormulaPart]:
     """Split ``outcomes ~ treatment | covariates``."""
     if not isinstance(formula, str):
         raise FRTError(
@@ -204,10 +204,10 @@ def parse_test(formula: str) -> tuple[Part, Part, Part]:
         raise FRTError(
             f"The formula {formula!r} lacks a part, or has one too many. {_SHAPE}"
         )
-    return parts[0], parts[1], parts[2] if parts[2:] else Part((), formula)
+    return parts[0], parts[1], parts[2] if parts[2:] else FormulaPart((), formula)
 
 
-def parse_model(formula: str) -> tuple[Factor | None, Part]:
+def parse_model(formula: str) -> tuple[Factor | None, FormulaPart]:
     """Split ``treatment ~ covariates``, in which the left side is optional."""
     parts, signs = _split(formula)
     targets = parts[0].outcomes() if signs == "~" else []

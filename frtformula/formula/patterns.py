@@ -20,16 +20,18 @@ def is_pattern(factor: Factor) -> bool:
     return factor.expr == "." or bool(_SELECTOR.fullmatch(factor.expr))
 
 
-def select(factor: Factor, source: Namespace, taken: Collection[str]) -> list[Factor]:
+def select(
+    factor: Factor, namespace: Namespace, taken: Collection[str]
+) -> list[Factor]:
     """Expand ``.`` or ``starts_with("m_")`` to the columns that have no other role."""
-    free = (name for name in source.names if name not in taken)
+    free = (name for name in namespace.names if name not in taken)
     match = _SELECTOR.fullmatch(factor.expr)
-    if factor.expr == "." and "." not in source.names:
-        names = [name for name in free if source.column(name).dtype.kind in "biuf"]
+    if factor.expr == "." and "." not in namespace.names:
+        names = [name for name in free if namespace.column(name).dtype.kind in "biuf"]
     elif (
         match
-        and factor.expr not in source.names
-        and not callable(source.scope.get(match[1]))
+        and factor.expr not in namespace.names
+        and not callable(namespace.scope.get(match[1]))
     ):
         try:
             text = ast.literal_eval(match[2])
@@ -49,6 +51,6 @@ def select(factor: Factor, source: Namespace, taken: Collection[str]) -> list[Fa
     if not names:
         raise FRTError(
             f"{factor.expr} finds no column that is free to be an outcome. The columns "
-            f"are {listed(source.names, 12)}."
+            f"are {listed(namespace.names, 12)}."
         )
     return [lookup(name) for name in names]

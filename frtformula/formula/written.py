@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
-class Written:
+class FormulaTerms:
     """The three parts, and the columns that each term on the right `uses`.
 
     `has_bar` is true even if only ``1`` follows the bar.
@@ -25,12 +25,12 @@ class Written:
             return head
         return f"{head} | {' + '.join(self.covariates) or '1'}"
 
-    def given(self, more: Sequence[str], less: Sequence[str] = ()) -> Written:
+    def given(self, more: Sequence[str], less: Sequence[str] = ()) -> FormulaTerms:
         """Add covariates, and take others out. No term is written twice."""
         terms = dict.fromkeys([*self.covariates, *more])
         return replace(self, covariates=tuple(t for t in terms if t not in less))
 
-    def after_bar(self, terms: Sequence[str]) -> Written:
+    def after_bar(self, terms: Sequence[str]) -> FormulaTerms:
         """Move terms of the treatment to the covariates."""
         left = tuple(term for term in self.treatment if term not in terms)
         return replace(self, treatment=left).given(terms)

@@ -15,7 +15,7 @@ from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..streams import Purpose, key_from
 from .exact_tails import lattice_pvalue, student_pvalue
-from .importance import Estimate, Importance, Replay
+from .importance import Importance, Replay, TailEstimate
 from .proposals import law_of
 
 # So many extreme replicates give a p-value to 5%, and so many effective draws to 14%.
@@ -76,7 +76,7 @@ def _exact(evaluator: Evaluator, replicates: Replicates) -> Row | None:
     return None
 
 
-def _is_trusted(found: Estimate, extreme: int, count: int) -> bool:
+def _is_trusted(found: TailEstimate, extreme: int, count: int) -> bool:
     """Ask for many draws of like weight, and for agreement with the plain count."""
     low, high = np.clip(found.pvalue + np.array([-3, 3]) * found.error, 0, 1)
     at_least = bdtrc(extreme - 1, count, high) if extreme else 1.0

@@ -18,7 +18,7 @@ from ..sampling.batch import Batch
 from ..sampling.draws import Draws
 from ..sampling.sampler import Listing
 from ..statistics.base import Evaluator
-from .proposals import Law, Proposal
+from .proposals import CellDistribution, Proposal
 
 # Draws of a pilot; units times draws that are held at once.
 _PILOT, _HELD = 128, 2**20
@@ -28,7 +28,7 @@ _TRIAL, _FEWEST, _MOST = 512, 2560, 40_000
 
 
 @dataclass(frozen=True)
-class Estimate:
+class TailEstimate:
     """A tail with its standard error, and the effective number of extreme draws."""
 
     pvalue: float
@@ -53,7 +53,11 @@ class Importance:
     """Samples the tail of the one outcome of an `evaluator` that scores `replay`."""
 
     def __init__(
-        self, evaluator: Evaluator, replay: Replay, law: Law, rng: np.random.Generator
+        self,
+        evaluator: Evaluator,
+        replay: Replay,
+        law: CellDistribution,
+        rng: np.random.Generator,
     ) -> None:
         setting, self._evaluator, self._replay = evaluator.setting, evaluator, replay
         fit, replicates = setting.fit, setting.replicates
@@ -135,15 +139,15 @@ class Importance:
         size = most - most % LANES
         return np.exp(self._draw(proposal, sign, size)) / size
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> TailEstimate:
         """Add up the sides of the test."""
         return _summarise([self._side(sign) for sign in self._signs])
 
 
-def _summarise(sides: list[np.ndarray]) -> Estimate:
+def _summarise(sides: list[np.ndarray]) -> TailEstimate:
     total = sum(weights.sum() for weights in sides)
     if not total:
-        return Estimate(0.0, 0.0, 0.0)
+        return TailEstimate(0.0, 0.0, 0.0)
     shares = [weights / total for weights in sides]
     error = total * np.sqrt(sum(len(own) * own.var() for own in shares))
-    return Estimate(total, error, 1 / sum(own @ own for own in shares))
+    return TailEstimate(total, error, 1 / sum(own @ own for own in shares))

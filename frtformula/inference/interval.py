@@ -11,7 +11,7 @@ from ..estimators.choose import least_squares
 from ..linear.span import norms
 from ..sampling.draws import Draws
 from ..statistics.base import Evaluator, Statistic
-from ..statistics.linear import Line, Linear
+from ..statistics.linear import Linear, ResidualPath
 
 Pieces = list[tuple[float, float]]
 
@@ -25,7 +25,7 @@ def confidence_sets(
     if (
         is_simple
         and isinstance(evaluator, Linear)
-        and evaluator.boundary(Line(one, one, one))
+        and evaluator.boundary(ResidualPath(one, one, one))
     ):
         return _solve(evaluator, alpha, engine)
     return [
@@ -113,7 +113,7 @@ def _solve(evaluator: Linear, alpha: float, engine: Engine) -> list[Pieces]:
         fits, out = projection.fits(draws), []
         weights, z = setting.replicates.weights(draws.first, draws.size), fits.z[0]
         for k, (column, *shape) in enumerate(shapes):
-            line = Line(z[k], z[column], fits.factor[0, 0] ** 2, *shape)
+            line = ResidualPath(z[k], z[column], fits.factor[0, 0] ** 2, *shape)
             a, b, c = evaluator.boundary(line) or ()
             out.append(_steps(a, b, c, weights, 100 * setting.fit.w_delta))
         return out

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..engine.counting import Count
+from ..engine.counting import CountedScores
 from ..engine.pvalue import pvalue
 from ..statistics.base import Evaluator
 
@@ -20,7 +20,7 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
 
 
 def _step_down(
-    run: Count, observed: np.ndarray, scores: Callable[[int], np.ndarray]
+    run: CountedScores, observed: np.ndarray, scores: Callable[[int], np.ndarray]
 ) -> np.ndarray:
     """Set each outcome against the largest score of those that are no more extreme than it."""
     weights, exact = run.masses, run.tally.exact
@@ -35,7 +35,7 @@ def _step_down(
     return np.maximum(adjusted, run.tally.pvalues)
 
 
-def max_t(run: Count, evaluator: Evaluator) -> np.ndarray:
+def max_t(run: CountedScores, evaluator: Evaluator) -> np.ndarray:
     """Adjust by the step-down maximum statistic, on all the replicates in `run`.
 
     Each outcome's scores are first standardised over the replicates and the observed
@@ -63,7 +63,7 @@ def _scale(
     ) or 1.0
 
 
-def westfall_young(run: Count, evaluator: Evaluator) -> np.ndarray:
+def westfall_young(run: CountedScores, evaluator: Evaluator) -> np.ndarray:
     """Adjust by the step-down minimum p-value, on all the replicates in `run`.
 
     Each replicate gets the p-value that it would have had if observed, so outcomes
@@ -73,7 +73,7 @@ def westfall_young(run: Count, evaluator: Evaluator) -> np.ndarray:
     return _step_down(run, observed, lambda k: -_own_pvalues(run, evaluator, k))
 
 
-def _own_pvalues(run: Count, evaluator: Evaluator, k: int) -> np.ndarray:
+def _own_pvalues(run: CountedScores, evaluator: Evaluator, k: int) -> np.ndarray:
     scores, weights, exact = run.scores[k], run.masses, run.tally.exact
     low, high = evaluator.low[k], evaluator.high[k]
     defined = ~np.isnan(scores)

@@ -26,7 +26,7 @@ _DOSE_CELLS = 16
 _ERROR_CUTS = ndtr(np.r_[-np.inf, -5, -4, np.linspace(-3.3, 3.3, 23), 4, 5, np.inf])
 
 
-class Law(ABC):
+class CellDistribution(ABC):
     """By unit and cell: the `chances` under the assignment, and the term's `values`."""
 
     chances: np.ndarray
@@ -59,7 +59,7 @@ class Law(ABC):
         """Give what the sampler would have drawn, within ``cells[unit, replicate]``."""
 
 
-class _Arms(Law):
+class _Arms(CellDistribution):
     def __init__(self, sampler: Categories, values: np.ndarray) -> None:
         self.chances = np.ascontiguousarray(sampler.probabilities())
         self.values = np.broadcast_to(values, self.chances.shape)
@@ -68,7 +68,7 @@ class _Arms(Law):
         return cells
 
 
-class _Amounts(Law):
+class _Amounts(CellDistribution):
     """Cell 0 is a closed gate, and the others are ranges of the error's quantile."""
 
     def __init__(self, sampler: Amounts, replicates: Replicates) -> None:
@@ -103,7 +103,7 @@ class _Amounts(Law):
         return self._amounts(cells, rng.random(cells.shape))
 
 
-class _Dealt(Law):
+class _Dealt(CellDistribution):
     """Permutations within blocks. Many doses are grouped into a few cells."""
 
     def __init__(self, sampler: Permutation, values: np.ndarray) -> None:
@@ -168,7 +168,7 @@ class _Dealt(Law):
         return codes
 
 
-def law_of(replicates: Replicates) -> Law | None:
+def law_of(replicates: Replicates) -> CellDistribution | None:
     """Cut up the law of a single term, if its likelihood is known."""
     sampler, table = replicates.sampler, replicates.table
     if replicates.terms > 1 or not replicates.by_unit:

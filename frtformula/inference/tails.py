@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 # A part's values, and their probabilities.
-Law = tuple[np.ndarray, np.ndarray]
+Distribution = tuple[np.ndarray, np.ndarray]
 
 
-def listed_tail(laws: Sequence[Law], least: float) -> float:
+def listed_tail(laws: Sequence[Distribution], least: float) -> float:
     """Sum the tail by meeting in the middle: list each half, then match by sorting."""
     halves = [(np.zeros(1), np.ones(1))] * 2
     for values, chances in sorted(laws, key=lambda law: -len(law[0])):
@@ -73,7 +73,10 @@ def convolved_tail(masses: Sequence[np.ndarray], least: int) -> float:
 
 
 def saddlepoint_tail(
-    laws: Sequence[Law], normal: tuple[float, float], least: float, step: float = 0.0
+    laws: Sequence[Distribution],
+    normal: tuple[float, float],
+    least: float,
+    step: float = 0.0,
 ) -> float:
     """Approximate the tail by Lugannani and Rice's (1980) formula.
 

@@ -159,7 +159,7 @@ def inverse_root(information: np.ndarray, floor: float = 0.0) -> np.ndarray:
     return vectors[:, keep] / np.sqrt(values[keep])
 
 
-class Weighted:
+class WeightedLeastSquares:
     """Weighted least squares on a span. A weight of zero leaves a row out.
 
     Attributes

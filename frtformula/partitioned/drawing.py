@@ -12,14 +12,14 @@ from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch
 from ..sampling.coins import Coins, MendedCoins
 from ..streams import Purpose, key_from
-from .partition import Part
+from .partition import Partition
 
 # Bytes of bits in a batch.
 _BITS = 2**27
 
 
 @dataclass(frozen=True, eq=False)
-class Dealer:
+class PartitionDraws:
     """Draws `size` replicates, given the units ``counts[partition, block, arm]``."""
 
     seed: int
@@ -56,7 +56,7 @@ class Dealer:
         return own
 
     def batches(
-        self, part: Part, place: int, most: int = 256
+        self, part: Partition, place: int, most: int = 256
     ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
         """Give batches of up to `most` groups, with the bits of each arm but the first."""
         arms, work = self.counts.shape[2], Workspace()

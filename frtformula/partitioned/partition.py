@@ -16,14 +16,14 @@ from ..data.frame import Frame
 from ..data.rows import SharedRows
 from ..errors import Advice
 from ..linear.groups import Groups
-from .schema_sample import Reader, needs_all_rows
+from .schema_sample import SchemaReader, needs_all_rows
 
 # Numbers that are written out at once.
 _CHUNK = 2**21
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Part:
+class Partition:
     """Rows, sorted by block and then by cluster.
 
     Attributes
@@ -80,17 +80,17 @@ class Part:
         return np.vstack([chunk @ coefficients for chunk in self.chunks()])
 
 
-class Layout:
-    """The columns that a test needs, as the `witnesses` lay them out."""
+class ColumnLayout:
+    """The columns that a test needs, as the `schema_sample` lay them out."""
 
     def __init__(
         self,
-        reader: Reader,
+        reader: SchemaReader,
         design: Complete | Bernoulli,
-        witnesses: pd.DataFrame,
+        schema_sample: pd.DataFrame,
         frame: Frame,
     ) -> None:
-        self._reader, self.design, self._witnesses = reader, design, witnesses
+        self._reader, self.design, self._schema_sample = reader, design, schema_sample
         mechanism = design._apply(frame, 0)
         self.names, columns = zip(*_columns(frame, mechanism), strict=True)
         self._seen = np.array(columns)
@@ -98,12 +98,12 @@ class Layout:
         self.blocks = mechanism.blocks.count if mechanism.blocks else 1
         self.arms = int(mechanism.sampler.codes.max()) + 1
 
-    def read(self, rows: pd.DataFrame) -> Part | None:
+    def read(self, rows: pd.DataFrame) -> Partition | None:
         """Read a partition; None if it is empty."""
         if not len(rows):
             return None
         alarms: list[Advice] = []
-        frame = self._reader.frame([rows, self._witnesses], alarms)
+        frame = self._reader.frame([rows, self._schema_sample], alarms)
         mechanism, size = (
             self.design._apply(frame, 0),
             int(frame.kept[: len(rows)].sum()),
@@ -139,7 +139,7 @@ class Layout:
                 if isinstance(prob, str)
                 else np.full(size, float(prob))
             )
-        return Part(
+        return Partition(
             dropped=len(rows) - size,
             shares_gaps=any(isinstance(alarm, SharedRows) for alarm in alarms),
             values=values,

@@ -28,11 +28,11 @@ from ..sampling.replicates import Replicates
 from ..study.study import Plan
 from ..sums.source import SumSource
 from ..support import Feature, Features, check_support
-from .drawing import Dealer
-from .partition import Layout
+from .drawing import PartitionDraws
+from .partition import ColumnLayout
 from .passes import Passes, empty_like, with_whole_clusters
-from .schema_sample import Reader, unsupported
-from .sketch import Sketch, Totals
+from .schema_sample import SchemaReader, unsupported
+from .sketch import PartitionTotals, Sketch
 from .source import PartitionSums, RemoteSampler
 
 _LARGEST_BLOCK = 10**9  # NumPy's hypergeometric takes no more of one kind.
@@ -54,28 +54,32 @@ class PartitionReader:
         """Build the frame of the witnesses."""
         words = {*re.findall(r"\w+", str(formula))} - {*map(str, self.data.columns)}
         scope = {word: self.scope[word] for word in words if word in self.scope}
-        reader = Reader(formula, needs, missing, scope)
+        reader = SchemaReader(formula, needs, missing, scope)
         data = self.data[reader.columns(empty_like(self.data))]
         passes = Passes(data, self.options)
-        witnesses = passes.run(lambda rows, _: reader.witnesses(rows), reader.witnesses)
-        if not len(witnesses):
+        schema_sample = passes.run(
+            lambda rows, _: reader.schema_sample(rows), reader.schema_sample
+        )
+        if not len(schema_sample):
             raise FRTError(
                 "No rows are left, or the data have none. Check for missing values."
             )
-        frame = reader.frame([witnesses], alarms)
+        frame = reader.frame([schema_sample], alarms)
         if frame.nuisance:  # In memory, they may yet be dropped as collinear.
             check_support({Feature.NUISANCE: frame.nuisance}, [self.support])
         if needs.clusters:
             passes = Passes(with_whole_clusters(data, needs.clusters), self.options)
         # Only a known design gets further, so the partitions need no model's columns.
         plain = replace(reader, needs=replace(needs, models=(), every_treatment=False))
-        return Reading(frame, None, partial(_assign, passes, plain, witnesses, frame))
+        return Reading(
+            frame, None, partial(_assign, passes, plain, schema_sample, frame)
+        )
 
 
 def _assign(
     passes: Passes,
-    reader: Reader,
-    witnesses: pd.DataFrame,
+    reader: SchemaReader,
+    schema_sample: pd.DataFrame,
     model: Frame,
     design: Assignment,
     plan: Plan,
@@ -84,9 +88,9 @@ def _assign(
     assert isinstance(design, Complete | Bernoulli)
     seen, layout = (
         design._apply(model, plan.seed),
-        Layout(reader, design, witnesses, model),
+        ColumnLayout(reader, design, schema_sample, model),
     )
-    totals = passes.run(lambda rows, _: Totals.of(layout.read(rows), layout))
+    totals = passes.run(lambda rows, _: PartitionTotals.of(layout.read(rows), layout))
     counts = totals.counts.sum(axis=0)
     largest = (counts.sum(axis=1) - counts.min(axis=1)).max()
     if isinstance(design, Complete) and largest >= _LARGEST_BLOCK:
@@ -94,9 +98,9 @@ def _assign(
             "Complete cannot deal a billion units to one side",
             "Use Bernoulli, or blocks.",
         )
-    sketch, dealer = (
+    sketch, drawing = (
         Sketch(totals, layout),
-        Dealer(plan.seed, plan.n_resamples, totals.counts),
+        PartitionDraws(plan.seed, plan.n_resamples, totals.counts),
     )
     frame, table = (
         sketch.frame(model, seen),
@@ -107,7 +111,7 @@ def _assign(
 
     def source_for(tested: Frame) -> SumSource:
         columns = table[:, [*map(model.terms.index, tested.terms)]]
-        return PartitionSums(passes, layout, sketch, dealer, columns)
+        return PartitionSums(passes, layout, sketch, drawing, columns)
 
     return (
         frame,
@@ -116,7 +120,7 @@ def _assign(
     )
 
 
-def _on_all_rows(seen: Mechanism, frame: Frame, totals: Totals) -> Mechanism:
+def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mechanism:
     """Give the mechanism that was `seen` on the witnesses the counts of all the rows."""
     counts = totals.counts.sum(axis=0)
     sampler, clusters = RemoteSampler(int(counts.sum())), seen.clusters

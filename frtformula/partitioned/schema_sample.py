@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.build import build_frame
+from ..data.dataset import Dataset
 from ..data.frame import Frame, Needs
 from ..data.roles import Roles
 from ..data.rows import NoRowsError, choose_rows
-from ..data.source import Source
-from ..data.table import Table
+from ..data.term_table import TermTable
 from ..errors import Advice, FRTError
 from ..formula.matrix import Value
 
@@ -35,7 +35,7 @@ def unsupported(what: str, cure: str = "") -> FRTError:
 
 
 @dataclass(frozen=True)
-class Reader:
+class SchemaReader:
     """Reads one formula from any piece of a table."""
 
     formula: str
@@ -43,8 +43,8 @@ class Reader:
     missing: str
     scope: Mapping[str, Any]
 
-    def _table(self, rows: pd.DataFrame, alarms: list[Advice]) -> Table:
-        return Table(Source(rows, self.scope), alarms, absorbs=False)
+    def _table(self, rows: pd.DataFrame, alarms: list[Advice]) -> TermTable:
+        return TermTable(Dataset(rows, self.scope), alarms, absorbs=False)
 
     def columns(self, empty: pd.DataFrame) -> list[Any]:
         """Find the columns that are read, in the table's order."""
@@ -52,10 +52,10 @@ class Reader:
         roles = Roles(self.formula, self.needs, table)
         used = {*table.variables([tuple(table.expressions)]), *roles.design_columns}
         for name in roles.design_columns:
-            table.source.column(name)
+            table.dataset.column(name)
         return [name for name in empty.columns if str(name) in used]
 
-    def witnesses(self, *pieces: pd.DataFrame) -> pd.DataFrame:
+    def schema_sample(self, *pieces: pd.DataFrame) -> pd.DataFrame:
         """Choose the witnesses of some partitions, or of some earlier witnesses."""
         rows = _joined(pieces)
         table = self._table(rows, [])
@@ -72,7 +72,7 @@ class Reader:
             value = table.value(text)
             if expression.state:
                 raise needs_all_rows(text)
-            chosen.append(_witnesses_of(text, value))
+            chosen.append(_telling_rows(text, value))
         for names in set(self.needs.groupings) - {self.needs.clusters, ()}:
             blocks = table.groups(names)
             chosen.append(
@@ -117,7 +117,7 @@ def _ends(numbers: np.ndarray) -> np.ndarray:
     return np.append(numbers.argmin(axis=0), numbers.argmax(axis=0))
 
 
-def _witnesses_of(text: str, value: Value) -> np.ndarray:
+def _telling_rows(text: str, value: Value) -> np.ndarray:
     if value.levels is not None:
         return _firsts(value.levels.codes, _MOST_LEVELS, f"the factor {text!r}")
     numbers = np.reshape(value.numbers, (len(value.numbers), -1))  # type: ignore[arg-type]

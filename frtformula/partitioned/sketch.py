@@ -12,7 +12,7 @@ from ..data.frame import Frame
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
-from .partition import Layout, Part
+from .partition import ColumnLayout, Partition
 
 
 def _triangle(*blocks: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def _triangle(*blocks: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Totals:
+class PartitionTotals:
     """Of some partitions: R of Z = QR, and ``counts[partition, block, arm]`` of units.
 
     `chances` has the treated units' expected number under Bernoulli, and its variance.
@@ -35,7 +35,7 @@ class Totals:
     shares_gaps: bool = False
 
     @classmethod
-    def of(cls, part: Part | None, layout: Layout) -> Totals:
+    def of(cls, part: Partition | None, layout: ColumnLayout) -> PartitionTotals:
         """Add up one partition."""
         triangle = np.zeros((1, len(layout.names) + layout.blocks))
         shape = 1, layout.blocks, layout.arms
@@ -57,8 +57,8 @@ class Totals:
             part.shares_gaps,
         )
 
-    def __add__(self, other: Totals) -> Totals:
-        return Totals(
+    def __add__(self, other: PartitionTotals) -> PartitionTotals:
+        return PartitionTotals(
             self.rows + other.rows,
             self.dropped + other.dropped,
             _triangle(self.triangle, other.triangle),
@@ -75,7 +75,7 @@ class Sketch:
     mean of 1.
     """
 
-    def __init__(self, totals: Totals, layout: Layout) -> None:
+    def __init__(self, totals: PartitionTotals, layout: ColumnLayout) -> None:
         self._names, self.nobs = layout.names, totals.rows
         width = totals.triangle.shape[1]
         whole = np.zeros((width, width))
@@ -94,7 +94,7 @@ class Sketch:
         self._inverse = np.linalg.pinv(centred / lengths, 1e-11) / lengths[:, None]
 
     def coefficients(self, columns: np.ndarray) -> np.ndarray:
-        """Give what `Part.combine` needs to write centred `columns` on the real rows."""
+        """Give what `Partition.combine` needs to write centred `columns` on the real rows."""
         slopes = self._inverse @ columns
         return np.vstack([-self._shift @ slopes, slopes]) * np.sqrt(self.scale)
 

@@ -18,20 +18,20 @@ from ..sampling.batch import Batch
 from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Sampler
-from ..sums.fits import Fits, Moments
+from ..sums.fits import Moments, ReplicateFits
 from ..sums.projection import Projection
 from ..sums.sandwich import ScoreSums
 from ..sums.source import Influence, SumSource
 from ..support import BASIC, ON_ROWS, Feature, Hint, Support, check_support
 from . import sums
-from .drawing import Dealer
-from .partition import Layout
+from .drawing import PartitionDraws
+from .partition import ColumnLayout
 from .passes import Passes
 from .sketch import Sketch
 
 
-def _on_part(
-    layout: Layout, add: Callable[..., np.ndarray], rows: pd.DataFrame, place: int
+def _on_partition(
+    layout: ColumnLayout, add: Callable[..., np.ndarray], rows: pd.DataFrame, place: int
 ) -> Any:
     part = layout.read(rows)
     return add(part, place) if part is not None and len(part.arm) else 0.0
@@ -71,13 +71,13 @@ class PartitionSums(SumSource):
     def __init__(
         self,
         passes: Passes,
-        layout: Layout,
+        layout: ColumnLayout,
         sketch: Sketch,
-        dealer: Dealer,
+        drawing: PartitionDraws,
         table: np.ndarray,
     ) -> None:
         self._passes, self._layout = passes, layout
-        self._sketch, self._dealer = sketch, dealer
+        self._sketch, self._dealer = sketch, drawing
         self._root, self._steps = np.sqrt(sketch.scale), table[1:] - table[0]
 
     @cached_property
@@ -87,7 +87,7 @@ class PartitionSums(SumSource):
         The first are columns ``[term, row]`` with the replicates' own products.
         """
         sketch, steps = self._sketch, self._steps
-        by_arm = self._add(partial(sums.by_arm, dealer=self._dealer))
+        by_arm = self._add(partial(sums.by_arm, drawing=self._dealer))
         sizes = by_arm[:, 0] * sketch.scale
         means = steps.T @ sizes / sketch.nobs
         squares = np.einsum("aj,ak,ar->jkr", steps, steps, sizes)
@@ -96,7 +96,7 @@ class PartitionSums(SumSource):
         return w, means, cross, np.einsum("jjr->jr", squares)
 
     def _add(self, add: Callable[..., np.ndarray]) -> np.ndarray:
-        return self._passes.run(partial(_on_part, self._layout, add))
+        return self._passes.run(partial(_on_partition, self._layout, add))
 
     def projection(
         self, fit: Regression, replicates: Replicates, r: np.ndarray
@@ -109,7 +109,7 @@ class PartitionSums(SumSource):
         """Take the slopes from the sums, and their variances from one more pass."""
         projection, size = self.projection(fit, replicates, fit.r), self._dealer.size
         moments = projection.moments(Draws(0, 0, size, Workspace()))
-        fits, basis = Fits.of(*projection.solve(moments)), fit.x.span.basis
+        fits, basis = ReplicateFits.of(*projection.solve(moments)), fit.x.span.basis
         w, means, *_ = self.replicates
         fitted = np.concatenate([means[:, None], basis.T @ w], axis=1)
         columns, padding = (
@@ -118,7 +118,7 @@ class PartitionSums(SumSource):
         )
         add = partial(
             sums.meat,
-            dealer=self._dealer,
+            drawing=self._dealer,
             steps=self._steps @ projection.standard * self._root,
             basis=np.column_stack([np.eye(len(columns), 1) * self._root, columns]),
             fitted=np.pad(np.tensordot(projection.standard.T, fitted, 1), padding),

@@ -11,23 +11,23 @@ from ..kernels.bits import WORD, unpack
 from ..kernels.lanes import LANES
 from ..kernels.sandwich import sandwich
 from ..sampling.coins import subset_sums
-from .drawing import Dealer
-from .partition import Part
+from .drawing import PartitionDraws
+from .partition import Partition
 
 # Rows and groups of replicates in a tile.
 _ROWS, _GROUPS = 1024, 8
 
 
-def by_arm(part: Part, place: int, dealer: Dealer) -> np.ndarray:
+def by_arm(part: Partition, place: int, drawing: PartitionDraws) -> np.ndarray:
     """Give the weighted sums of Z ``[arm - 1, column, replicate]``."""
     weights = part.by_unit(part.weights)
     columns = np.vstack([weights, part.by_unit(part.values * part.weights)])
     bounds = np.searchsorted(part.block, np.arange(part.blocks + 1))
-    width, arms = len(columns), dealer.counts.shape[2]
+    width, arms = len(columns), drawing.counts.shape[2]
     out = np.zeros(
-        (arms - 1, width + part.blocks - 1, dealer.size + -dealer.size % LANES)
+        (arms - 1, width + part.blocks - 1, drawing.size + -drawing.size % LANES)
     )
-    for batch, drawn in dealer.batches(part, place):
+    for batch, drawn in drawing.batches(part, place):
         sums = np.zeros((out.shape[1], batch.groups * LANES))
         for arm, bits in enumerate(drawn):
             subset_sums(bits, columns, sums[:width], batch.work)
@@ -40,11 +40,11 @@ def by_arm(part: Part, place: int, dealer: Dealer) -> np.ndarray:
                 own = np.ascontiguousarray(bits[:, low:high])
                 subset_sums(own, dummy, sums[width + b - 1 : width + b], batch.work)
             out[arm, :, batch.first :][:, : sums.shape[1]] = sums
-    return out[:, :, : dealer.size]
+    return out[:, :, : drawing.size]
 
 
 def observed_meat(
-    part: Part, place: int, u: np.ndarray, errors: np.ndarray, less: Sequence[Any]
+    part: Partition, place: int, u: np.ndarray, errors: np.ndarray, less: Sequence[Any]
 ) -> np.ndarray:
     """Add up the outer products of the observed scores. Arguments are coefficients of Z."""
     w, out = part.combine(u).T, []
@@ -60,9 +60,9 @@ def observed_meat(
 
 
 def meat(
-    part: Part,
+    part: Partition,
     place: int,
-    dealer: Dealer,
+    drawing: PartitionDraws,
     *,
     steps: np.ndarray,
     basis: np.ndarray,
@@ -80,7 +80,7 @@ def meat(
     unit, root = part.unit_of_row, np.sqrt(part.weights)
     last = None if part.starts is None else np.diff(unit, append=-1) != 0
     out, errors = np.zeros((terms, terms, outcomes, size)), np.empty((_ROWS, LANES))
-    for batch, drawn in dealer.batches(part, place, _GROUPS):
+    for batch, drawn in drawing.batches(part, place, _GROUPS):
         some, tail = (
             slice(batch.first, batch.first + batch.groups * LANES),
             (batch.groups, LANES),

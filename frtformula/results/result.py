@@ -12,7 +12,7 @@ from ..arguments import Seed, listed, number, one_of, seed_from, whole_number
 from ..assignment.base import Assignment
 from ..checks.finding import Finding
 from ..engine.blas import one_blas_thread
-from ..engine.counting import Count, count
+from ..engine.counting import CountedScores, count
 from ..errors import FRTError, warn
 from ..inference.estimates import observed_and_replicated
 from ..inference.far_tail import far_tail
@@ -58,7 +58,7 @@ class FRTResult(WithPower):
     0       y    w       6.5
     """
 
-    _count: Count
+    _count: CountedScores
     _findings: list[Finding]
     _alarms: tuple[str, ...]
     _adaptation: Adaptation | None = None
@@ -547,7 +547,7 @@ class FRTResult(WithPower):
         if learner is not None:
             check_learner(learner)
         seed = self.seed if rng is None else seed_from(rng)
-        has_posterior = any(fit.task.model.posterior for fit in study.mechanism.fits)
+        has_posterior = any(fit.inputs.model.posterior for fit in study.mechanism.fits)
         confounder = Confounder(study.statistic, learner, has_posterior, seed)
         with self._engine() as engine:
             tracks = confounder.tracks(self._evaluator)

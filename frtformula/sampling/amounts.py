@@ -12,7 +12,7 @@ from ..kernels.lanes import LANES
 from ..streams import Stream
 from .batch import Batch, Tilt
 from .index import Index, by_replicate, sigma_ratio
-from .sampler import Call, Sampler, run
+from .sampler import KernelCall, Sampler, run
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class Amounts(Sampler):
     def fuses(self, tilt: Tilt | None) -> bool:
         return self._is_fixed
 
-    def call(self, batch: Batch, start: int, stop: int) -> Call:
+    def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         if self._is_fixed:
             law = [parameter[start:stop] for parameter in self._fitted]
         else:

@@ -16,7 +16,7 @@ from ..streams import PER_MODEL, Stream
 from .batch import Batch, Tilt
 from .coins import Coins
 from .index import Index, by_replicate
-from .sampler import Call, Sampler, run
+from .sampler import KernelCall, Sampler, run
 from .support import Direction
 
 # Predictors, along the first axis, to the cuts between consecutive codes.
@@ -92,7 +92,7 @@ class Categories(Sampler):
         """Give the fitted probabilities ``[unit, code]``."""
         return _masses(self._fitted).T if self._known is None else self._known
 
-    def _call(self, batch: Batch, start: int, cuts: np.ndarray) -> Call:
+    def _call(self, batch: Batch, start: int, cuts: np.ndarray) -> KernelCall:
         stop = start + cuts.shape[1 if cuts.ndim == 2 else 2]
         arguments = batch.noise_arguments(self._stream, start, stop)
         return models.categories, (*arguments, np.ascontiguousarray(cuts, np.float32))
@@ -100,7 +100,7 @@ class Categories(Sampler):
     def fuses(self, tilt: Tilt | None) -> bool:
         return self._is_fixed and not (tilt and self._is_unordered)
 
-    def call(self, batch: Batch, start: int, stop: int) -> Call:
+    def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         if self.coins is not None and batch.tilt is None:
             return unpack, (start, self.coins.draw(batch))
         return self._call(batch, start, self._fitted[:, start:stop])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from ..kernels.lanes import LANES
-from ..linear.span import Span, Weighted
+from ..linear.span import Span, WeightedLeastSquares
 from .batch import Batch
 
 
@@ -29,7 +29,7 @@ class Uncertainty:
     stream: int
 
     @classmethod
-    def of(cls, fit: Weighted, stream: int) -> Uncertainty:
+    def of(cls, fit: WeightedLeastSquares, stream: int) -> Uncertainty:
         """Take the inverse of the information that the weights stand for."""
         return cls(
             fit.span, fit.root, -fit.centres @ fit.root, np.sqrt(fit.inverse), stream

@@ -19,7 +19,7 @@ from ..linear.groups import Groups, by_unit
 from ..streams import Stream
 from .batch import Batch, Tilt
 from .coins import MendedCoins
-from .sampler import Call, Listing, Sampler, from_tile, run, to_tile
+from .sampler import KernelCall, Listing, Sampler, from_tile, run, to_tile
 from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
@@ -93,7 +93,7 @@ class Permutation(Sampler):
     def fuses(self, tilt: Tilt | None) -> bool:
         return tilt is None
 
-    def call(self, batch: Batch, start: int, stop: int) -> Call:
+    def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         if self.coins is not None:
             return unpack, (start, self.coins.draw(batch))
         if self.whole:

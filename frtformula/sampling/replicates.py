@@ -15,7 +15,7 @@ from ..kernels.workspace import Workspace
 from ..linear.span import Span
 from .batch import Batch, Tilt
 from .cells import Cells
-from .sampler import Call, Listing, Sampler, from_tile, to_tile
+from .sampler import KernelCall, Listing, Sampler, from_tile, to_tile
 
 # Rows times groups in a tile: 1 MiB, large enough to hide Python between kernels.
 _TILE = 8192
@@ -264,7 +264,7 @@ class Tiles:
             self._only = out if rows == sampler.units else None
             yield start, out
 
-    def calls(self) -> Iterator[tuple[int, int, Call]]:
+    def calls(self) -> Iterator[tuple[int, int, KernelCall]]:
         """Pass over the units, giving each tile's first unit, length and kernel call."""
         sampler = self.source.dealer or self.source.sampler
         for start in range(0, sampler.units, self.step):

@@ -15,7 +15,7 @@ from .batch import Batch, Tilt
 from .coins import Coins
 from .support import Direction
 
-Call = tuple[Callable[..., None], tuple[Any, ...]]
+KernelCall = tuple[Callable[..., None], tuple[Any, ...]]
 
 
 class Sampler(ABC):
@@ -109,7 +109,7 @@ class Sampler(ABC):
         """Tell whether `call` does all that `fill` does, with parameters by unit alone."""
         return False
 
-    def call(self, batch: Batch, start: int, stop: int) -> Call:
+    def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         """Give the kernel that draws some units, and its arguments after `out`."""
         raise NotImplementedError
 
@@ -141,7 +141,7 @@ class Listing(Sampler):
         return self.source.expected(table)
 
 
-def run(call: Call, out: np.ndarray) -> None:
+def run(call: KernelCall, out: np.ndarray) -> None:
     """Fill a tile ``[group, unit, lane]``."""
     call[0](0, out, *call[1])
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..engine.pvalue import pvalue
 from ..engine.ranges import Engine
 from ..errors import FRTError
-from ..linear.span import Weighted, norms
+from ..linear.span import WeightedLeastSquares, norms
 from ..sampling.batch import Batch, Tilt
 from ..sampling.draws import Draws
 from ..sampling.index import Uncertainty, sigma_ratio
@@ -67,7 +67,7 @@ def outcome_residuals(
         y, df = span.residual(y), units - span.rank
         if has_posterior:
             posterior = Uncertainty.of(
-                Weighted(span, np.ones(units)), Stream.OUTCOME_POSTERIOR
+                WeightedLeastSquares(span, np.ones(units)), Stream.OUTCOME_POSTERIOR
             )
     lengths = norms(y)
     if (

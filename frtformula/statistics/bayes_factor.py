@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arguments import number
 from ..setting import Setting
-from ..sums.fits import Fits, log_determinant, whiten
+from ..sums.fits import ReplicateFits, log_determinant, whiten
 from ..support import LINEAR, Feature
 from .base import Evaluator, Statistic
 from .linear import Linear, log_t_tail
@@ -68,7 +68,7 @@ class _LogBayesFactor(Linear):
         root = np.linalg.solve(self.projection.standard, np.linalg.cholesky(covariance))
         self._root = root * self._scale
 
-    def score(self, fits: Fits) -> np.ndarray:
+    def score(self, fits: ReplicateFits) -> np.ndarray:
         # With b = K v and v standard normal, the posterior precision is I + K'CK.
         fit, sign = self.setting.fit, self.setting.sign
         loadings = np.einsum("jk,jlb->klb", self._root, fits.factor)
@@ -77,7 +77,7 @@ class _LogBayesFactor(Linear):
             + np.eye(fit.terms)[:, :, None]
         )
         z, factor = whiten(precision, np.einsum("klb,lyb->kyb", loadings, fits.z), 0.0)
-        shrunk, df = Fits.of(z, factor), fit.df + fit.terms
+        shrunk, df = ReplicateFits.of(z, factor), fit.df + fit.terms
         log_factor = -0.5 * (
             log_determinant(factor) + df * np.log1p(-(z**2).sum(axis=0).clip(max=1))
         )

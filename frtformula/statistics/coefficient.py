@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..setting import Setting
-from ..sums.fits import Fits
+from ..sums.fits import ReplicateFits
 from ..support import EVERYTHING, Feature
 from .base import Evaluator, Statistic
-from .linear import Line, Linear, directed
+from .linear import Linear, ResidualPath, directed
 
 
 class Coefficient(Statistic):
@@ -26,7 +26,7 @@ class _Coefficient(Linear):
     def prepare(self) -> None:
         self.name = f"{self.setting.method} coefficient"
 
-    def score(self, fits: Fits) -> np.ndarray:
+    def score(self, fits: ReplicateFits) -> np.ndarray:
         return directed(fits.z[0] / fits.factor[0, 0], self.setting.sign)
 
     def report(self, scores: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ class _Coefficient(Linear):
             scores * (self.setting.fit.y_norm * self.projection.standard[0, 0])[:, None]
         )
 
-    def boundary(self, line: Line) -> tuple[np.ndarray, ...]:
+    def boundary(self, line: ResidualPath) -> tuple[np.ndarray, ...]:
         observed = line.rho * np.sqrt(line.c)
         if sign := self.setting.sign:
             return np.zeros(1), sign * (line.beta - observed), sign * line.alpha

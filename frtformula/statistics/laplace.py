@@ -7,7 +7,7 @@ from ..estimators.glm import GeneralizedLinear
 from ..sampling.draws import Draws
 from ..setting import Setting
 from .base import Evaluator
-from .chord import Chord
+from .batched_newton import BatchedNewton
 
 
 class Laplace(Evaluator):
@@ -28,9 +28,9 @@ class Laplace(Evaluator):
         self.name = (
             f"T_pos ({family}, one-sided)" if setting.sign else f"T_pos ({family})"
         )
-        self._products = Chord.products(self._z) if fit.terms == 1 else None
-        self._chords = [
-            Chord(y, self._z, model.binomial, start, prior)
+        self._products = BatchedNewton.products(self._z) if fit.terms == 1 else None
+        self._batched = [
+            BatchedNewton(y, self._z, model.binomial, start, prior)
             for y, start, prior in zip(model.y, model.starts, model.priors, strict=True)
             if self._products is not None
         ]
@@ -42,7 +42,7 @@ class Laplace(Evaluator):
         """Maximise together what converges so, and the rest one at a time."""
         if self._products is None:
             return self._model.maximise(k, u)[:2]
-        modes, out = self._chords[k].maximise(u[:, :, 0], self._products)
+        modes, out = self._batched[k].maximise(u[:, :, 0], self._products)
         if (left := np.isnan(out[:, 0])).any():
             modes[left], out[left], _ = self._model.maximise(k, u[left])
         return modes, out

@@ -11,7 +11,7 @@ from scipy.special import gammaln, stdtr
 from ..linear.regression import Regression
 from ..sampling.draws import Draws
 from ..setting import Setting
-from ..sums.fits import Fits
+from ..sums.fits import ReplicateFits
 from .base import Evaluator
 
 
@@ -30,7 +30,7 @@ def log_t_tail(t: np.ndarray, df: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Line:
+class ResidualPath:
     """The outcome's residual under other effects, ``e + s * v``, and replicates' fits to it.
 
     v is the dose's residual, of length 1. e is the residual after the estimated effect;
@@ -58,7 +58,7 @@ class Linear(Evaluator):
         self.prepare()
         factor = (fit.triangle @ self.projection.standard).T[:, :, None]
         z = fit.z[:, :, None]
-        self.observed = self._finish(Fits(z, fit.rest[:, None], factor))[:, 0]
+        self.observed = self._finish(ReplicateFits(z, fit.rest[:, None], factor))[:, 0]
         # Whatever the data's rounding could turn the observed fit into is a tie.
         length = np.sqrt((z**2).sum(axis=0))
         step = (
@@ -67,7 +67,9 @@ class Linear(Evaluator):
         )
         stretch = 1 + fit.w_delta / np.diag(factor[:, :, 0]).min() ** 2
         nearby = [
-            self._finish(Fits.of(z + side * step, factor * stretch**power))[:, 0]
+            self._finish(ReplicateFits.of(z + side * step, factor * stretch**power))[
+                :, 0
+            ]
             for side in (-1, 1)
             for power in (-1, 1)
         ]
@@ -81,10 +83,10 @@ class Linear(Evaluator):
         """Set up whatever `score` needs."""
 
     @abstractmethod
-    def score(self, fits: Fits) -> np.ndarray:
+    def score(self, fits: ReplicateFits) -> np.ndarray:
         """Give ``[outcome, replicate]``."""
 
-    def _finish(self, fits: Fits) -> np.ndarray:
+    def _finish(self, fits: ReplicateFits) -> np.ndarray:
         flat = self._flat
         with np.errstate(all="ignore"):
             if not flat.any():
@@ -95,7 +97,7 @@ class Linear(Evaluator):
     def scores(self, draws: Draws) -> np.ndarray:
         return self._finish(self.projection.fits(draws))
 
-    def boundary(self, line: Line) -> tuple[np.ndarray, ...] | None:
+    def boundary(self, line: ResidualPath) -> tuple[np.ndarray, ...] | None:
         """Give (A, B, C) such that a replicate is extreme where A s^2 + B s + C >= 0.
 
         None means that the statistic has no such form.

@@ -9,11 +9,11 @@ from scipy.special import gammaln
 from ..arguments import one_of
 from ..estimators.glm import GeneralizedLinear
 from ..setting import Setting
-from ..sums.fits import Fits, log_determinant
+from ..sums.fits import ReplicateFits, log_determinant
 from ..support import CONSTANT_EFFECT, EVERYTHING, Feature, Hint, Hints
 from .base import Evaluator, Statistic
 from .laplace import Laplace
-from .linear import Line, Linear, log_t_tail
+from .linear import Linear, ResidualPath, log_t_tail
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _TwoSided(Linear):
     def prepare(self) -> None:
         self.name = f"T_pos ({self.setting.method})"
 
-    def score(self, fits: Fits) -> np.ndarray:
+    def score(self, fits: ReplicateFits) -> np.ndarray:
         fit = self.setting.fit
         score = np.log(fits.rest) * (-0.5 * fit.df) - 0.5 * log_determinant(fits.factor)
         if fit.nuisance:  # They explain a share of the outcome, which is else 0.
@@ -89,7 +89,7 @@ class _TwoSided(Linear):
         log_norm = np.where(fit.flat, -np.inf, np.log(fit.y_norm))
         return scores + (constant + q * log_norm)[:, None]
 
-    def boundary(self, line: Line) -> tuple[np.ndarray, ...]:
+    def boundary(self, line: ResidualPath) -> tuple[np.ndarray, ...]:
         # Extreme where the replicate's RSS is at most the observed one times c^(-1 / df).
         allowance = np.expm1(-np.log(line.c) / self.setting.fit.df)
         return (
@@ -105,12 +105,12 @@ class _OneSided(Linear):
     def prepare(self) -> None:
         self.name = f"T_pos ({self.setting.method}, one-sided)"
 
-    def score(self, fits: Fits) -> np.ndarray:
+    def score(self, fits: ReplicateFits) -> np.ndarray:
         return self.setting.sign * fits.t(self.setting.fit.df)
 
     def report(self, scores: np.ndarray) -> np.ndarray:
         return -log_t_tail(scores, self.setting.fit.df)
 
-    def boundary(self, line: Line) -> tuple[np.ndarray, ...]:
+    def boundary(self, line: ResidualPath) -> tuple[np.ndarray, ...]:
         sign = self.setting.sign
         return np.zeros(1), sign * (line.beta - line.rho), sign * line.alpha

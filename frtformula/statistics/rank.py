@@ -9,7 +9,7 @@ from ..arguments import one_of
 from ..errors import FRTError
 from ..linear.groups import Groups
 from ..setting import Setting
-from ..sums.fits import Fits
+from ..sums.fits import ReplicateFits
 from ..support import LINEAR, Feature
 from .base import Evaluator, Statistic
 from .linear import Linear, directed
@@ -113,7 +113,7 @@ class Rank(Statistic):
 class _Ranks(Linear):
     own_estimates, is_t = False, True
 
-    def score(self, fits: Fits) -> np.ndarray:
+    def score(self, fits: ReplicateFits) -> np.ndarray:
         return directed(fits.t(self.setting.fit.df), self.setting.sign)
 
     def report(self, scores: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class Moments(NamedTuple):
 
 
 @dataclass
-class Fits:
+class ReplicateFits:
     """Least-squares fits by replicate (the last axis), in standard units.
 
     `z` is by tested term and outcome, and its squares add up to the share that those
@@ -33,7 +33,7 @@ class Fits:
     factor: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, factor: np.ndarray, nuisance: int = 0) -> Fits:
+    def of(cls, z: np.ndarray, factor: np.ndarray, nuisance: int = 0) -> ReplicateFits:
         """Find what is left unexplained. The first `nuisance` terms are not tested."""
         rest = 1 - (z[0] ** 2 if len(z) == 1 else (z**2).sum(axis=0))
         rest[rest < PERFECT] = 0

@@ -13,7 +13,7 @@ from ..sampling.replicates import Replicates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Rows:
+class RowLayout:
     """The arguments of `kernels.least_squares`: by row, or by unit if sums will do.
 
     The first `rank` columns of the panels are the covariates'.
@@ -39,7 +39,7 @@ class Rows:
         r: np.ndarray,
         mixer: np.ndarray | None,
         by_row: bool,
-    ) -> Rows:
+    ) -> RowLayout:
         """Lay out the covariates' basis and `r`. `mixer` multiplies the treatment's columns."""
         span, order, units = fit.x.span, replicates.order, replicates.unit_of_sorted
         rows, count = slice(None) if order is None else order, fit.nobs

@@ -8,7 +8,7 @@ from ..linear.regression import Regression
 from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates
 from .additive import Additive
-from .fits import Fits, Moments, whiten
+from .fits import Moments, ReplicateFits, whiten
 
 
 class Projection(ABC):
@@ -43,6 +43,6 @@ class Projection(ABC):
         with np.errstate(over="ignore", invalid="ignore"):
             return whiten(moments.cross, moments.inner, floor)
 
-    def fits(self, draws: Draws) -> Fits:
+    def fits(self, draws: Draws) -> ReplicateFits:
         """Fit some replicates."""
-        return Fits.of(*self.solve(self.moments(draws)), self.nuisance)
+        return ReplicateFits.of(*self.solve(self.moments(draws)), self.nuisance)

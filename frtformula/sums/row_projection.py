@@ -19,7 +19,7 @@ from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates, Tiles
 from .additive import additive_sums
 from .fits import Moments, flatten
-from .layout import Rows
+from .layout import RowLayout
 from .projection import Projection
 
 
@@ -61,8 +61,10 @@ class RowProjection(Projection):
             _ = self._rows  # Now, so that threads do not each make their own.
 
     @cached_property
-    def _rows(self) -> Rows:
-        return Rows.of(self._fit, self.replicates, self._r, self._mixer, self._by_row)
+    def _rows(self) -> RowLayout:
+        return RowLayout.of(
+            self._fit, self.replicates, self._r, self._mixer, self._by_row
+        )
 
     def batches(self, draws: Draws, fused: bool = False) -> Iterator[Tiles]:
         """Pass over the batches, which are small enough to hold sums by level."""

@@ -12,7 +12,7 @@ from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates, Tiles
-from .fits import Fits, Moments, flatten
+from .fits import Moments, ReplicateFits, flatten
 from .row_projection import BatchSums, RowProjection, fused_calls
 
 
@@ -74,10 +74,10 @@ class RowSandwich(RowProjection):
             moments = self.empty(batch.groups, draws.work)
             if fused:
                 meat = self._add_with_meat(batch, moments)
-                fits = Fits.of(*self.solve(moments))
+                fits = ReplicateFits.of(*self.solve(moments))
             else:
                 totals = self.add(batch, moments, 0)
-                fits = Fits.of(*self.solve(moments))
+                fits = ReplicateFits.of(*self.solve(moments))
                 meat = self._meat(
                     self._residuals(batch, totals), fits.slopes(), draws.work
                 )
@@ -137,7 +137,7 @@ def _by_group(by_level: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _given_nuisance(
-    fits: Fits, meat: np.ndarray, count: int
+    fits: ReplicateFits, meat: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the tested terms' z = L^-1 A, and its variance L^-1 meat L^-T."""
     terms = len(meat)

@@ -13,8 +13,8 @@ from scipy import stats
 import frtformula as ff
 from frtformula.kernels.bits import unpack
 from frtformula.partitioned import sums
-from frtformula.partitioned.drawing import Dealer
-from frtformula.partitioned.partition import Part
+from frtformula.partitioned.drawing import PartitionDraws
+from frtformula.partitioned.partition import Partition
 from frtformula.sampling.sampler import from_tile
 from tests.helpers import arrangements, quiet
 
@@ -109,16 +109,16 @@ def test_results_are_those_in_memory(rows, formula, options):
         assert stats.ks_2samp(*laws).pvalue > 1e-4
 
 
-def drawn(part, place, dealer):
+def drawn(part, place, drawing):
     """Give the arms [replicate, unit]."""
     out = []
-    for batch, arms in dealer.batches(part, place):
+    for batch, arms in drawing.batches(part, place):
         tiles = np.empty((len(arms), batch.groups, len(part.arm), 16))
         for tile, bits in zip(tiles, arms, strict=True):
             unpack(0, tile, 0, bits)
         assert tiles.sum(axis=0).max() <= 1
         out.append(from_tile(np.tensordot(np.arange(1, len(arms) + 1), tiles, 1)))
-    return np.concatenate(out)[: dealer.size].astype(int)
+    return np.concatenate(out)[: drawing.size].astype(int)
 
 
 def part_of(arm, block, **others):
@@ -127,7 +127,7 @@ def part_of(arm, block, **others):
         "weights": np.ones(len(arm)),
         "starts": None,
     }
-    return Part(
+    return Partition(
         dropped=0, arm=arm, block=block, blocks=2, chance=None, **fields | others
     )
 
@@ -138,9 +138,9 @@ def test_partitions_together_give_every_arrangement_the_same_chance():
     counts = np.array(
         [np.bincount(3 * block[s] + arm[s], minlength=6).reshape(2, 3) for s in pieces]
     )
-    dealer = Dealer(0, 20_000, counts)
+    drawing = PartitionDraws(0, 20_000, counts)
     draws = np.hstack(
-        [drawn(part_of(arm[s], block[s]), k, dealer) for k, s in enumerate(pieces)]
+        [drawn(part_of(arm[s], block[s]), k, drawing) for k, s in enumerate(pieces)]
     )
     seen, times = np.unique(draws @ 3 ** np.arange(8), return_counts=True)
     np.testing.assert_array_equal(
@@ -159,11 +159,11 @@ def test_a_partitions_sums_match_numpy():
     part = part_of(
         arm, block, values=values, weights=weights, starts=np.arange(0, 300, 3)
     )
-    dealer = Dealer(0, 40, np.bincount(3 * block + arm).reshape(1, 2, 3))
+    drawing = PartitionDraws(0, 40, np.bincount(3 * block + arm).reshape(1, 2, 3))
     z = np.vstack([np.ones(300), values, block.repeat(3)]) * weights
-    arms = drawn(part, 0, dealer).repeat(3, axis=1)
+    arms = drawn(part, 0, drawing).repeat(3, axis=1)
     np.testing.assert_allclose(
-        sums.by_arm(part, 0, dealer), [z @ (arms == k).T for k in (1, 2)], atol=1e-12
+        sums.by_arm(part, 0, drawing), [z @ (arms == k).T for k in (1, 2)], atol=1e-12
     )
 
 

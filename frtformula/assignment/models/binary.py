@@ -9,15 +9,15 @@ from scipy.special import expit, log_expit, log_ndtr, logit, ndtri
 
 from ...data.frame import Frame
 from ...linear.groups import by_unit
-from ...linear.span import Weighted
+from ...linear.span import WeightedLeastSquares
 from ...sampling.categories import Categories, logit_cuts, probit_cuts
 from ...sampling.index import Index, Uncertainty
 from ...sampling.support import discretise
 from ...streams import Stream
-from .fitted import Fitted
+from .base import TreatmentModel
 from .fitting.equation import Equation
+from .fitting.inputs import ModelFit, ModelInputs
 from .fitting.newton import CERTAIN, Objective, fit_index
-from .fitting.task import Fit, Task
 
 
 def _probit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -32,13 +32,13 @@ def _logit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def fit_binary(
-    task: Task, event: np.ndarray, link: str, title: str, stream: int
+    inputs: ModelInputs, event: np.ndarray, link: str, title: str, stream: int
 ) -> tuple[Index, Equation, np.ndarray]:
     """Model P(event); give the predictor, the equation, and the certain units."""
     likelihood, quantile = (_probit, ndtri) if link == "probit" else (_logit, logit)
-    title, covariates = f"{title} ({link})", task.covariates
-    if task.model.learner is not None:
-        p = task.learn(event.astype(int), classify=True)[:, 1]
+    title, covariates = f"{title} ({link})", inputs.covariates
+    if inputs.model.learner is not None:
+        p = inputs.learn(event.astype(int), classify=True)[:, 1]
         equation = Equation(
             title, covariates, quantile(p), event - p, p * (1 - p), None
         )
@@ -58,8 +58,8 @@ def fit_binary(
     predictor, score, weights = fit_index(covariates.span, start, whole, on_rows)
     certain = sign * predictor > -quantile(CERTAIN)
     weights[certain] = 0
-    uncertainty = Uncertainty.of(Weighted(covariates.span, weights), stream)
-    index = task.pinned(task.index(predictor, uncertainty), certain, sign)
+    uncertainty = Uncertainty.of(WeightedLeastSquares(covariates.span, weights), stream)
+    index = inputs.pinned(inputs.index(predictor, uncertainty), certain, sign)
     return (
         index,
         Equation(title, covariates, predictor, score, weights, uncertainty),
@@ -68,26 +68,28 @@ def fit_binary(
 
 
 @dataclass(frozen=True, repr=False)
-class _Binary(Fitted):
+class _Binary(TreatmentModel):
     _link: ClassVar[str]
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
-        support, codes = discretise([task.variable])
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
+        support, codes = discretise([inputs.variable])
         if len(support) != 2:
-            raise task.refuse(
+            raise inputs.refuse(
                 "with two values",
                 f"has {len(support)}",
                 "Multinomial, Ordinal or Gaussian",
             )
-        title = f"P({task.variable.name} = {task.variable.label(support[1, 0])})"
-        event = by_unit(codes, task.clusters) == 1
+        title = f"P({inputs.variable.name} = {inputs.variable.label(support[1, 0])})"
+        event = by_unit(codes, inputs.clusters) == 1
         index, equation, certain = fit_binary(
-            task, event, self._link, title, task.stream + Stream.MEAN_POSTERIOR
+            inputs, event, self._link, title, inputs.stream + Stream.MEAN_POSTERIOR
         )
         cuts = probit_cuts if self._link == "probit" else logit_cuts
-        sampler = Categories([index], cuts, support, codes, task.clusters, task.stream)
+        sampler = Categories(
+            [index], cuts, support, codes, inputs.clusters, inputs.stream
+        )
         kind = self._link if self.learner is None else "probability"
-        return Fit(task, sampler, f"{kind} model", [equation], certain)
+        return ModelFit(inputs, sampler, f"{kind} model", [equation], certain)
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,15 +16,15 @@ from ...sampling.sampler import Sampler
 from ...sampling.support import Direction, joint_directions
 from ...support import Feature
 from ..base import Assignment, Mechanism
-from .fitted import Fitted
-from .fitting.task import Fit
+from .base import TreatmentModel
+from .fitting.inputs import ModelFit
 
 
 @dataclass(frozen=True, repr=False)
 class Chain(Assignment):
     """What a list of models becomes."""
 
-    models: tuple[Fitted, ...]
+    models: tuple[TreatmentModel, ...]
     _supports = (Feature.SENSITIVITY,)
 
     def __post_init__(self) -> None:
@@ -65,8 +65,8 @@ class Chain(Assignment):
 
 
 class _Sequence(Sampler):
-    def __init__(self, fits: Sequence[Fit], variables: Sequence[Variable]) -> None:
-        self._fits, clusters = fits, fits[0].task.clusters
+    def __init__(self, fits: Sequence[ModelFit], variables: Sequence[Variable]) -> None:
+        self._fits, clusters = fits, fits[0].inputs.clusters
         self.units, self.unit_of_row = (
             fits[0].sampler.units,
             fits[0].sampler.unit_of_row,
@@ -74,13 +74,13 @@ class _Sequence(Sampler):
         self.width = len(variables)
         self._rows = by_unit(np.arange(len(variables[0].values)), clusters)
         self._tilts = joint_directions(
-            [fit.sampler.directions([fit.task.variable]) for fit in fits]
+            [fit.sampler.directions([fit.inputs.variable]) for fit in fits]
         )
         for fit in fits:
-            earlier = fit.task.formula.earlier
+            earlier = fit.inputs.formula.earlier
             if clusters and earlier and earlier.uses_covariates:
                 raise FRTError(
-                    f"With clusters=, the model of {fit.task.variable.name!r} cannot "
+                    f"With clusters=, the model of {fit.inputs.variable.name!r} cannot "
                     "interact an earlier treatment with a covariate. Drop that term."
                 )
 
@@ -88,7 +88,7 @@ class _Sequence(Sampler):
         units = slice(start, start + out.shape[2])
         parts = {} if batch.tilt is None else self._tilts[batch.tilt.direction][1]
         for position, fit in enumerate(self._fits):
-            formula, sampler, own = fit.task.formula, fit.sampler, batch.untilted()
+            formula, sampler, own = fit.inputs.formula, fit.sampler, batch.untilted()
             if batch.tilt is not None and position in parts:
                 direction, sign = parts[position]
                 tilt = replace(batch.tilt, direction=direction, gain=sign)
@@ -96,7 +96,7 @@ class _Sequence(Sampler):
             if formula.earlier is not None:
                 rows = np.broadcast_to(self._rows[units, None], out.shape[1:]).ravel()
                 columns = formula.earlier.evaluate(out.reshape(self.width, -1), rows)
-                observed = fit.task.covariates.matrix[units, list(formula.moving)]
+                observed = fit.inputs.covariates.matrix[units, list(formula.moving)]
                 batch.memo["change"] = (
                     columns.reshape(*out.shape[1:], -1) - observed[:, None]
                 )

@@ -11,14 +11,14 @@ from ...errors import FRTError
 from ...notes import Remark
 from ...sampling.amounts import Amounts
 from ...streams import Stream
+from .base import TreatmentModel
 from .binary import fit_binary
-from .fitted import Fitted
 from .fitting.amounts import fit_amounts
-from .fitting.task import Fit, Task
+from .fitting.inputs import ModelFit, ModelInputs
 
 
 @dataclass(frozen=True, repr=False)
-class Continuous(Fitted):
+class Continuous(TreatmentModel):
     """A mean, a spread, and a law of errors."""
 
     _: KW_ONLY
@@ -40,23 +40,25 @@ class Continuous(Fitted):
         return super()._needs() + Needs(formulas=(self.scale,) if self.scale else ())
 
     def _fit_amounts(
-        self, task: Task, frame: Frame, logged: bool, seen: np.ndarray
-    ) -> Fit:
-        if task.variable.labels is not None:
-            raise task.refuse(
+        self, inputs: ModelInputs, frame: Frame, logged: bool, seen: np.ndarray
+    ) -> ModelFit:
+        if inputs.variable.labels is not None:
+            raise inputs.refuse(
                 "of numbers", "is categorical", "Probit, Multinomial or Ordinal"
             )
-        if logged and (least := task.values[seen].min()) <= 0:
+        if logged and (least := inputs.values[seen].min()) <= 0:
             cure = (
                 "TwoPart, which allows zeros"
                 if least == 0
                 else "Gaussian, without log()"
             )
-            raise task.refuse("with a log", f"goes down to {least:g}", cure)
+            raise inputs.refuse("with a log", f"goes down to {least:g}", cure)
         scale = (
-            frame.formulas[self.scale].by_cluster(task.clusters) if self.scale else None
+            frame.formulas[self.scale].by_cluster(inputs.clusters)
+            if self.scale
+            else None
         )
-        fit = fit_amounts(task, logged, self.errors == "empirical", scale, seen)
+        fit = fit_amounts(inputs, logged, self.errors == "empirical", scale, seen)
         if logged and self.scale:  # The spread of a log moves the mean of the amount.
             fit.also_given = (frame.formulas[self.scale],)
         return fit
@@ -90,9 +92,9 @@ class Gaussian(Continuous):
     True
     """
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
-        everyone = np.ones(len(task.values), bool)
-        return self._fit_amounts(task, frame, task.formula.logged, everyone)
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
+        everyone = np.ones(len(inputs.values), bool)
+        return self._fit_amounts(inputs, frame, inputs.formula.logged, everyone)
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,10 +114,12 @@ class LogNormal(Continuous):
     True
     """
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
         # With log(w) as the test's only term, the treatment is the log already.
-        logged = not task.formula.is_log_term
-        return self._fit_amounts(task, frame, logged, np.ones(len(task.values), bool))
+        logged = not inputs.formula.is_log_term
+        return self._fit_amounts(
+            inputs, frame, logged, np.ones(len(inputs.values), bool)
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -136,17 +140,17 @@ class TwoPart(Continuous):
     True
     """
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
-        name, positive = task.variable.name, task.values != 0
-        fit = self._fit_amounts(task, frame, True, positive)
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
+        name, positive = inputs.variable.name, inputs.values != 0
+        fit = self._fit_amounts(inputs, frame, True, positive)
         if positive.all():
-            raise task.refuse("with some zeros", "has none", "LogNormal")
+            raise inputs.refuse("with some zeros", "has none", "LogNormal")
         gate, equation, certain = fit_binary(
-            task,
+            inputs,
             positive,
             "probit",
             f"P({name} > 0)",
-            task.stream + Stream.GATE_POSTERIOR,
+            inputs.stream + Stream.GATE_POSTERIOR,
         )
         assert isinstance(fit.sampler, Amounts)
         fit.sampler = replace(fit.sampler, gate=gate)

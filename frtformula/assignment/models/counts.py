@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from ...data.frame import Frame
-from ...linear.span import Weighted
+from ...linear.span import WeightedLeastSquares
 from ...sampling.counts import WIDEST, Counts, log_mass
 from ...sampling.index import Uncertainty
 from ...streams import Stream
-from .fitted import Fitted
+from .base import TreatmentModel
 from .fitting.equation import Equation
+from .fitting.inputs import ModelFit, ModelInputs
 from .fitting.newton import CERTAIN, fit_index
-from .fitting.task import Fit, Task
 
 # At this dispersion the negative binomial is the Poisson, for any purpose here.
 _POISSON = 1e-8
@@ -39,18 +39,20 @@ def _dispersion(count: np.ndarray, log_mean: np.ndarray) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, repr=False)
-class _Count(Fitted):
+class _Count(TreatmentModel):
     _dispersed: ClassVar[bool]
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
-        count, span = task.values, task.covariates.span
-        if task.variable.labels is not None:
-            raise task.refuse(
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
+        count, span = inputs.values, inputs.covariates.span
+        if inputs.variable.labels is not None:
+            raise inputs.refuse(
                 "that is a count", "is categorical", "Multinomial or Ordinal"
             )
         if count.min() < 0 or (count != np.round(count)).any():
             found = "has negative or fractional values"
-            raise task.refuse("of counts (0, 1, 2, ...)", found, "Gaussian or TwoPart")
+            raise inputs.refuse(
+                "of counts (0, 1, 2, ...)", found, "Gaussian or TwoPart"
+            )
         alpha = log_alpha_sd = 0.0
 
         def objective(log_mean: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -63,7 +65,9 @@ class _Count(Fitted):
 
         log_mean = np.full(len(count), np.log(count.mean()))
         if self.learner is not None:
-            log_mean = np.log(np.maximum(task.learn(count), count.mean() / len(count)))
+            log_mean = np.log(
+                np.maximum(inputs.learn(count), count.mean() / len(count))
+            )
         # The mean and the dispersion are orthogonal, so taking turns converges fast.
         for _ in range(50):
             if self.learner is None:
@@ -77,22 +81,25 @@ class _Count(Fitted):
         mean = np.exp(log_mean)
         if (mean + alpha * mean**2).max() > WIDEST**2:
             needs = f"whose standard deviation is under {WIDEST:,}"
-            raise task.refuse(needs, "is spread more widely", "LogNormal or TwoPart")
+            raise inputs.refuse(needs, "is spread more widely", "LogNormal or TwoPart")
         certain = (count == 0) & (mean < CERTAIN)
         weights[certain] = 0
         uncertainty = None
         if self.learner is None:
             uncertainty = Uncertainty.of(
-                Weighted(span, weights), task.stream + Stream.MEAN_POSTERIOR
+                WeightedLeastSquares(span, weights),
+                inputs.stream + Stream.MEAN_POSTERIOR,
             )
-        index = task.pinned(task.index(log_mean, uncertainty), certain, -1)
-        title = f"Log of the mean of {task.variable.name}"
+        index = inputs.pinned(inputs.index(log_mean, uncertainty), certain, -1)
+        title = f"Log of the mean of {inputs.variable.name}"
         remark = f"Variance: mean + {alpha:.6g} * mean^2."
-        return Fit(
-            task,
-            Counts(index, alpha, log_alpha_sd if self.posterior else 0.0, task.stream),
+        return ModelFit(
+            inputs,
+            Counts(
+                index, alpha, log_alpha_sd if self.posterior else 0.0, inputs.stream
+            ),
             "negative binomial model" if self._dispersed else "Poisson model",
-            [Equation(title, task.covariates, log_mean, score, weights, uncertainty)],
+            [Equation(title, inputs.covariates, log_mean, score, weights, uncertainty)],
             certain,
             remarks=[remark] if self._dispersed else [],
         )

@@ -9,15 +9,15 @@ from ...data.frame import Frame
 from ...notes import Remark
 from ...sampling.categories import Categories, softmax_cuts
 from ...sampling.index import Index
-from .fitted import Fitted
+from .base import TreatmentModel
 from .fitting.arms import Arms
 from .fitting.equation import Equation
+from .fitting.inputs import ModelFit, ModelInputs
 from .fitting.newton import CERTAIN, fit_vector
-from .fitting.task import Fit, Task
 
 
 @dataclass(frozen=True, repr=False)
-class Multinomial(Fitted):
+class Multinomial(TreatmentModel):
     """Model unordered arms by a multinomial logit.
 
     Parameters
@@ -35,30 +35,35 @@ class Multinomial(Fitted):
     True
     """
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
-        arms, certain = Arms(task), None
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
+        arms, certain = Arms(inputs), None
         if self.learner is None:
             indices, equations, certain = _fit_logit(arms)
         else:
             p, equations = arms.learnt()
             indices = arms.fixed(np.log(p.T))
         sampler = Categories(
-            indices, softmax_cuts, arms.support, arms.codes, task.clusters, task.stream
+            indices,
+            softmax_cuts,
+            arms.support,
+            arms.codes,
+            inputs.clusters,
+            inputs.stream,
         )
         kind = "multinomial logit" if self.learner is None else "probability"
-        fit = Fit(
-            task, sampler, f"{kind} model of {arms.count} arms", equations, certain
+        fit = ModelFit(
+            inputs, sampler, f"{kind} model of {arms.count} arms", equations, certain
         )
         barred = (sampler.probabilities() == 0).any(axis=1)
         if certain is not None and (partly := int((barred & ~certain).sum())):
             fit.notes.append(
-                Remark.SEPARATED_ARMS(treatment=task.variable.name, count=partly)
+                Remark.SEPARATED_ARMS(treatment=inputs.variable.name, count=partly)
             )
         return fit
 
 
 def _fit_logit(arms: Arms) -> tuple[list[Index], list[Equation], np.ndarray]:
-    task, design, free = arms.task, arms.design(), arms.count - 1
+    inputs, design, free = arms.inputs, arms.design(), arms.count - 1
     width = design.shape[1]
 
     def predictors(theta: np.ndarray) -> np.ndarray:
@@ -82,11 +87,13 @@ def _fit_logit(arms: Arms) -> tuple[list[Index], list[Equation], np.ndarray]:
     fitted = predictors(theta)
     p = softmax(fitted, axis=0)
     barred = (p < CERTAIN) & (arms.chosen.T == 0)
-    indices, equations = [task.pinned(Index(fitted[0]), barred[0], -1)], []
+    indices, equations = [inputs.pinned(Index(fitted[0]), barred[0], -1)], []
     for k in range(1, arms.count):
         uncertainty = arms.uncertainty(root[(k - 1) * width : k * width])
-        indices.append(task.pinned(task.index(fitted[k], uncertainty), barred[k], -1))
-        title = f"Log odds of {task.variable.name} = {arms.label(k)} against {arms.label(0)}"
+        indices.append(
+            inputs.pinned(inputs.index(fitted[k], uncertainty), barred[k], -1)
+        )
+        title = f"Log odds of {inputs.variable.name} = {arms.label(k)} against {arms.label(0)}"
         score, weights = arms.chosen[:, k] - p[k], p[k] * (1 - p[k])
         equations.append(
             Equation(title, arms.covariates, fitted[k], score, weights, uncertainty)

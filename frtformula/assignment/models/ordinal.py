@@ -9,15 +9,15 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from ...data.frame import Frame
 from ...sampling.categories import Categories, cuts_of, probit_cuts
 from ...sampling.index import Index
-from .fitted import Fitted
+from .base import TreatmentModel
 from .fitting.arms import Arms
 from .fitting.equation import Equation
+from .fitting.inputs import ModelFit, ModelInputs
 from .fitting.newton import CERTAIN, fit_vector
-from .fitting.task import Fit, Task
 
 
 @dataclass(frozen=True, repr=False)
-class Ordinal(Fitted):
+class Ordinal(TreatmentModel):
     """Model ordered arms by an ordered probit.
 
     The treatment is an ordered categorical, or numbers with a few values.
@@ -37,11 +37,11 @@ class Ordinal(Fitted):
     True
     """
 
-    def _fit(self, task: Task, frame: Frame) -> Fit:
-        arms, labels = Arms(task), task.variable.labels or ()
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
+        arms, labels = Arms(inputs), inputs.variable.labels or ()
         text = any(isinstance(label, str) for label in labels)
-        if text and arms.count > 2 and not task.variable.ordered:
-            raise task.refuse(
+        if text and arms.count > 2 and not inputs.variable.ordered:
+            raise inputs.refuse(
                 "whose arms have an order",
                 "is unordered",
                 "pandas.Categorical(..., categories=[...], ordered=True), or Multinomial",
@@ -59,11 +59,16 @@ class Ordinal(Fitted):
             p, equations = arms.learnt()
             indices = arms.fixed(-cuts_of(p.T))
         sampler = Categories(
-            indices, probit_cuts, arms.support, arms.codes, task.clusters, task.stream
+            indices,
+            probit_cuts,
+            arms.support,
+            arms.codes,
+            inputs.clusters,
+            inputs.stream,
         )
         kind = "ordered probit" if self.learner is None else "probability"
         words = f"{kind} model of {arms.count} arms"
-        return Fit(task, sampler, words, equations, certain, remarks=remarks)
+        return ModelFit(inputs, sampler, words, equations, certain, remarks=remarks)
 
 
 def _interval(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -80,7 +85,7 @@ def _interval(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _fit_probit(arms: Arms) -> tuple[list[Index], Equation, np.ndarray]:
     """Fit P(code > k) = Phi(x'b - cut k). The parameters are the cuts, then b."""
-    task, slopes, cuts = arms.task, arms.design()[:, 1:], arms.count - 1
+    inputs, slopes, cuts = arms.inputs, arms.design()[:, 1:], arms.count - 1
     lower = np.column_stack([arms.chosen[:, 1:], -slopes])
     upper = np.column_stack([arms.chosen[:, :-1], -slopes])
     open_below, open_above = -1e4 * arms.chosen[:, 0], 1e4 * arms.chosen[:, -1]
@@ -106,10 +111,10 @@ def _fit_probit(arms: Arms) -> tuple[list[Index], Equation, np.ndarray]:
     indices = []
     for k, predictor in enumerate(predictors):
         side = np.where(arms.own > k, 1.0, -1.0)
-        index = task.index(predictor, posteriors[k])
-        indices.append(task.pinned(index, ndtr(-side * predictor) < CERTAIN, side))
+        index = inputs.index(predictor, posteriors[k])
+        indices.append(inputs.pinned(index, ndtr(-side * predictor) < CERTAIN, side))
     weights = np.maximum(low_low + high_high - 2 * a * b, 0)
-    title = f"Latent scale of {task.variable.name} (ordered probit, first cut at 0)"
+    title = f"Latent scale of {inputs.variable.name} (ordered probit, first cut at 0)"
     equation = Equation(
         title, arms.covariates, predictors[0], a - b, weights, posteriors[0]
     )

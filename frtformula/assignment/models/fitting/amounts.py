@@ -8,33 +8,33 @@ import numpy as np
 
 from ....errors import FRTError
 from ....linear.covariates import Covariates
-from ....linear.span import Weighted
+from ....linear.span import WeightedLeastSquares
 from ....sampling.amounts import Amounts
 from ....sampling.index import Index, Uncertainty
 from ....streams import Stream
 from .equation import Equation
+from .inputs import ModelFit, ModelInputs
 from .newton import fit_index
-from .task import Fit, Task
 
 
 def fit_amounts(
-    task: Task,
+    inputs: ModelInputs,
     logged: bool,
     empirical: bool,
     scale: Covariates | None,
     seen: np.ndarray,
-) -> Fit:
+) -> ModelFit:
     """Fit on the units marked `seen`, and predict for all."""
-    name = f"log({task.variable.name})" if logged else task.variable.name
-    target = np.log(np.where(seen, task.values, 1.0)) if logged else task.values
+    name = f"log({inputs.variable.name})" if logged else inputs.variable.name
+    target = np.log(np.where(seen, inputs.values, 1.0)) if logged else inputs.values
     # The fit runs on standard units, where no offset or scale can cost precision.
     centre = target[seen].mean()
     unit = np.abs(target[seen] - centre).max() or 1.0
     target, weights = (target - centre) / unit * seen, seen * 1.0
-    span, learnt = task.covariates.span, task.model.learner is not None
-    solver = None if learnt else Weighted(span, weights)
+    span, learnt = inputs.covariates.span, inputs.model.learner is not None
+    solver = None if learnt else WeightedLeastSquares(span, weights)
     if solver is None:
-        mean = task.learn(target, train=seen, units=(centre, unit))
+        mean = inputs.learn(target, train=seen, units=(centre, unit))
     else:
         mean = solver.solve(target)
     df = int(seen.sum()) - (0 if solver is None else solver.rank)
@@ -48,29 +48,30 @@ def fit_amounts(
     log_sd = np.full(len(seen), 0.5 * np.log(residual @ residual / df))
     spread, equations = None, []
     if scale is not None:
-        mean, log_sd = _fit_spread(task, scale, target, seen, mean, log_sd)
+        mean, log_sd = _fit_spread(inputs, scale, target, seen, mean, log_sd)
         log_sd += 0.5 * np.log(seen.sum() / df)
         residual = (target - mean) * seen
         spread = Uncertainty.of(
-            Weighted(scale.span, 2.0 * seen), task.stream + Stream.SCALE_POSTERIOR
+            WeightedLeastSquares(scale.span, 2.0 * seen),
+            inputs.stream + Stream.SCALE_POSTERIOR,
         )
     errors = residual * np.exp(-log_sd)
     weights, uncertainty = seen * np.exp(-2 * log_sd), None
     if solver is not None:
-        stream = task.stream + Stream.MEAN_POSTERIOR
+        stream = inputs.stream + Stream.MEAN_POSTERIOR
         if scale is None:  # The weights are the solver's, over the one variance.
             uncertainty = _rescaled(
                 Uncertainty.of(solver, stream), unit * np.exp(log_sd[0])
             )
         else:
             uncertainty = _rescaled(
-                Uncertainty.of(Weighted(span, weights), stream), unit
+                Uncertainty.of(WeightedLeastSquares(span, weights), stream), unit
             )
     mean, score = centre + unit * mean, residual * weights
     log_sd += np.log(unit)
     title = f"Mean of {name}" + ("" if seen.all() else ", where positive")
     equations.append(
-        Equation(title, task.covariates, mean, score, weights, uncertainty)
+        Equation(title, inputs.covariates, mean, score, weights, uncertainty)
     )
     if scale is not None:
         title, score = f"Log standard deviation of {name}", errors**2 - seen
@@ -80,12 +81,12 @@ def fit_amounts(
     errors = errors[seen] - errors[seen].mean()
     errors /= errors.std()
     sampler = Amounts(
-        task.index(mean, uncertainty),
-        Index(log_sd, spread if task.model.posterior else None),
+        inputs.index(mean, uncertainty),
+        Index(log_sd, spread if inputs.model.posterior else None),
         errors if empirical else None,
         logged,
-        df if task.model.posterior and scale is None else None,
-        task.stream,
+        df if inputs.model.posterior and scale is None else None,
+        inputs.stream,
     )
     words = "model" if learnt else f"{'log-linear' if logged else 'linear'} model"
     remarks = []
@@ -98,8 +99,8 @@ def fit_amounts(
     leverage = 1 - df / seen.sum()
     noise = leverage * np.exp(2 * np.median(log_sd[seen]))
     overfitted = bool(logged and leverage > 0.12 and noise > 0.04)
-    return Fit(
-        task,
+    return ModelFit(
+        inputs,
         sampler,
         words,
         equations,
@@ -119,7 +120,7 @@ def _rescaled(uncertainty: Uncertainty, unit: float) -> Uncertainty:
 
 
 def _fit_spread(
-    task: Task,
+    inputs: ModelInputs,
     scale: Covariates,
     target: np.ndarray,
     seen: np.ndarray,
@@ -138,13 +139,13 @@ def _fit_spread(
         previous, log_sd = log_sd, fit_index(scale.span, log_sd, objective)[0]
         if log_sd[seen].min() < floor:
             break
-        if task.model.learner is not None or np.abs(log_sd - previous).max() < 1e-7:
+        if inputs.model.learner is not None or np.abs(log_sd - previous).max() < 1e-7:
             return mean, log_sd
         weights = seen * np.exp(-2 * log_sd)
-        mean = mean + Weighted(task.covariates.span, weights).solve(
+        mean = mean + WeightedLeastSquares(inputs.covariates.span, weights).solve(
             (target - mean) * weights
         )
     raise FRTError(
-        f"scale= lets the spread of {task.variable.name!r} fall to zero for some units, "
+        f"scale= lets the spread of {inputs.variable.name!r} fall to zero for some units, "
         "so the fit has no maximum. Give scale= fewer terms, and none with rare levels."
     )

@@ -9,7 +9,7 @@ from ....sampling.index import Index, Uncertainty
 from ....sampling.support import discretise
 from ....streams import Stream
 from .equation import Equation
-from .task import Task
+from .inputs import ModelInputs
 
 _MOST_ARMS = 100
 
@@ -17,37 +17,39 @@ _MOST_ARMS = 100
 class Arms:
     """A treatment's codes, and a dense design whose columns have unit variance."""
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.support, self.codes = discretise([task.variable])
+    def __init__(self, inputs: ModelInputs) -> None:
+        self.inputs = inputs
+        self.support, self.codes = discretise([inputs.variable])
         self.count = len(self.support)
-        self.own = by_unit(self.codes, task.clusters)
+        self.own = by_unit(self.codes, inputs.clusters)
         units = len(self.own)
         if self.count > _MOST_ARMS or (self.count > 12 and 2 * self.count > units):
-            raise task.refuse("with a few arms", f"has {self.count} values", "Gaussian")
+            raise inputs.refuse(
+                "with a few arms", f"has {self.count} values", "Gaussian"
+            )
         self.chosen = np.eye(self.count)[self.own]
-        self.covariates: Covariates = task.covariates.dense()
+        self.covariates: Covariates = inputs.covariates.dense()
         self.scale = np.sqrt(units)
 
     def design(self) -> np.ndarray:
         """Give the intercept and the scaled basis."""
         basis = self.covariates.span.basis
         size = self.count * (basis.shape[1] + 1)
-        require_room(size, size, f"the arms of {self.task.variable.name!r}")
+        require_room(size, size, f"the arms of {self.inputs.variable.name!r}")
         return np.column_stack([np.ones(len(basis)), basis * self.scale])
 
     def label(self, code: int) -> str:
         """Name an arm."""
-        return str(self.task.variable.label(self.support[code, 0]))
+        return str(self.inputs.variable.label(self.support[code, 0]))
 
     def uncertainty(self, root: np.ndarray) -> Uncertainty:
         """Convert a root of the covariance of one equation's coefficients."""
-        span, stream = self.covariates.span, self.task.stream + Stream.MEAN_POSTERIOR
+        span, stream = self.covariates.span, self.inputs.stream + Stream.MEAN_POSTERIOR
         return Uncertainty(span, root[1:] * self.scale, root[:1], np.zeros(1), stream)
 
     def learnt(self) -> tuple[np.ndarray, list[Equation]]:
         """Predict the probabilities ``[unit, code]`` with the learner."""
-        p = self.task.learn(self.own, classify=True)
+        p = self.inputs.learn(self.own, classify=True)
         gaps, weights = (self.chosen - p).T, (p * (1 - p)).T
         return p, [
             Equation(

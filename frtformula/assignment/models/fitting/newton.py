@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ....errors import FRTError
-from ....linear.span import Span, Weighted, inverse_root
+from ....linear.span import Span, WeightedLeastSquares, inverse_root
 
 # A point's log-likelihood, its gradient, and minus its second derivative.
 _Reading = tuple[float, np.ndarray, np.ndarray]
@@ -82,7 +82,7 @@ def fit_index(
     """
 
     def solve(point: np.ndarray, score: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        fit = Weighted(span, weights)
+        fit = WeightedLeastSquares(span, weights)
         step = fit.solve(score)
         if on_rows is None or len(step) < _LONG or span.effects.rank > 1:
             return step
@@ -101,7 +101,7 @@ def fit_index(
 
 
 def _local_step(
-    fit: Weighted,
+    fit: WeightedLeastSquares,
     score: np.ndarray,
     rows: np.ndarray,
     start: np.ndarray,

@@ -9,7 +9,7 @@ import numpy as np
 _ROUNDS, _TOLERANCE, _LARGEST = 12, 1e-12, 2**23
 
 
-class Chord:
+class BatchedNewton:
     """Adds one column at a time to the fit of `y` on `z`, whose mode is `start`.
 
     `prior` has a row of means and a row of precisions, with the new column's last.

@@ -21,7 +21,7 @@ class ArrowTable(Protocol):
 Data = pd.DataFrame | ArrowTable | Mapping[str, Any] | np.ndarray
 
 
-class Source:
+class Dataset:
     """The user's data and, behind it, the vectors of the caller's scope."""
 
     def __init__(self, data: Any, scope: Mapping[str, Any]) -> None:

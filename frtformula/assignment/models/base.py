@@ -19,11 +19,11 @@ from ...notes import Note, Remark
 from ...streams import PER_MODEL
 from ...support import Feature
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
-from .fitting.task import Fit, Task
+from .fitting.inputs import ModelFit, ModelInputs
 
 
 @dataclass(frozen=True, repr=False)
-class Fitted(Assignment):
+class TreatmentModel(Assignment):
     """A model of one treatment given covariates."""
 
     formula: str | None = None
@@ -57,7 +57,7 @@ class Fitted(Assignment):
         )
 
     @abstractmethod
-    def _fit(self, task: Task, frame: Frame) -> Fit:
+    def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
         """Check the treatment's support, and fit."""
 
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
@@ -74,7 +74,7 @@ class Fitted(Assignment):
         ):  # Its draws need each effect's column.
             covariates = covariates.one_absorbed()
         values = by_unit(variable.values, clusters)
-        task = Task(
+        inputs = ModelInputs(
             model=self,
             variable=variable,
             values=values,
@@ -100,7 +100,7 @@ class Fitted(Assignment):
                 f"{covariates.span.rank} parameters for {name_units(len(values), clusters)}"
                 ". Give it fewer covariates."
             )
-        fit = self._fit(task, frame)
+        fit = self._fit(inputs, frame)
         fit.sampler.units = len(values)
         fit.sampler.unit_of_row = None if clusters is None else clusters.codes
         notes, alarms = _overlap(fit)
@@ -116,18 +116,18 @@ class Fitted(Assignment):
             modelled=(formula.fixed, *fit.also_given),
         )
 
-    def _describe(self, fit: Fit) -> Iterator[Note]:
-        task = fit.task
+    def _describe(self, fit: ModelFit) -> Iterator[Note]:
+        inputs = fit.inputs
         labels = [
             re.sub(r", knots=\[.*?\], degree=1", "", t)
-            for t in task.formula.covariates.labels
+            for t in inputs.formula.covariates.labels
         ]
         given = ", ".join(labels)
         if len(labels) > 9:
             given = f"{', '.join(labels[:6])} and {len(labels) - 6} more"
-        kind = Remark.MODEL if task.clusters is None else Remark.CLUSTER_MODEL
+        kind = Remark.MODEL if inputs.clusters is None else Remark.CLUSTER_MODEL
         yield kind(
-            treatment=task.variable.name,
+            treatment=inputs.variable.name,
             covariates=given or "no covariates",
             model=fit.words,
         )
@@ -137,16 +137,16 @@ class Fitted(Assignment):
             yield Remark.POSTERIOR()
 
 
-def _overlap(fit: Fit) -> tuple[tuple[Note, ...], tuple[Advice, ...]]:
+def _overlap(fit: ModelFit) -> tuple[tuple[Note, ...], tuple[Advice, ...]]:
     """Give the note, or the alarm, on units that cannot have another treatment."""
     if fit.certain is None or not fit.certain.any():
         return (), ()
-    name = fit.task.variable.name
+    name = fit.inputs.variable.name
     if fit.certain.all():
         words = (
             f"The covariates determine {name} for every unit (complete separation), so "
             "there is nothing to test: each replicate repeats the observed assignment."
         )
         return (), (Advice(words),)
-    units = name_units(int(fit.certain.sum()), fit.task.clusters)
+    units = name_units(int(fit.certain.sum()), fit.inputs.clusters)
     return (Remark.SEPARATED(treatment=name, units=units),), ()

@@ -15,27 +15,27 @@ from ..errors import Advice, FRTError
 from ..formula.derived import Derived
 from ..formula.expression import Expression
 from ..formula.matrix import Matrix, Product, Value, materialise, read_value
-from ..formula.parse import Factor, Part, lookup
+from ..formula.parse import Factor, FormulaPart, lookup
 from ..formula.variable import Variable
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates, is_worth_absorbing
 from ..linear.groups import Groups
 from ..notes import Note
 from .codes import check_identifier
+from .dataset import Dataset
 from .labels import check_factor, check_labelled_numbers
-from .source import Source
 
 # A factor with more levels than this is absorbed rather than written as dummies.
 _ABSORB = 12
 
 
-class Table:
+class TermTable:
     """Collects every formula's expressions, then evaluates them on common rows."""
 
     def __init__(
-        self, source: Source, alarms: list[Advice], absorbs: bool = True
+        self, dataset: Dataset, alarms: list[Advice], absorbs: bool = True
     ) -> None:
-        self.source, self._absorbs = source, absorbs
+        self.dataset, self._absorbs = dataset, absorbs
         self.expressions: dict[str, Expression] = {}
         self.columns: dict[str, pd.Series] = {}
         self.rows = 0
@@ -51,7 +51,7 @@ class Table:
         """Register a factor, or a column by its name; return its first spelling."""
         factor = lookup(factor) if isinstance(factor, str) else factor
         is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-        expression = Expression(factor.expr, is_code, self.source)
+        expression = Expression(factor.expr, is_code, self.dataset)
         meaning = expression.meaning
         if meaning not in self._spellings:
             # A column may be named like code: `log(x)` is not log(x).
@@ -59,7 +59,9 @@ class Table:
             self._spellings[meaning], self.expressions[text] = text, expression
         return self._spellings[meaning]
 
-    def add_terms(self, part: Part, dot: Sequence[str] | None = None) -> list[Product]:
+    def add_terms(
+        self, part: FormulaPart, dot: Sequence[str] | None = None
+    ) -> list[Product]:
         """Register the terms of one part of a formula."""
         terms = (tuple(map(self.add, term.factors)) for term in part.terms(dot))
         return list(dict.fromkeys(terms))
@@ -69,16 +71,16 @@ class Table:
         names = (v for t in terms for f in t for v in self.expressions[f].variables)
         return list(dict.fromkeys(names))
 
-    def again(self) -> Table:
+    def again(self) -> TermTable:
         """Give a table of the same expressions, to be cut to other rows."""
-        other = Table(self.source, [])
+        other = TermTable(self.dataset, [])
         other.expressions, other._spellings = self.expressions, self._spellings
         other.never = self.never
         return other
 
     def whole(self, name: str) -> pd.Series:
         """Read a column on all of the user's rows."""
-        return self.never[name] if name in self.never else self.source.column(name)
+        return self.never[name] if name in self.never else self.dataset.column(name)
 
     def codes(self, name: str) -> np.ndarray:
         """Code the distinct values of a column, on the rows in use."""

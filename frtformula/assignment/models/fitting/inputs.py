@@ -34,7 +34,7 @@ class ModelOptions(Protocol):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Task:
+class ModelInputs:
     """One treatment to model, by unit of assignment. `stream` is its first stream."""
 
     model: ModelOptions
@@ -96,7 +96,7 @@ class Task:
 
 
 @dataclass(eq=False)
-class Fit:
+class ModelFit:
     """A fitted model.
 
     `certain` marks the units whose treatment the covariates determine, and `errors`
@@ -105,7 +105,7 @@ class Fit:
     `overfitted` if the noise in its predictions widens the replicates.
     """
 
-    task: Task
+    inputs: ModelInputs
     sampler: Sampler
     words: str
     equations: list[Equation]
