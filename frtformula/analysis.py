@@ -54,7 +54,7 @@ def analyse(
             call=call.text({**ran.changes, "adapt": False}),
             effects=typed.study.frame.effects,
             estimates=typed.evaluator.estimator.estimates,
-            errors=typed.evaluator.estimator.std_errors,
+            std_errors=typed.evaluator.estimator.std_errors,
         )
     with start(ran.evaluator, options) as engine:
         run = count(ran.evaluator, engine, KEPT)

@@ -90,8 +90,8 @@ def _forest(
 ) -> np.ndarray:
     grf = import_extra("econml.grf", "forest", "learner='forest'")
     # The trees work in single precision, so units and offsets are taken out first.
-    spread = features.std(axis=0)
-    features = (features - features.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    sd = features.std(axis=0)
+    features = (features - features.mean(axis=0)) / np.where(sd > 0, sd, 1)
     centre, scale = target[train].mean(axis=0), target[train].std() or 1.0
     # A tree splits on half of its sample. Trees too small to split would predict the
     # mean of the other rows, which falls as a row's own value rises.

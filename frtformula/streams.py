@@ -21,7 +21,7 @@ class Purpose(IntEnum):
     TYPICAL_CHECK = 2**16
     BALANCE_CHECK = 2**17
     TAIL = 2**18
-    DEALING = 2**19  # The counts of each arm that fall in each partition.
+    PARTITION_COUNTS = 2**19  # The counts of each arm that fall in each partition.
     PARTITION = 2**24  # And one more for each partition.
 
 
@@ -39,7 +39,7 @@ class Stream(IntEnum):
     SCALE_POSTERIOR = 7
     SHUFFLE = 9
     COIN_DIGITS = 2**22  # 32 numbers for each model of a list.
-    MENDING = 2**24  # A number for each block.
+    FIXED_COUNTS = 2**24  # A number for each block.
     OUTCOME_POSTERIOR = 2**20
     OUTCOME_DISPERSION = 2**20 + 2
 

@@ -129,8 +129,8 @@ def arms_as_covariates(study: Study) -> Advice | None:
         ):
             continue
         shares = blocks.means(treated * 1.0)[blocks.codes]
-        chances = by_unit(np.where(values == 1, shares, 0), mechanism.clusters)
-        if np.prod(1 - chances) < 0.005:  # Too clean a split to be chance.
+        probabilities = by_unit(np.where(values == 1, shares, 0), mechanism.clusters)
+        if np.prod(1 - probabilities) < 0.005:  # Too clean a split to be chance.
             found.append(name.strip("`"))
     if not found:
         return None

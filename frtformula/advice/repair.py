@@ -110,15 +110,17 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
 def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
     if analysis.evaluator.studentised or (adapts and not analysis.study.auto_statistic):
         return False
-    spread, typical = (
+    heteroskedasticity, typical = (
         analysis.finding(Check.HETEROSKEDASTICITY),
         analysis.finding(Check.DISPERSION),
     )
-    if spread.failed or typical.failed:
+    if heteroskedasticity.failed or typical.failed:
         return True
     # A change that is made for the user costs no warning, so less evidence will do.
     level = 0.3 if analysis.terms else 0.03
-    return adapts and spread.pvalue < level and spread.size > 1.08
+    return (
+        adapts and heteroskedasticity.pvalue < level and heteroskedasticity.size > 1.08
+    )
 
 
 def _studentised(analysis: Analysis) -> Analysis:

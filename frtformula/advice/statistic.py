@@ -8,7 +8,7 @@ from scipy.special import fdtrc
 from ..engine.counting import count
 from ..engine.ranges import Options, start
 from ..errors import Advice
-from ..sampling.sampler import Listing
+from ..sampling.sampler import Enumeration
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from ..statistics.robust import Robust
@@ -31,13 +31,13 @@ def unequal_clusters(
     if (
         clusters is None
         or not isinstance(evaluator, Linear)
-        or not evaluator.own_estimates
+        or not evaluator.tests_estimate
     ):
         return None
     sizes = clusters.sums(fit.weights)
     if sizes.std() < 0.25 * sizes.mean() or clusters.count <= 2 * fit.terms + 2:
         return None
-    if not isinstance(setting.replicates.sampler, Listing):
+    if not isinstance(setting.replicates.sampler, Enumeration):
         setting = replace(setting, size=min(setting.size, _REPLICATES))
     robust = Robust()._prepare(setting)
     if np.isnan(robust.observed).any():
@@ -77,7 +77,7 @@ def unstudentised_nuisance(evaluator: Evaluator) -> Advice | None:
 
 def overfitted_logs(study: Study, evaluator: Evaluator) -> Advice | None:
     """Query T_pos, or another statistic that grows with the error, under such a model."""
-    if not study.mechanism.is_overfitted or np.isinf(evaluator.spread_limit):
+    if not study.mechanism.is_overfitted or np.isinf(evaluator.dispersion_limit):
         return None
     return Advice(
         f"The model of the log of {study.frame.treatment} has many parameters for "

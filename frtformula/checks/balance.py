@@ -13,7 +13,7 @@ from ..engine.ranges import Engine
 from ..linear.covariates import Covariates
 from ..linear.groups import by_unit
 from ..linear.regression import Regression
-from ..sampling.categories import Categories
+from ..sampling.categorical import CategoricalSampler
 from ..sampling.sampler import from_tile
 from ..setting import Setting
 from ..streams import Purpose, key_from
@@ -75,7 +75,7 @@ def distribution(mechanism: Mechanism, seed: int) -> pd.DataFrame:
     if sampler.support is not None and len(values) <= 12:
         index = pd.Index([str(variable.label(value)) for value in values], name="share")
         own = (observed == values[:, None]).mean(axis=1)
-        spread = np.array([(draws == value).mean(axis=1) for value in values])
+        replicated = np.array([(draws == value).mean(axis=1) for value in values])
     else:
         index = pd.Index(
             (np.arange(min(len(observed), 200)) + 0.5) / min(len(observed), 200),
@@ -88,8 +88,13 @@ def distribution(mechanism: Mechanism, seed: int) -> pd.DataFrame:
                 v.clip(finite.min() - 1, finite.max() + 1) for v in (draws, observed)
             )
         draws = np.clip(draws, -1e300, 1e300)
-        own, spread = np.quantile(observed, index), np.quantile(draws, index, axis=1)
-    table = np.column_stack([own, *np.quantile(spread, [0.025, 0.5, 0.975], axis=1)])
+        own, replicated = (
+            np.quantile(observed, index),
+            np.quantile(draws, index, axis=1),
+        )
+    table = np.column_stack(
+        [own, *np.quantile(replicated, [0.025, 0.5, 0.975], axis=1)]
+    )
     return pd.DataFrame(table, index, ["observed", "lower", "median", "upper"])
 
 
@@ -98,7 +103,7 @@ def calibration(fits: Iterable[ModelFit]) -> pd.DataFrame:
     rows = []
     for fit in fits:
         sampler, variable = fit.sampler, fit.inputs.variable
-        if isinstance(sampler, Categories) and sampler.support is not None:
+        if isinstance(sampler, CategoricalSampler) and sampler.support is not None:
             arms = list(
                 zip(sampler.support[:, 0], sampler.probabilities().T, strict=True)
             )
@@ -110,7 +115,7 @@ def calibration(fits: Iterable[ModelFit]) -> pd.DataFrame:
                 )
                 for value, p in (arms[1:] if len(arms) == 2 else arms)
             ]
-        elif (p := sampler.chance_of_zero()) is not None:
+        elif (p := sampler.probability_of_zero()) is not None:
             events = [(f"{variable.name} > 0", fit.inputs.values > 0, 1 - p)]
         else:
             continue
@@ -118,6 +123,6 @@ def calibration(fits: Iterable[ModelFit]) -> pd.DataFrame:
             for part in np.array_split(
                 np.argsort(p), int(np.clip(len(p) // 25, 2, 10))
             ):
-                error = np.sqrt(p[part] @ (1 - p[part])) / len(part)
-                rows.append((name, p[part].mean(), event[part].mean(), error))
+                std_error = np.sqrt(p[part] @ (1 - p[part])) / len(part)
+                rows.append((name, p[part].mean(), event[part].mean(), std_error))
     return pd.DataFrame(rows, columns=["event", "fitted", "observed", "std_error"])

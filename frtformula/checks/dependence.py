@@ -62,8 +62,8 @@ def find_dependence(setting: Setting, spare: Spare) -> list[Dependence]:
         if groups.is_id and not any(time.is_time for time in times):
             found.append(tests.serial(groups, None))
     # Each place where one residual is correlated is a chance for the other to seem so.
-    chances = max(sum(min(own.pvalues) < _LEVEL / 2 for own in found), 2)
-    real = [own for own in found if max(own.pvalues) < _LEVEL / chances]
+    tests_run = max(sum(min(own.pvalues) < _LEVEL / 2 for own in found), 2)
+    real = [own for own in found if max(own.pvalues) < _LEVEL / tests_run]
     return sorted(
         (own for own in real if own.inflation > _INFLATION), key=lambda d: -d.inflation
     )

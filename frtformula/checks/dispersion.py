@@ -39,10 +39,10 @@ class Typical:
         for fit in fits:
             # A wrong tail shows far sooner in the errors than in one sum of squares.
             is_normal = getattr(fit.inputs.model, "errors", "") == "normal"
-            if fit.errors is not None and is_normal:
+            if fit.residuals is not None and is_normal:
                 from scipy.stats import jarque_bera
 
-                own = 2 * float(jarque_bera(fit.errors).pvalue)
+                own = 2 * float(jarque_bera(fit.residuals).pvalue)
                 if own < max(p, LEVEL):
                     p, culprit = min(p, own), fit
         return cls(p, gap, culprit)
@@ -50,7 +50,7 @@ class Typical:
     def finding(self, evaluator: Evaluator) -> Finding:
         """Say whether that is too much for a statistic."""
         terms = evaluator.setting.fit.terms
-        matters = abs(self.gap) > evaluator.spread_limit * np.sqrt(terms)
+        matters = abs(self.gap) > evaluator.dispersion_limit * np.sqrt(terms)
         failed, size = bool(self.pvalue < LEVEL and matters), np.exp(self.gap / terms)
         return Finding(
             Check.DISPERSION, self.pvalue, float(size), failed, fit=self.culprit

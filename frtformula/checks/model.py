@@ -53,5 +53,5 @@ class Checks:
             return []
         found = []
         if misfit := self._misfit:
-            found = [misfit.curvature, misfit.spread(evaluator.studentised)]
+            found = [misfit.curvature, misfit.heteroskedasticity(evaluator.studentised)]
         return [*filter(None, found), self._typical.finding(evaluator)]

@@ -74,9 +74,9 @@ class Misfit:
             u, triangle = np.linalg.qr(self._x.span.residual(self._clusters.means(u)))
             self._back = fit.inverse @ np.linalg.pinv(triangle)
         self._u, self.df = u, len(u) - self._x.span.rank - fit.terms
-        errors = self._outside(r)
-        self._errors = (
-            errors * np.sqrt(max(self.df, 1)) / np.maximum(norms(errors), 1e-8)
+        residuals = self._outside(r)
+        self._residuals = (
+            residuals * np.sqrt(max(self.df, 1)) / np.maximum(norms(residuals), 1e-8)
         )
         self._equations = [e for fit in fits for e in fit.equations if e.models_mean]
 
@@ -113,8 +113,8 @@ class Misfit:
         ]
         # A rare arm, or a few positive amounts, can bear only a few more columns.
         room = min(self.df, *map(_information, self._fits)) // 5
-        variances = _sandwich(1.0, (self._errors**2).mean(axis=1))
-        outcome = Target(self._x.span, self._errors, variances, self._u)
+        variances = _sandwich(1.0, (self._residuals**2).mean(axis=1))
+        outcome = Target(self._x.span, self._residuals, variances, self._u)
         return Search(self.features, outcome, equations, self._clusters, room)
 
     @property
@@ -141,7 +141,7 @@ class Misfit:
         if not (terms := self._search.own):
             return Finding(Check.CURVATURE, 1.0, 0.0, False)
         curves = self._explained(
-            np.hstack([self._by_unit(t.columns()) for t in terms]), self._errors
+            np.hstack([self._by_unit(t.columns()) for t in terms]), self._residuals
         )
         fit = self._setting.fit
         expected = expected_columns(self._setting.replicates, _PILOT)[:, fit.nuisance :]
@@ -162,7 +162,7 @@ class Misfit:
 
     def _variances(self) -> np.ndarray:
         """Model the outcomes' variance by the covariates, their sizes and their squares."""
-        squares = self._errors**2
+        squares = self._residuals**2
         own, columns = self._x.span.residual(squares), []
         for feature in self.features[: min(16, self.df // 12)]:
             if not feature.levels and len(feature.distinct) > 3:
@@ -181,12 +181,12 @@ class Misfit:
         fits = [
             f
             for f in self._fits
-            if f.errors is not None
+            if f.residuals is not None
             or isinstance(f.inputs.model, Poisson | NegativeBinomial)
         ]
         found, variances = [], self._variances() if fits else np.empty(0)
         for fit in fits:
-            seen, squares = _squared_errors(fit)
+            seen, squares = _squared_residuals(fit)
             strays = _unit(np.sqrt(squares))
             for variance in variances[seen].T:
                 ratio = (squares @ variance) / (squares.mean() * variance.sum())
@@ -198,7 +198,7 @@ class Misfit:
                 )
         return found
 
-    def spread(self, studentised: bool) -> Finding | None:
+    def heteroskedasticity(self, studentised: bool) -> Finding | None:
         """Test whether the treatment strays most where the outcome does."""
         found = [replace(f, failed=False) if studentised else f for f in self._spreads]
         worst = min(found, key=lambda f: (not f.failed, f.pvalue), default=None)
@@ -207,7 +207,7 @@ class Misfit:
         return replace(worst, culprits=self._spreaders(worst.fit))
 
     def _spreaders(self, fit: ModelFit) -> tuple[str, ...]:
-        seen, squares = _squared_errors(fit)
+        seen, squares = _squared_residuals(fit)
         strays = _unit(np.sqrt(squares))
         scores = {
             f.name: max(
@@ -227,7 +227,7 @@ def _sandwich(modelled: np.ndarray | float, squares: np.ndarray) -> np.ndarray:
 
 def _wary_weights(fit: ModelFit, equation: Equation) -> np.ndarray | None:
     """Give those of an amount, whose variance is not fixed by its mean, as an arm's is."""
-    if fit.errors is None or equation is not _last_mean(fit):
+    if fit.residuals is None or equation is not _last_mean(fit):
         return None
     return _sandwich(equation.weights, equation.score**2)
 
@@ -236,7 +236,7 @@ def _last_mean(fit: ModelFit) -> Equation:
     return [e for e in fit.equations if e.models_mean][-1]
 
 
-def _squared_errors(fit: ModelFit) -> tuple[np.ndarray, np.ndarray]:
+def _squared_residuals(fit: ModelFit) -> tuple[np.ndarray, np.ndarray]:
     """Mark the units that a model's last mean rests on, and give their standard squares."""
     equation = _last_mean(fit)
     seen = equation.weights > 1e-12 * equation.weights.max()

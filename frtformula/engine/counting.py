@@ -21,12 +21,12 @@ class CountedScores:
 
     tally: Tally
     scores: np.ndarray
-    weights: np.ndarray | None
+    masses: np.ndarray | None
 
     @cached_property
-    def masses(self) -> np.ndarray:
-        """The `weights`, which are 1 if the replicates are equally likely."""
-        return np.ones(self.scores.shape[1]) if self.weights is None else self.weights
+    def masses_or_ones(self) -> np.ndarray:
+        """The `masses`, which are 1 if the replicates are equally likely."""
+        return np.ones(self.scores.shape[1]) if self.masses is None else self.masses
 
 
 def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
@@ -34,18 +34,16 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
     setting = evaluator.setting
 
     def count_range(draws: Draws) -> CountedScores:
-        scores, weights = (
+        scores, masses = (
             evaluator.scores(draws),
-            setting.replicates.weights(draws.first, draws.size),
+            setting.replicates.masses(draws.first, draws.size),
         )
         room = max(keep - draws.first, 0)
-        if (
-            weights is not None
-        ):  # A listing that skips some is cut to length at the end.
-            scores, weights = scores[:, weights > 0], weights[weights > 0]
+        if masses is not None:  # A listing that skips some is cut to length at the end.
+            scores, masses = scores[:, masses > 0], masses[masses > 0]
             room = draws.size if keep else 0
         return CountedScores(
-            Tally.of(scores, evaluator, weights), scores[:, :room].copy(), weights
+            Tally.of(scores, evaluator, masses), scores[:, :room].copy(), masses
         )
 
     tally = Tally(setting.exact)
@@ -61,9 +59,9 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
             "callable statistic returns a number for them."
         )
     scores = np.concatenate([part.scores for part in kept], axis=1)[:, :keep]
-    weights = [part.weights for part in kept if part.weights is not None]
+    masses = [part.masses for part in kept if part.masses is not None]
     return CountedScores(
-        tally, scores, np.concatenate(weights)[:keep] if weights else None
+        tally, scores, np.concatenate(masses)[:keep] if masses else None
     )
 
 

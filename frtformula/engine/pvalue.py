@@ -41,17 +41,17 @@ class Tally:
 
     @classmethod
     def of(
-        cls, scores: np.ndarray, evaluator: Evaluator, weights: np.ndarray | None
+        cls, scores: np.ndarray, evaluator: Evaluator, masses: np.ndarray | None
     ) -> Tally:
         """Count ``scores[outcome, replicate]``."""
         undefined, count = np.isnan(scores), scores.shape[1]
         kinds = scores >= evaluator.low[:, None], scores > evaluator.high[:, None]
         missing = _counts(undefined)
-        if weights is None:
+        if masses is None:
             extreme, beyond, total = *map(_counts, kinds), count - missing
         else:
             extreme, beyond, total = (
-                (k * weights).sum(axis=1) for k in (*kinds, ~undefined)
+                (k * masses).sum(axis=1) for k in (*kinds, ~undefined)
             )
         return cls(evaluator.setting.exact, extreme, beyond, total, missing, count)
 

@@ -18,7 +18,7 @@ from .choose import least_squares
 from .from_sums import SumsEstimator
 
 
-def chance_of_treatment(setting: Setting) -> np.ndarray | None:
+def propensity_scores(setting: Setting) -> np.ndarray | None:
     """Give each row's probability of the higher of two values, if that is known."""
     replicates, w = setting.replicates, setting.fit.w
     sampler = replicates.sampler
@@ -30,15 +30,17 @@ def chance_of_treatment(setting: Setting) -> np.ndarray | None:
     ):
         return None
     # Under a balance rule, or a function of the user's, it is found by simulation.
-    chance = (expected_columns(replicates, 20_000)[:, 0] - w.min()) / np.ptp(w)
-    return np.where(np.minimum(chance, 1 - chance) < 1e-12, np.round(chance), chance)
-
-
-def inverse_weights(setting: Setting, chance: np.ndarray) -> np.ndarray:
-    """Give each row's weight ``[if untreated, if treated]``; 0 if it has only one arm."""
-    both = (chance > 0) & (chance < 1)
+    propensity = (expected_columns(replicates, 20_000)[:, 0] - w.min()) / np.ptp(w)
     return np.where(
-        both, setting.fit.weights / np.where(both, [1 - chance, chance], 1), 0.0
+        np.minimum(propensity, 1 - propensity) < 1e-12, np.round(propensity), propensity
+    )
+
+
+def inverse_weights(setting: Setting, propensity: np.ndarray) -> np.ndarray:
+    """Give each row's weight ``[if untreated, if treated]``; 0 if it has only one arm."""
+    both = (propensity > 0) & (propensity < 1)
+    return np.where(
+        both, setting.fit.weights / np.where(both, [1 - propensity, propensity], 1), 0.0
     )
 
 
@@ -75,12 +77,12 @@ class InverseProbability(SumsEstimator):
     )
 
     def __init__(self, setting: Setting) -> None:
-        if (chance := chance_of_treatment(setting)) is None:
+        if (propensity := propensity_scores(setting)) is None:
             raise FRTError(
                 "statistic='ipw' needs a treatment with two values, and the assignment draws "
                 "others. Use the default statistic, or a model such as Probit."
             )
-        self._weights = inverse_weights(setting, chance)
+        self._weights = inverse_weights(setting, propensity)
         if not self._weights.any():
             raise FRTError(
                 "No unit can be in both arms, so statistic='ipw' has no weights. Check the "

@@ -19,26 +19,26 @@ def replicate_coefficients(
 
     def slopes_of(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         slopes = np.tensordot(projection.standard, projection.fits(draws).slopes(), 1)
-        weights = setting.replicates.weights(draws.first, draws.size)
-        return slopes, np.ones(draws.size) if weights is None else weights
+        masses = setting.replicates.masses(draws.first, draws.size)
+        return slopes, np.ones(draws.size) if masses is None else masses
 
     parts = zip(*engine.run(slopes_of, setting.key, size), strict=True)
-    slopes, weights = (np.concatenate(own, axis=-1) for own in parts)
-    return slopes[..., weights > 0] * setting.fit.y_norm[:, None], weights[weights > 0]
+    slopes, masses = (np.concatenate(own, axis=-1) for own in parts)
+    return slopes[..., masses > 0] * setting.fit.y_norm[:, None], masses[masses > 0]
 
 
 def observed_and_replicated(setting: Setting, engine: Engine) -> tuple[np.ndarray, ...]:
     """Give the least-squares estimates, up to 9,999 replicates' own, and their weights."""
     size = setting.size if setting.exact else min(setting.size, 9_999)
-    slopes, weights = replicate_coefficients(setting, engine, size)
+    slopes, masses = replicate_coefficients(setting, engine, size)
     fit, plain = setting.fit, least_squares(setting)
     if (
         len(plain.excess) < fit.terms
     ):  # Several instruments have one estimate between them.
-        return fit.inverse @ fit.z * fit.y_norm, slopes, weights
+        return fit.inverse @ fit.z * fit.y_norm, slopes, masses
     # From the treatment's coefficient to the estimate, which for a dose is another.
     return (
         plain.excess,
         np.einsum("yjk,kyb->jyb", plain.maps @ fit.triangle, slopes),
-        weights,
+        masses,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtr
 
-from ..sampling.amounts import Amounts
+from ..sampling.continuous import ContinuousSampler
 from ..sampling.permutation import Permutation
 from ..sampling.replicates import Replicates
 from ..statistics.base import Evaluator
@@ -75,11 +75,11 @@ def student_pvalue(evaluator: Evaluator, replicates: Replicates) -> float | None
     """Give the t tail, if the score is t and the draws are spherical about span(X)."""
     setting = evaluator.setting
     fit, sampler = setting.fit, replicates.sampler
-    if not evaluator.is_t or not isinstance(sampler, Amounts):
+    if not evaluator.is_t or not isinstance(sampler, ContinuousSampler):
         return None
     if (
         sampler.logged
-        or sampler.errors is not None
+        or sampler.residuals is not None
         or np.ptp(sampler.log_sd.value)
         or sampler.unit_of_row is not None
         or replicates.derived is not None

@@ -31,8 +31,8 @@ def far_tail(
     """Give each outcome's p-value, its error, the method, and whether to trust them."""
     method = "enumeration" if tally.exact else "replicates"
     rows = [
-        (p, error, method, tally.exact or bool(extreme >= _EFFECTIVE))
-        for p, error, extreme in zip(
+        (p, std_error, method, tally.exact or bool(extreme >= _EFFECTIVE))
+        for p, std_error, extreme in zip(
             tally.pvalues, tally.mc_errors, tally.extreme, strict=True
         )
     ]
@@ -53,7 +53,12 @@ def far_tail(
         is_trusted = _is_trusted(found, tally.extreme[k], tally.count)
         if is_trusted or (found.pvalue and not tally.extreme[k]):
             pvalue = max(found.pvalue / defined, _SMALLEST)
-            rows[k] = pvalue, found.error / defined, "importance sampling", is_trusted
+            rows[k] = (
+                pvalue,
+                found.std_error / defined,
+                "importance sampling",
+                is_trusted,
+            )
     if doubted := [o.name for o, row in zip(tested, rows, strict=True) if not row[3]]:
         reason = (
             "Importance sampling needs one term that does not involve covariates, and a "
@@ -78,7 +83,7 @@ def _exact(evaluator: Evaluator, replicates: Replicates) -> Row | None:
 
 def _is_trusted(found: TailEstimate, extreme: int, count: int) -> bool:
     """Ask for many draws of like weight, and for agreement with the plain count."""
-    low, high = np.clip(found.pvalue + np.array([-3, 3]) * found.error, 0, 1)
+    low, high = np.clip(found.pvalue + np.array([-3, 3]) * found.std_error, 0, 1)
     at_least = bdtrc(extreme - 1, count, high) if extreme else 1.0
     agrees = min(at_least, bdtr(extreme, count, low)) > 1e-5
     return bool(found.effective >= _EFFECTIVE and agrees)

@@ -16,7 +16,7 @@ from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch
 from ..sampling.draws import Draws
-from ..sampling.sampler import Listing
+from ..sampling.sampler import Enumeration
 from ..statistics.base import Evaluator
 from .proposals import CellDistribution, Proposal
 
@@ -32,11 +32,11 @@ class TailEstimate:
     """A tail with its standard error, and the effective number of extreme draws."""
 
     pvalue: float
-    error: float
+    std_error: float
     effective: float
 
 
-class Replay(Listing):
+class Replay(Enumeration):
     """Replays ``draws[unit, replicate]`` to the statistic. Until it has any, it draws."""
 
     draws: np.ndarray | None = None
@@ -69,9 +69,9 @@ class Importance:
         self._observed = abs(fit.u[:, 0] @ r)
         self._signs = [setting.sign] if setting.sign else [1, -1]
 
-    def _squares(self, chances: np.ndarray) -> np.ndarray:
+    def _squares(self, probabilities: np.ndarray) -> np.ndarray:
         """Give each cell's part in c, about the covariates' fit to the mean treatment."""
-        means = (chances * self._law.values).sum(axis=1)[self._unit, None]
+        means = (probabilities * self._law.values).sum(axis=1)[self._unit, None]
         fitted = (means - self._span.scaled(self._span.residual(means), -1))[:, 0]
         centre = self._by_unit(fitted * self._span.weights) / np.maximum(
             self._weights, 1e-300
@@ -81,16 +81,19 @@ class Importance:
     def _tilt(self, strength: float) -> Proposal:
         """Aim at about `strength` standard deviations of a."""
         law = self._law
-        chances, linear = law.chances, self._r[:, None] * law.values
-        squares = self._squares(chances)
-        c, spread = (chances * squares).sum(), self._r @ self._r / self._weights.sum()
+        probabilities, linear = law.probabilities, self._r[:, None] * law.values
+        squares = self._squares(probabilities)
+        c, variance = (
+            (probabilities * squares).sum(),
+            self._r @ self._r / self._weights.sum(),
+        )
         for _ in range(6):
-            theta = strength / np.sqrt(c * spread)
+            theta = strength / np.sqrt(c * variance)
             slope = np.sign(strength) * self._observed / np.sqrt(c)
-            chances = law.tilted(theta * (linear - slope / 2 * squares))
-            squares = self._squares(chances)
-            c = np.sqrt(c * max((chances * squares).sum(), 1e-6 * c))
-        return law.proposal(chances)
+            probabilities = law.tilted(theta * (linear - slope / 2 * squares))
+            squares = self._squares(probabilities)
+            c = np.sqrt(c * max((probabilities * squares).sum(), 1e-6 * c))
+        return law.proposal(probabilities)
 
     def _draw(self, proposal: Proposal, sign: int, size: int) -> np.ndarray:
         """Give each draw's log weight, or -inf unless it is extreme on this side."""
@@ -134,8 +137,8 @@ class Importance:
         most = int(np.clip(_BUDGET / len(self._r), _FEWEST, _MOST))
         if most > _FEWEST:
             pilot = _summarise([np.exp(self._draw(proposal, sign, _TRIAL)) / _TRIAL])
-            spread = pilot.error / pilot.pvalue if pilot.pvalue else 0.0
-            most = int(np.clip(_TRIAL * (spread / _AIM) ** 2, _FEWEST, most))
+            relative_error = pilot.std_error / pilot.pvalue if pilot.pvalue else 0.0
+            most = int(np.clip(_TRIAL * (relative_error / _AIM) ** 2, _FEWEST, most))
         size = most - most % LANES
         return np.exp(self._draw(proposal, sign, size)) / size
 
@@ -149,5 +152,5 @@ def _summarise(sides: list[np.ndarray]) -> TailEstimate:
     if not total:
         return TailEstimate(0.0, 0.0, 0.0)
     shares = [weights / total for weights in sides]
-    error = total * np.sqrt(sum(len(own) * own.var() for own in shares))
-    return TailEstimate(total, error, 1 / sum(own @ own for own in shares))
+    std_error = total * np.sqrt(sum(len(own) * own.var() for own in shares))
+    return TailEstimate(total, std_error, 1 / sum(own @ own for own in shares))

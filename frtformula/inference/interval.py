@@ -52,7 +52,7 @@ class _Steps:
 
 
 def _steps(
-    a: np.ndarray, b: np.ndarray, c: np.ndarray, weights: np.ndarray | None, tiny: float
+    a: np.ndarray, b: np.ndarray, c: np.ndarray, masses: np.ndarray | None, tiny: float
 ) -> _Steps:
     """Add up the indicators of ``a s^2 + b s + c >= 0``."""
     defined = ~np.isnan(c)
@@ -73,10 +73,10 @@ def _steps(
         keep = crosses & np.isfinite(places)
         places = places[keep]
         places += outward * 1e-12 * (1 + np.abs(places))  # Ties count as extreme.
-        return places[None] if weights is None else np.array([places, weights[keep]])
+        return places[None] if masses is None else np.array([places, masses[keep]])
 
     base, total = (
-        np.count_nonzero(mask) if weights is None else (mask * weights).sum()
+        np.count_nonzero(mask) if masses is None else (mask * masses).sum()
         for mask in (from_left, defined)
     )
     return _Steps(float(base), float(total), steps(rises, -1), steps(falls, 1))
@@ -89,33 +89,35 @@ def _solve(evaluator: Linear, alpha: float, engine: Engine) -> list[Pieces]:
         setting.select(range(count), 0.0) if setting.fit.null.any() else setting
     )
     fit = plain.fit
-    errors, shapes, units = [], [], []
+    residuals, shapes, units = [], [], []
     doses: dict[int, tuple[int, np.ndarray]] = {}
     for k in range(count):
-        error, dose = plain.residuals(k), fit.dose_residual(k)[:, 0]
-        length, size = norms(np.column_stack([error, dose]))
+        residual, dose = plain.residuals(k), fit.dose_residual(k)[:, 0]
+        length, size = norms(np.column_stack([residual, dose]))
         is_perfect = length < 1e-13 if k in fit.dose_residuals else fit.rest[k] == 0
-        errors.append(0 * error if is_perfect else error / length)
+        residuals.append(0 * residual if is_perfect else residual / length)
         column, v = doses.setdefault(
             id(fit.doses[k]), (count + len(doses), dose / size)
         )
         rho, kappa = (
-            (fit.u[:, 0] @ v, errors[k] @ v) if k in fit.dose_residuals else (1.0, 0.0)
+            (fit.u[:, 0] @ v, residuals[k] @ v)
+            if k in fit.dose_residuals
+            else (1.0, 0.0)
         )
         shapes.append((column, float(not is_perfect), rho, kappa))
         units.append((1.0 if is_perfect else length) * fit.y_norm[k] / size)
     # The projection's columns are each outcome's e, and then the doses' v.
     projection = setting.projection(
-        np.array([*errors, *(v for _, v in doses.values())]).T
+        np.array([*residuals, *(v for _, v in doses.values())]).T
     )
 
     def boundaries(draws: Draws) -> list[_Steps]:
         fits, out = projection.fits(draws), []
-        weights, z = setting.replicates.weights(draws.first, draws.size), fits.z[0]
+        masses, z = setting.replicates.masses(draws.first, draws.size), fits.z[0]
         for k, (column, *shape) in enumerate(shapes):
             line = ResidualPath(z[k], z[column], fits.factor[0, 0] ** 2, *shape)
             a, b, c = evaluator.boundary(line) or ()
-            out.append(_steps(a, b, c, weights, 100 * setting.fit.w_delta))
+            out.append(_steps(a, b, c, masses, 100 * setting.fit.w_delta))
         return out
 
     parts, sets = list(engine.run(boundaries, setting.key, setting.size)), []

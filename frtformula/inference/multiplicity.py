@@ -23,14 +23,14 @@ def _step_down(
     run: CountedScores, observed: np.ndarray, scores: Callable[[int], np.ndarray]
 ) -> np.ndarray:
     """Set each outcome against the largest score of those that are no more extreme than it."""
-    weights, exact = run.masses, run.tally.exact
+    masses, exact = run.masses_or_ones, run.tally.exact
     usable = ~np.isnan(run.scores).all(axis=0)
     order = np.argsort(-observed, kind="stable")
-    largest, adjusted = np.full(len(weights), -np.inf), np.empty(len(order))
+    largest, adjusted = np.full(len(masses), -np.inf), np.empty(len(order))
     for k in order[::-1]:
         largest = np.fmax(largest, scores(k))
-        extreme = weights[usable & (largest >= observed[k])].sum()
-        adjusted[k] = pvalue(extreme, weights[usable].sum(), exact)
+        extreme = masses[usable & (largest >= observed[k])].sum()
+        adjusted[k] = pvalue(extreme, masses[usable].sum(), exact)
     adjusted[order] = np.maximum.accumulate(adjusted[order])
     return np.maximum(adjusted, run.tally.pvalues)
 
@@ -43,23 +43,23 @@ def max_t(run: CountedScores, evaluator: Evaluator) -> np.ndarray:
     """
     pairs = zip(run.scores, evaluator.observed, strict=True)
     mean, sd = np.transpose(
-        [_scale(*own, run.masses, run.tally.exact) for own in pairs]
+        [_scale(*own, run.masses_or_ones, run.tally.exact) for own in pairs]
     )
     observed = (evaluator.low - mean) / sd
     return _step_down(run, observed, lambda k: (run.scores[k] - mean[k]) / sd[k])
 
 
 def _scale(
-    scores: np.ndarray, observed: float, weights: np.ndarray, exact: bool
+    scores: np.ndarray, observed: float, masses: np.ndarray, exact: bool
 ) -> tuple[float, float]:
     if not exact:
-        scores, weights = np.append(scores, observed), np.append(weights, 1.0)
+        scores, masses = np.append(scores, observed), np.append(masses, 1.0)
     finite = np.isfinite(scores)
     if not finite.any():
         return 0.0, 1.0
-    mean = np.average(scores[finite], weights=weights[finite])
+    mean = np.average(scores[finite], weights=masses[finite])
     return mean, np.sqrt(
-        np.average((scores[finite] - mean) ** 2, weights=weights[finite])
+        np.average((scores[finite] - mean) ** 2, weights=masses[finite])
     ) or 1.0
 
 
@@ -74,12 +74,12 @@ def westfall_young(run: CountedScores, evaluator: Evaluator) -> np.ndarray:
 
 
 def _own_pvalues(run: CountedScores, evaluator: Evaluator, k: int) -> np.ndarray:
-    scores, weights, exact = run.scores[k], run.masses, run.tally.exact
+    scores, masses, exact = run.scores[k], run.masses_or_ones, run.tally.exact
     low, high = evaluator.low[k], evaluator.high[k]
     defined = ~np.isnan(scores)
     values = np.where((scores >= low) & (scores <= high), low, scores)[defined]
     order = np.argsort(values)
-    tail = np.append(np.cumsum(weights[defined][order][::-1])[::-1], 0)
+    tail = np.append(np.cumsum(masses[defined][order][::-1])[::-1], 0)
     slack = min(high - low, 1e-6) / 2 if np.isfinite([low, high]).all() else 0.0
     floor = np.where(values >= low, np.maximum(values - slack, low), values - slack)
     extreme = tail[np.searchsorted(values[order], floor)]

@@ -47,8 +47,8 @@ def _pvalues(
 
     The setting's outcome has no effect in it, and `gaps` are the effects beyond the null.
     """
-    weights = setting.replicates.weights(draws.first, draws.size)
-    weights = np.ones(draws.size) if weights is None else weights
+    masses = setting.replicates.masses(draws.first, draws.size)
+    masses = np.ones(draws.size) if masses is None else masses
     step = max(_HELD // len(setting.rows) // 16, 1) * 16
     pvalues = np.empty((len(gaps), draws.size))
     for start in range(0, draws.size, step):
@@ -62,9 +62,9 @@ def _pvalues(
             low = observed - 1e-9 * (
                 1 + np.abs(np.nan_to_num(observed, posinf=0, neginf=0))
             )
-            p = (scores >= low[:, None]) @ weights / (~np.isnan(scores) @ weights)
+            p = (scores >= low[:, None]) @ masses / (~np.isnan(scores) @ masses)
             out[:] = np.where(np.isnan(observed), np.nan, p)
-    return pvalues, weights
+    return pvalues, masses
 
 
 class Power:
@@ -122,8 +122,8 @@ class Power:
             size, sets = size * growth, max(sets // growth, 1)
         task = functools.partial(_pvalues, self._statistic, setting, gaps)
         shares = [
-            [weights @ (p <= alpha + 1e-12) / (weights @ ~np.isnan(p)) for p in pvalues]
-            for pvalues, weights in self._engine.run(
+            [masses @ (p <= alpha + 1e-12) / (masses @ ~np.isnan(p)) for p in pvalues]
+            for pvalues, masses in self._engine.run(
                 task, setting.key, sets * size, step=size
             )
         ]

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
-from ..kernels.proposals import dealt_cells, independent_cells
-from ..sampling.amounts import Amounts
-from ..sampling.categories import Categories
+from ..kernels.proposals import independent_cells, permuted_cells
+from ..sampling.categorical import CategoricalSampler
+from ..sampling.continuous import ContinuousSampler
 from ..sampling.permutation import Permutation
 from ..sampling.replicates import Replicates
 
@@ -27,16 +27,19 @@ _ERROR_CUTS = ndtr(np.r_[-np.inf, -5, -4, np.linspace(-3.3, 3.3, 23), 4, 5, np.i
 
 
 class CellDistribution(ABC):
-    """By unit and cell: the `chances` under the assignment, and the term's `values`."""
+    """By unit and cell: the `probabilities` under the assignment, and the term's `values`."""
 
-    chances: np.ndarray
+    probabilities: np.ndarray
     values: np.ndarray
 
     def tilted(self, gains: np.ndarray) -> np.ndarray:
         """Give the chances, times exp(`gains`)."""
         with np.errstate(divide="ignore"):
-            logs = np.log(self.chances)
-        gains = gains - np.where(self.chances > 0, gains, -np.inf).max(axis=1)[:, None]
+            logs = np.log(self.probabilities)
+        gains = (
+            gains
+            - np.where(self.probabilities > 0, gains, -np.inf).max(axis=1)[:, None]
+        )
         return softmax(logs + gains.clip(-_DEEPEST, 0), axis=1)
 
     def proposal(self, tilted: np.ndarray) -> Proposal:
@@ -44,7 +47,7 @@ class CellDistribution(ABC):
         cumulative = np.cumsum(tilted, axis=1)
         cumulative /= cumulative[:, -1:]
         log_ratios = np.log(
-            np.maximum(self.chances, 1e-300) / np.maximum(tilted, 1e-300)
+            np.maximum(self.probabilities, 1e-300) / np.maximum(tilted, 1e-300)
         )
 
         def draw(uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,26 +63,26 @@ class CellDistribution(ABC):
 
 
 class _Arms(CellDistribution):
-    def __init__(self, sampler: Categories, values: np.ndarray) -> None:
-        self.chances = np.ascontiguousarray(sampler.probabilities())
-        self.values = np.broadcast_to(values, self.chances.shape)
+    def __init__(self, sampler: CategoricalSampler, values: np.ndarray) -> None:
+        self.probabilities = np.ascontiguousarray(sampler.probabilities())
+        self.values = np.broadcast_to(values, self.probabilities.shape)
 
     def treatments(self, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return cells
 
 
-class _Amounts(CellDistribution):
+class _Continuous(CellDistribution):
     """Cell 0 is a closed gate, and the others are ranges of the error's quantile."""
 
-    def __init__(self, sampler: Amounts, replicates: Replicates) -> None:
+    def __init__(self, sampler: ContinuousSampler, replicates: Replicates) -> None:
         self._sampler = sampler
-        self._sorted = None if sampler.errors is None else np.sort(sampler.errors)
-        closed = sampler.chance_of_zero()
-        closed = np.zeros(sampler.units) if closed is None else closed
-        self.chances = np.column_stack(
-            [closed, np.outer(1 - closed, np.diff(_ERROR_CUTS))]
+        self._sorted = None if sampler.residuals is None else np.sort(sampler.residuals)
+        zero_cut = sampler.probability_of_zero()
+        zero_cut = np.zeros(sampler.units) if zero_cut is None else zero_cut
+        self.probabilities = np.column_stack(
+            [zero_cut, np.outer(1 - zero_cut, np.diff(_ERROR_CUTS))]
         )
-        cells = np.broadcast_to(np.arange(len(_ERROR_CUTS)), self.chances.shape)
+        cells = np.broadcast_to(np.arange(len(_ERROR_CUTS)), self.probabilities.shape)
         self.values = self._amounts(cells, 0.5)
         if replicates.derived is not None:
             flat = self.values.reshape(1, -1)
@@ -90,12 +93,13 @@ class _Amounts(CellDistribution):
         starts, widths = np.r_[0, _ERROR_CUTS[:-1]], np.r_[1, np.diff(_ERROR_CUTS)]
         quantile = (starts[cells] + within * widths[cells]).clip(1e-16, 1 - 1e-15)
         if self._sorted is None:
-            errors = ndtri(quantile)
+            residuals = ndtri(quantile)
         else:
-            errors = self._sorted[(quantile * len(self._sorted)).astype(np.intp)]
+            residuals = self._sorted[(quantile * len(self._sorted)).astype(np.intp)]
         sampler = self._sampler
         drawn = (
-            sampler.mean.value[:, None] + np.exp(sampler.log_sd.value)[:, None] * errors
+            sampler.mean.value[:, None]
+            + np.exp(sampler.log_sd.value)[:, None] * residuals
         )
         return (np.exp(drawn) if sampler.logged else drawn) * (cells > 0)
 
@@ -103,7 +107,7 @@ class _Amounts(CellDistribution):
         return self._amounts(cells, rng.random(cells.shape))
 
 
-class _Dealt(CellDistribution):
+class _Permuted(CellDistribution):
     """Permutations within blocks. Many doses are grouped into a few cells."""
 
     def __init__(self, sampler: Permutation, values: np.ndarray) -> None:
@@ -123,20 +127,20 @@ class _Dealt(CellDistribution):
         self._counts = np.zeros((len(sizes), size))
         np.add.at(self._counts, (self._block, cell), 1)
         self._pool = sampler.pool[np.lexsort((cell, self._block))]
-        self.chances = (self._counts / sizes[:, None])[self._block]
+        self.probabilities = (self._counts / sizes[:, None])[self._block]
         means = np.bincount(cell, doses) / np.maximum(np.bincount(cell), 1)
-        self.values = np.broadcast_to(means, self.chances.shape)
+        self.values = np.broadcast_to(means, self.probabilities.shape)
 
     def tilted(self, gains: np.ndarray) -> np.ndarray:
         """Scale the cells in turn with the units, to keep the blocks' counts (Sinkhorn)."""
-        chances = super().tilted(gains)
+        probabilities = super().tilted(gains)
         for _ in range(200):
-            totals = np.add.reduceat(chances, self._bounds[:-1])
+            totals = np.add.reduceat(probabilities, self._bounds[:-1])
             if (np.abs(totals - self._counts) <= 0.02 * np.sqrt(self._counts)).all():
                 break
-            chances *= (self._counts / np.maximum(totals, 1e-300))[self._block]
-            chances /= chances.sum(axis=1, keepdims=True)
-        return chances
+            probabilities *= (self._counts / np.maximum(totals, 1e-300))[self._block]
+            probabilities /= probabilities.sum(axis=1, keepdims=True)
+        return probabilities
 
     def proposal(self, tilted: np.ndarray) -> Proposal:
         """Deal in turn, favouring a cell of which more are left than expected.
@@ -152,7 +156,9 @@ class _Dealt(CellDistribution):
         def draw(uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             cells, out = np.empty(uniforms.shape, np.intp), np.zeros(uniforms.shape[1])
             left = np.empty(appeal.shape[1])
-            dealt_cells(uniforms, appeal, self._bounds, self._counts, left, cells, out)
+            permuted_cells(
+                uniforms, appeal, self._bounds, self._counts, left, cells, out
+            )
             return cells[back], out
 
         return draw
@@ -174,9 +180,13 @@ def law_of(replicates: Replicates) -> CellDistribution | None:
     if replicates.terms > 1 or not replicates.by_unit:
         return None
     if isinstance(sampler, Permutation) and table is not None:
-        return _Dealt(sampler, table[:, 0])
-    if isinstance(sampler, Categories) and table is not None and sampler.fuses(None):
+        return _Permuted(sampler, table[:, 0])
+    if (
+        isinstance(sampler, CategoricalSampler)
+        and table is not None
+        and sampler.fuses(None)
+    ):
         return _Arms(sampler, table[:, 0])
-    if isinstance(sampler, Amounts) and sampler.fuses(None):
-        return _Amounts(sampler, replicates)
+    if isinstance(sampler, ContinuousSampler) and sampler.fuses(None):
+        return _Continuous(sampler, replicates)
     return None

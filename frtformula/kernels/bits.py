@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .jit import kernel
-from .lanes import lanewise, load, spread, store
+from .lanes import broadcast, lanewise, load, store
 from .random import noise
 from .vector import F64, LANES, U32, U64, Array, Vec
 
@@ -33,7 +33,7 @@ def _any_set(words: Vec) -> Any:
 
 
 @kernel
-def coins(
+def bernoulli_bits(
     key: int, stream: int, first: int, planes: np.ndarray, certain: np.ndarray,
     words: np.ndarray, undecided: np.ndarray, bits: np.ndarray,
 ) -> None:  # fmt: skip
@@ -45,8 +45,8 @@ def coins(
     for g in range(bits.shape[0]):
         for top in range(0, bits.shape[1], STRIP):
             for i in range(STRIP):
-                store(spread(certain[top + i]), bits, g, top + i)
-                store(spread(np.uint32(0xFFFFFFFF)), undecided, i)
+                store(broadcast(certain[top + i]), bits, g, top + i)
+                store(broadcast(np.uint32(0xFFFFFFFF)), undecided, i)
             for k in range(planes.shape[0]):
                 noise(key, stream + k, first + g * LANES, top, words)
                 is_open = False
@@ -63,7 +63,7 @@ def _ones(words: Vec, mask: Vec) -> Vec:
 
 
 @kernel
-def mend(
+def fix_counts(
     key: int, stream: int, first: int, bounds: np.ndarray, totals: np.ndarray,
     taken: Any, words: np.ndarray, counts: np.ndarray, bits: np.ndarray,
 ) -> None:  # fmt: skip
@@ -75,7 +75,7 @@ def mend(
     """
     for g in range(bits.shape[0]):
         for b in range(totals.shape[0]):
-            begin, end, ones = bounds[b], bounds[b + 1], spread(np.uint32(0))
+            begin, end, ones = bounds[b], bounds[b + 1], broadcast(np.uint32(0))
             for word in range(begin // WORD, (end - 1) // WORD + 1):
                 low, high = max(begin - word * WORD, 0), min(end - word * WORD, WORD)
                 ones += _ones(load(bits, g, word), (1 << high) - (1 << low))

@@ -17,7 +17,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .vector import F32, F64, LANES, U32, U64, Array, Vec
 
-__all__ = ["LANES", "aligned", "at", "lanewise", "load", "spread", "store"]
+__all__ = ["LANES", "aligned", "at", "broadcast", "lanewise", "load", "store"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _DTYPES = {F32: types.float32, F64: types.float64, U32: types.uint32, U64: types.uint64}
@@ -111,7 +111,7 @@ for _name in ("add", "iadd", "sub", "isub", "mul", "imul", "truediv"):
 
 
 @lanewise
-def spread(scalar: Vec) -> Vec:
+def broadcast(scalar: Vec) -> Vec:
     """Put one number in every lane."""
     return scalar
 

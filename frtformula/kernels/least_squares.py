@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .jit import HAS_WIDE_REGISTERS, kernel
-from .lanes import load, spread, store
+from .lanes import broadcast, load, store
 
 PANEL = 4
 # Rows that are centred and multiplied together; they stay in the level 1 cache.
@@ -35,11 +35,11 @@ def accumulate(
         for j in range(0 if start else terms):
             for totals in (products, gram, sums):
                 for k in range(totals.shape[2]):
-                    store(spread(0.0), totals, g, j, k)
+                    store(broadcast(0.0), totals, g, j, k)
         for top in range(0, rows, STRIP):
             size, row = min(STRIP, rows - top), start + top
             for j in range(terms):
-                total, square = spread(0.0), spread(0.0)
+                total, square = broadcast(0.0), broadcast(0.0)
                 for i in range(size):
                     w = load(tile, j, g - group, top + i) - load(centre, j, row + i)
                     w *= scale[j]
@@ -120,7 +120,7 @@ def partial_out(
     for g in range(group, group + groups):
         for j in range(gram.shape[1]):
             for k in range(root.shape[0]):
-                total = spread(0.0)
+                total = broadcast(0.0)
                 for cell in range(root.shape[1]):
                     total += load(sums, g, j, cell) * root[k, cell]
                 store(total, coordinates, g, j, k)

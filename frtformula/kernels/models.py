@@ -15,7 +15,7 @@ import numpy as np
 
 from .elementary import exp, normal_tail
 from .jit import kernel
-from .lanes import at, lanewise, load, spread, store
+from .lanes import at, broadcast, lanewise, load, store
 from .random import noise
 from .vector import F32, F64, LANES, U32, U64, Array, Vec
 
@@ -38,9 +38,9 @@ def _latent(normal: Array, zeta: Any, residual: Any, group: Vec, row: Vec) -> Ve
 _FINE = 1024
 
 
-def quantile_table(errors: np.ndarray) -> np.ndarray:
+def quantile_table(residuals: np.ndarray) -> np.ndarray:
     """Lay residuals out for `continuous`: each cell's mean, at the low and high end."""
-    ordered, half = np.sort(errors), len(errors) // 2 + 1
+    ordered, half = np.sort(residuals), len(residuals) // 2 + 1
     wide = _FINE + np.arange(_FINE) << np.arange(int(half).bit_length())[:, None]
     starts = np.append(np.arange(_FINE), wide)
     starts = starts[starts < half]
@@ -100,13 +100,13 @@ def continuous(
     group: int, out: np.ndarray, key: int, stream: int, first: int, start: int,
     zeta: Any, residual: Any, z: np.ndarray, fresh: bool,
     location: np.ndarray, sd: np.ndarray, table: Any, size: int, logged: Any,
-    gate: Any, closed: Any, cells: np.ndarray, errors: np.ndarray,
+    hurdle: Any, zero_cut: Any, cells: np.ndarray, residuals: np.ndarray,
 ) -> None:  # fmt: skip
     """Draw ``location + sd * e``, or ``location * exp(sd * e)`` if `logged` is given.
 
     The error e is the latent, or its quantile among the `size` residuals in `table`.
-    With a `gate`, the draw is zero unless a second latent is above the gate. Untilted,
-    a random word need only be above `closed`. `cells` and `errors` are scratch space.
+    With a `hurdle`, the draw is zero unless a second latent is above the gate. Untilted,
+    a random word need only be above `zero_cut`. `cells` and `residuals` are scratch space.
     """
     for g in range(group, group + out.shape[0]):
         own = g % z.shape[1]
@@ -120,17 +120,19 @@ def continuous(
                 store(_cell(value, size), cells, i)
             for i in range(out.shape[1]):
                 for lane in range(LANES):
-                    errors[i, lane] = table[cells[i, lane]]
-        if closed is not None:
+                    residuals[i, lane] = table[cells[i, lane]]
+        if zero_cut is not None:
             noise(key, stream + 1, first + g * LANES, start, cells)
         for i in range(out.shape[1]):
             value = _latent(normal, zeta, residual, g, i)
-            error = value if table is None else load(errors, i)
+            error = value if table is None else load(residuals, i)
             w = _amount(at(location, g, i), at(sd, g, i), error, logged)
-            if gate is not None:
-                w = _above(_latent(other, zeta, residual, g, i), at(gate, g, i), w, 0.0)
-            if closed is not None:
-                w = _above(load(cells, i), load(closed, i), w, 0.0)
+            if hurdle is not None:
+                w = _above(
+                    _latent(other, zeta, residual, g, i), at(hurdle, g, i), w, 0.0
+                )
+            if zero_cut is not None:
+                w = _above(load(cells, i), load(zero_cut, i), w, 0.0)
             store(w, out, g - group, i)
 
 
@@ -138,7 +140,7 @@ def continuous(
 def resampled(
     group: int, out: np.ndarray, key: int, stream: int, first: int, start: int,
     location: np.ndarray, sd: np.ndarray, table: np.ndarray, size: int, logged: Any,
-    closed: Any, cells: np.ndarray, errors: np.ndarray,
+    zero_cut: Any, cells: np.ndarray, residuals: np.ndarray,
 ) -> None:  # fmt: skip
     """Draw from the law of an untilted `continuous` with a `table`.
 
@@ -150,13 +152,13 @@ def resampled(
             store(_any_cell(load(cells, i), size), cells, i)
         for i in range(out.shape[1]):
             for lane in range(LANES):
-                errors[i, lane] = table[cells[i, lane]]
-        if closed is not None:
+                residuals[i, lane] = table[cells[i, lane]]
+        if zero_cut is not None:
             noise(key, stream + 1, first + g * LANES, start, cells)
         for i in range(out.shape[1]):
-            w = _amount(at(location, g, i), at(sd, g, i), load(errors, i), logged)
-            if closed is not None:
-                w = _above(load(cells, i), load(closed, i), w, 0.0)
+            w = _amount(at(location, g, i), at(sd, g, i), load(residuals, i), logged)
+            if zero_cut is not None:
+                w = _above(load(cells, i), load(zero_cut, i), w, 0.0)
             store(w, out, g - group, i)
 
 
@@ -175,7 +177,7 @@ def categories(
             cut = cuts[k]
             for i in range(out.shape[1]):
                 value = _latent(normal, zeta, residual, g, i)
-                code = load(out, g - group, i) if k else spread(0.0)
+                code = load(out, g - group, i) if k else broadcast(0.0)
                 store(_above(value, at(cut, g, i), code + 1.0, code), out, g - group, i)
 
 

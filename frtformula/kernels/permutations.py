@@ -8,7 +8,7 @@ import numpy as np
 
 from .bits import PACK
 from .jit import kernel
-from .lanes import lanewise, load, spread, store
+from .lanes import broadcast, lanewise, load, store
 from .random import noise
 from .vector import F64, LANES, U64, Array, Vec
 
@@ -43,7 +43,7 @@ def select(
             wanted = load(state, g, k)
             for i in range(out.shape[1]):
                 if block[i] >= 0:
-                    wanted = spread(totals[block[i], k])
+                    wanted = broadcast(totals[block[i], k])
                 drawn = _is_drawn(load(words, i), places[i], wanted)
                 wanted -= drawn
                 code = _as_float(drawn)

@@ -23,7 +23,7 @@ def independent_cells(
 
 
 @kernel
-def dealt_cells(
+def permuted_cells(
     uniforms: np.ndarray, appeal: np.ndarray, bounds: np.ndarray, counts: np.ndarray,
     left: np.ndarray, cells: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .jit import kernel
-from .lanes import load, spread, store
+from .lanes import broadcast, load, store
 from .least_squares import PANEL, STRIP
 
 
@@ -42,7 +42,7 @@ def residualise(
     on the levels of the `further` factors.
     """
     terms, groups, rows = tile.shape[:3]
-    zero = spread(0.0)
+    zero = broadcast(0.0)
     for own in range(groups):
         g = group + own
         for j in range(terms):
@@ -96,7 +96,7 @@ def squared_scores(
 @kernel
 def sandwich(
     tile: np.ndarray, start: int, outcomes: np.ndarray, slopes: np.ndarray,
-    last: Any, errors: np.ndarray, open_sums: np.ndarray, meat: np.ndarray,
+    last: Any, residuals: np.ndarray, open_sums: np.ndarray, meat: np.ndarray,
 ) -> None:  # fmt: skip
     """Add the outer products of the scores w (r - w'b), summed within clusters.
 
@@ -105,21 +105,21 @@ def sandwich(
     carries the scores of a cluster that runs on into the next tile.
     """
     terms, groups, rows = tile.shape[:3]
-    zero = spread(0.0)
+    zero = broadcast(0.0)
     for g in range(groups):
         for y in range(outcomes.shape[0]):
             for j in range(terms):
                 b = load(slopes, j, y, g)
                 for i in range(rows):
-                    e = load(errors, i) if j else load(outcomes, y, start + i)
-                    store(e - b * load(tile, j, g, i), errors, i)
+                    e = load(residuals, i) if j else load(outcomes, y, start + i)
+                    store(e - b * load(tile, j, g, i), residuals, i)
             for j in range(terms):
                 for k in range(j + 1):
                     total = load(meat, j, k, y, g)
                     left = load(open_sums, g, y, j, k, 0)
                     right = load(open_sums, g, y, j, k, 1)
                     for i in range(rows):
-                        e = load(errors, i)
+                        e = load(residuals, i)
                         left += e * load(tile, j, g, i)
                         right += e * load(tile, k, g, i)
                         if last is None or last[start + i]:

@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch
-from ..sampling.coins import Coins, MendedCoins
+from ..sampling.bits import BernoulliBits, FixedCountBits
 from ..streams import Purpose, key_from
 from .partition import Partition
 
@@ -45,7 +45,7 @@ class PartitionDraws:
             for arm in range(len(own) - 1):
                 others -= own[arm]
                 rng = np.random.default_rng(
-                    [key_from(self.seed, Purpose.DEALING), low, high, arm]
+                    [key_from(self.seed, Purpose.PARTITION_COUNTS), low, high, arm]
                 )
                 left[arm] = rng.hypergeometric(own[arm], others, wanted)
                 wanted -= left[arm]
@@ -69,9 +69,9 @@ class PartitionDraws:
             Batch(key, g * LANES, min(step, groups - g), work)
             for g in range(0, groups, step)
         )
-        if part.chance is not None:
-            coins = Coins(part.chance)
-            yield from ((batch, [coins.draw(batch)]) for batch in batches)
+        if part.propensity is not None:
+            bit_sampler = BernoulliBits(part.propensity)
+            yield from ((batch, [bit_sampler.draw(batch)]) for batch in batches)
             return
         sizes, whole = self.counts[place].sum(axis=1), self.counts.sum(axis=0)
         expected, bounds = (
@@ -79,16 +79,16 @@ class PartitionDraws:
             np.append(0, np.cumsum(sizes)),
         )
         free = sizes - np.cumsum(expected[1:], axis=0) + expected[1:]
-        mended = [
-            MendedCoins(bounds, expected[k + 1], free[k], k) for k in range(arms - 1)
+        samplers = [
+            FixedCountBits(bounds, expected[k + 1], free[k], k) for k in range(arms - 1)
         ]
         totals = self.totals(place)[1:]
         for batch in batches:
             drawn: list[np.ndarray] = []
-            for own, total in zip(mended, totals, strict=True):
+            for own, total in zip(samplers, totals, strict=True):
                 taken = np.bitwise_or.reduce(drawn) if drawn else None
                 drawn.append(
-                    own.deal(
+                    own.draw_with_counts(
                         batch, total[batch.first :][: batch.groups * LANES].T, taken
                     )
                 )

@@ -33,7 +33,7 @@ class Partition:
     values : ndarray
         ``[column, row]``, less the layout's centre. The blocks' dummies are not among them.
     starts : ndarray or None
-        The first row of each cluster. `arm`, `block` and `chance` are by unit of assignment.
+        The first row of each cluster. `arm`, `block` and `propensity` are by unit.
     """
 
     dropped: int
@@ -44,7 +44,7 @@ class Partition:
     arm: np.ndarray
     block: np.ndarray
     blocks: int
-    chance: np.ndarray | None
+    propensity: np.ndarray | None
 
     @cached_property
     def unit_of_row(self) -> np.ndarray:
@@ -131,10 +131,10 @@ class ColumnLayout:
             else np.flatnonzero(np.diff(cluster[order], prepend=-1))
         )
         firsts = slice(None) if starts is None else starts
-        chance = None
+        propensity = None
         if isinstance(self.design, Bernoulli):
             prob = self.design.prob
-            chance = (
+            propensity = (
                 frame.numbers[prob]
                 if isinstance(prob, str)
                 else np.full(size, float(prob))
@@ -150,7 +150,7 @@ class ColumnLayout:
             arm=mechanism.sampler.codes[order][firsts],
             block=block[order][firsts].astype(np.intp),
             blocks=self.blocks,
-            chance=None if chance is None else chance[order][firsts],
+            propensity=None if propensity is None else propensity[order][firsts],
         )
 
 

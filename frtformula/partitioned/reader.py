@@ -140,7 +140,7 @@ def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mech
     )
     alarms: tuple[Advice, ...] = ()
     if (drawn := seen.description[0]).kind is Remark.BERNOULLI:
-        expected, variance = totals.chances[:, None]
+        expected, variance = totals.treated_moments[:, None]
         alarms = implausible(counts[:, 1], expected, variance, drawn.facts["treated"])
     if totals.shares_gaps:
         words = (

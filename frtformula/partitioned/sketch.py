@@ -24,14 +24,14 @@ def _triangle(*blocks: np.ndarray) -> np.ndarray:
 class PartitionTotals:
     """Of some partitions: R of Z = QR, and ``counts[partition, block, arm]`` of units.
 
-    `chances` has the treated units' expected number under Bernoulli, and its variance.
+    `treated_moments` has the treated units' expected number under Bernoulli, and its variance.
     """
 
     rows: int
     dropped: int
     triangle: np.ndarray
     counts: np.ndarray
-    chances: np.ndarray
+    treated_moments: np.ndarray
     shares_gaps: bool = False
 
     @classmethod
@@ -46,14 +46,14 @@ class PartitionTotals:
         counts = np.bincount(
             part.block * layout.arms + part.arm, minlength=np.prod(shape)
         )
-        p = np.zeros(0) if part.chance is None else part.chance
-        chances = np.array([p.sum(), p @ (1 - p)])
+        p = np.zeros(0) if part.propensity is None else part.propensity
+        treated_moments = np.array([p.sum(), p @ (1 - p)])
         return cls(
             len(part.weights),
             part.dropped,
             triangle,
             counts.reshape(shape),
-            chances,
+            treated_moments,
             part.shares_gaps,
         )
 
@@ -63,7 +63,7 @@ class PartitionTotals:
             self.dropped + other.dropped,
             _triangle(self.triangle, other.triangle),
             np.concatenate([self.counts, other.counts]),
-            self.chances + other.chances,
+            self.treated_moments + other.treated_moments,
             self.shares_gaps or other.shares_gaps,
         )
 

@@ -134,7 +134,7 @@ class PartitionSums(SumSource):
         real = self._sketch.coefficients
         less = [own and (real(own[0][:, None]), own[1] * self._root) for own in less]
         return self._add(
-            partial(sums.observed_meat, u=real(u), errors=real(residuals), less=less)
+            partial(sums.observed_meat, u=real(u), residuals=real(residuals), less=less)
         )
 
     def meat(

@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.bits import WORD, unpack
 from ..kernels.lanes import LANES
 from ..kernels.sandwich import sandwich
-from ..sampling.coins import subset_sums
+from ..sampling.bits import subset_sums
 from .drawing import PartitionDraws
 from .partition import Partition
 
@@ -44,12 +44,16 @@ def by_arm(part: Partition, place: int, drawing: PartitionDraws) -> np.ndarray:
 
 
 def observed_meat(
-    part: Partition, place: int, u: np.ndarray, errors: np.ndarray, less: Sequence[Any]
+    part: Partition,
+    place: int,
+    u: np.ndarray,
+    residuals: np.ndarray,
+    less: Sequence[Any],
 ) -> np.ndarray:
     """Add up the outer products of the observed scores. Arguments are coefficients of Z."""
     w, out = part.combine(u).T, []
-    for error, own in zip(part.combine(errors).T, less, strict=True):
-        scores = w * error
+    for residual, own in zip(part.combine(residuals).T, less, strict=True):
+        scores = w * residual
         if own is not None:
             scores -= np.outer(
                 own[1], part.combine(own[0])[:, 0] * np.sqrt(part.weights)
@@ -79,7 +83,7 @@ def meat(
     q, y = part.combine(basis), np.ascontiguousarray(part.combine(r).T)
     unit, root = part.unit_of_row, np.sqrt(part.weights)
     last = None if part.starts is None else np.diff(unit, append=-1) != 0
-    out, errors = np.zeros((terms, terms, outcomes, size)), np.empty((_ROWS, LANES))
+    out, residuals = np.zeros((terms, terms, outcomes, size)), np.empty((_ROWS, LANES))
     for batch, drawn in drawing.batches(part, place, _GROUPS):
         some, tail = (
             slice(batch.first, batch.first + batch.groups * LANES),
@@ -103,6 +107,6 @@ def meat(
                 by_row = flags if part.starts is None else flags[:, units]
                 for j in np.flatnonzero(step):
                     tile[j] += by_row * (step[j] * root[rows, None])
-            sandwich(tile, start, y, own_slopes, last, errors, open_sums, total)
+            sandwich(tile, start, y, own_slopes, last, residuals, open_sums, total)
         out[..., some] = total.reshape(terms, terms, outcomes, -1)
     return out

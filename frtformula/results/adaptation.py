@@ -20,7 +20,7 @@ class Adaptation:
     call: str
     effects: tuple[str, ...]
     estimates: np.ndarray
-    errors: np.ndarray
+    std_errors: np.ndarray
 
     def note(self) -> str:
         """Say what was done, and how to repeat it."""
@@ -48,7 +48,7 @@ class Adaptation:
         for k, outcome in enumerate(estimator.setting.outcomes):
             for j, term in enumerate(effects if outcome in shown else ()):
                 i = self.effects.index(term)
-                plain = self.estimates[i, k], self.errors[i, k]
+                plain = self.estimates[i, k], self.std_errors[i, k]
                 rows.append(
                     (outcome, term, figure(estimates[j, k]), *map(figure, plain))
                 )

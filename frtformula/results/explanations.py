@@ -9,8 +9,8 @@ from ..data.frame import Frame
 from ..estimators.base import Estimator
 from ..estimators.ipw import (
     InverseProbability,
-    chance_of_treatment,
     inverse_weights,
+    propensity_scores,
     weighted_least_squares,
 )
 from ..estimators.least_squares import LeastSquares
@@ -75,12 +75,12 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         notes += _on_instrument(frame, evaluator.setting)
     if clusters is not None:
         notes.append(f"The standard error is clustered by {clusters.name}.")
-    if not evaluator.own_estimates:
+    if not evaluator.tests_estimate:
         notes.append(
             "The coefficient and its error are those of least squares, for reference. "
             "They are not what the statistic and the p-value measure."
         )
-    return notes + _on_unequal_chances(evaluator.estimator)
+    return notes + _on_unequal_propensities(evaluator.estimator)
 
 
 def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
@@ -89,8 +89,8 @@ def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
     first = fit.on(frame.received.values[:, None])
     if fit.terms == 1:
         estimator = LeastSquares(replace(setting, fit=first), robust=True)
-        slope, error = estimator.estimates[0, 0], estimator.std_errors[0, 0]
-        f = (slope / error) ** 2 if error > 1e-12 * abs(slope) else np.inf
+        slope, std_error = estimator.estimates[0, 0], estimator.std_errors[0, 0]
+        f = (slope / std_error) ** 2 if std_error > 1e-12 * abs(slope) else np.inf
         stage = (
             f"a unit of {frame.terms[0]} moves {dose} by {figure(slope)} "
             f"(robust F = {figure(f)})"
@@ -110,7 +110,7 @@ def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
     return notes
 
 
-def _on_unequal_chances(estimator: Estimator) -> list[str]:
+def _on_unequal_propensities(estimator: Estimator) -> list[str]:
     """Say if least squares, which favours even splits, is far from the average effect."""
     setting = estimator.setting
     if isinstance(estimator, InverseProbability):
@@ -118,10 +118,13 @@ def _on_unequal_chances(estimator: Estimator) -> list[str]:
     is_plain = type(estimator) is LeastSquares and not setting.fit.nuisance
     if setting.is_modelled or not is_plain or setting.replicates.expected() is None:
         return []
-    chance = chance_of_treatment(setting)
-    if chance is None or not (weights := inverse_weights(setting, chance)).any():
+    propensity = propensity_scores(setting)
+    if (
+        propensity is None
+        or not (weights := inverse_weights(setting, propensity)).any()
+    ):
         return []
-    free = chance[weights[0] > 0]
+    free = propensity[weights[0] > 0]
     if np.ptp(free) < 1e-9:
         return []
     average = weighted_least_squares(setting, weights).estimates[0]

@@ -65,7 +65,7 @@ def _tables(
         )
         tests = tests.sort_values("pvalue", kind="stable").head(_MOST_OUTCOMES)
         tidy = tidy.set_index("outcome").loc[tests["outcome"]].reset_index()
-    coef = "coef" if evaluator.own_estimates else f"{evaluator.setting.method} coef"
+    coef = "coef" if evaluator.tests_estimate else f"{evaluator.setting.method} coef"
     estimates = {
         "outcome": tidy["outcome"],
         "term": tidy["term"],

@@ -235,7 +235,7 @@ class FRTResult(WithPower):
         return plot_reference(
             ax,
             self.null_distribution[self._outcomes],
-            self._count.weights,
+            self._count.masses,
             self.statistics[self._outcomes],
             self.pvalues,
             self._evaluator.name,
@@ -491,8 +491,8 @@ class FRTResult(WithPower):
         >>> result.pvalue, float(result.decision(0.05).iloc[0])
         (0.1, 0.5)
         """
-        chance = self._count.tally.rejection(number("alpha", alpha, 0, 1))
-        return self._by_outcome(chance, "reject")
+        rejects = self._count.tally.rejection(number("alpha", alpha, 0, 1))
+        return self._by_outcome(rejects, "reject")
 
     def sensitivity(
         self,

@@ -15,7 +15,7 @@ _LARGEST = 2**24
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class ColumnTable:
     """Rows of one `cell` get the same columns from a code: ``table[cell, code, term]``."""
 
     cell: np.ndarray
@@ -24,7 +24,7 @@ class Cells:
     @classmethod
     def of(
         cls, sampler: Sampler, derived: Derived | None, w: np.ndarray
-    ) -> Cells | None:
+    ) -> ColumnTable | None:
         """Evaluate the columns once for each code and cell, if there are not too many."""
         if sampler.support is None or (derived is not None and not derived.rowwise):
             return None

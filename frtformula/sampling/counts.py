@@ -10,7 +10,7 @@ from scipy.special import betaln, gammaln
 from ..kernels import models
 from ..streams import Stream
 from .batch import Batch
-from .index import Index, by_replicate
+from .predictor import LinearPredictor, by_replicate
 from .sampler import Sampler
 
 # A draw takes a step for each value that it passes, so a wider law is refused.
@@ -31,11 +31,11 @@ def log_mass(count: np.ndarray, log_mean: np.ndarray, alpha: Any) -> np.ndarray:
     )
 
 
-class Counts(Sampler):
+class CountSampler(Sampler):
     """Draws counts whose log mean is `index`, and whose dispersion is `alpha`."""
 
     def __init__(
-        self, index: Index, alpha: float, log_alpha_sd: float, stream: int
+        self, index: LinearPredictor, alpha: float, log_alpha_sd: float, stream: int
     ) -> None:
         self._index, self._stream = index, stream
         self._alpha, self._log_alpha_sd = alpha, log_alpha_sd
@@ -67,7 +67,7 @@ class Counts(Sampler):
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:
         return np.exp(self._index.value)[:, None]
 
-    def chance_of_zero(self) -> np.ndarray | None:
+    def probability_of_zero(self) -> np.ndarray | None:
         return np.exp(
             log_mass(np.zeros(1), np.maximum(self._index.value, -100), self._alpha)
         )

@@ -18,8 +18,8 @@ from ..kernels.lanes import LANES
 from ..linear.groups import Groups, by_unit
 from ..streams import Stream
 from .batch import Batch, Tilt
-from .coins import MendedCoins
-from .sampler import KernelCall, Listing, Sampler, from_tile, run, to_tile
+from .bits import FixedCountBits
+from .sampler import Enumeration, KernelCall, Sampler, from_tile, run, to_tile
 from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
@@ -62,7 +62,7 @@ class Permutation(Sampler):
             np.arange(len(support)) * 1.0,
         )
         if len(support) == 2 and self.units >= _LARGE_BLOCK * (len(self.bounds) - 1):
-            self.coins = MendedCoins(
+            self.bit_sampler = FixedCountBits(
                 self.bounds, np.add.reduceat(self.pool, self.bounds[:-1])
             )
         elif not self.whole:
@@ -74,7 +74,7 @@ class Permutation(Sampler):
             self._totals = np.add.reduceat(above, starts, dtype=np.uint64)
 
     @property
-    def frozen_units(self) -> int:
+    def fixed_units(self) -> int:
         """The number of units in blocks that have only one arrangement."""
         constant = self.pool[self.bounds[:-1]] == self.pool[self.bounds[1:] - 1]
         return int(np.diff(self.bounds)[constant].sum())
@@ -82,7 +82,7 @@ class Permutation(Sampler):
     def keeps_counts(self, level: np.ndarray) -> bool:
         return bool(np.isin(np.flatnonzero(np.diff(level)) + 1, self.bounds).all())
 
-    def dealing(self, values: np.ndarray) -> Sampler | None:
+    def shuffling_values(self, values: np.ndarray) -> Sampler | None:
         if not self.whole:
             return None
         other = copy.copy(self)
@@ -94,8 +94,8 @@ class Permutation(Sampler):
         return tilt is None
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
-        if self.coins is not None:
-            return unpack, (start, self.coins.draw(batch))
+        if self.bit_sampler is not None:
+            return unpack, (start, self.bit_sampler.draw(batch))
         if self.whole:
             return permutations.transpose, (start, self._shuffled(batch))
         shape = (batch.groups, self._totals.shape[1], LANES)
@@ -114,7 +114,7 @@ class Permutation(Sampler):
         out[0] = batch.memo[self][:, start:stop]
 
     @cached_property
-    def _dealt(self) -> np.ndarray:
+    def _pool_values(self) -> np.ndarray:
         return self._values[self.pool]
 
     def _shuffled(self, batch: Batch) -> np.ndarray:
@@ -124,7 +124,7 @@ class Permutation(Sampler):
             place = batch.key, int(Stream.SHUFFLE), batch.first
             words = batch.words(min(-(-self.units // LANES), 128))
             permutations.shuffle(
-                *place, self._dealt, self.bounds, words, words.ravel(), out
+                *place, self._pool_values, self.bounds, words, words.ravel(), out
             )
             batch.memo["shuffled"] = out
         return batch.memo["shuffled"]
@@ -143,18 +143,18 @@ class Permutation(Sampler):
         tilted = replace(batch, tilt=replace(batch.tilt, gain=gain))
         latent = from_tile(tilted.latents(Stream.SECOND_NOISE, 0, self.units))
         latent += block * (2 * np.abs(latent).max() + 1)
-        dealt = self.pool[None]
+        permuted = self.pool[None]
         if not (np.diff(score) > 0).all():
             # Codes with the same score go in random order.
             rank = np.unique(score, return_inverse=True)[1]
-            dealt = self._shuffled(batch).astype(np.int32)
-            order = np.argsort(block * len(score) + rank[dealt], kind="stable")
-            dealt = np.take_along_axis(dealt, order, axis=1)
+            permuted = self._shuffled(batch).astype(np.int32)
+            order = np.argsort(block * len(score) + rank[permuted], kind="stable")
+            permuted = np.take_along_axis(permuted, order, axis=1)
         out = np.empty(latent.shape, np.int32)
-        np.put_along_axis(out, np.argsort(latent), dealt, axis=1)
+        np.put_along_axis(out, np.argsort(latent), permuted, axis=1)
         return to_tile(out)
 
-    def enumerated(self, limit: int) -> Listing | None:
+    def enumerated(self, limit: int) -> Enumeration | None:
         sizes, counts = np.diff(self.bounds), np.diff(self._cells)
         if gammaln(sizes + 1).sum() - gammaln(counts + 1).sum() > math.log(limit) + 1:
             return None
@@ -185,7 +185,7 @@ class Permutation(Sampler):
         )
 
 
-class _Arrangements(Listing):
+class _Arrangements(Enumeration):
     """Every distinct arrangement. Block b has ``ways[b]`` of them."""
 
     def __init__(

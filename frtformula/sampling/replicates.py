@@ -14,8 +14,8 @@ from ..kernels.permutations import look_up, look_up_rows
 from ..kernels.workspace import Workspace
 from ..linear.span import Span
 from .batch import Batch, Tilt
-from .cells import Cells
-from .sampler import KernelCall, Listing, Sampler, from_tile, to_tile
+from .cells import ColumnTable
+from .sampler import Enumeration, KernelCall, Sampler, from_tile, to_tile
 
 # Rows times groups in a tile: 1 MiB, large enough to hide Python between kernels.
 _TILE = 8192
@@ -51,7 +51,7 @@ class Replicates:
         The rows sorted by unit, which is their order in `Tiles.rows`.
     unit_of_sorted : ndarray or None
         The unit of each of those rows; None if there is exactly one row to a unit.
-    cells : Cells or None
+    cells : ColumnTable or None
         Where the columns depend on the row too, their table.
     by_unit : bool
         Whether a unit's draw fixes the columns of its rows, so `Tiles.units` works.
@@ -80,7 +80,7 @@ class Replicates:
         self.by_unit = (by_code or sampler.period is None) and (
             derived is None or not derived.depends_on_rows
         )
-        self.cells = None if self.by_unit else Cells.of(sampler, derived, w)
+        self.cells = None if self.by_unit else ColumnTable.of(sampler, derived, w)
         self.derived, self.table = derived, None
         if sampler.support is not None and self.by_unit:
             codes, support = sampler.codes[used], sampler.support
@@ -94,16 +94,18 @@ class Replicates:
             self.table, np.arange(len(self.table))[:, None]
         )
 
-        self.dealer: Sampler | None = None  # Draws the column itself, when not tilted.
+        self.value_sampler: Sampler | None = (
+            None  # Draws the column itself, when not tilted.
+        )
         if self.table is not None and self.terms == 1:
-            self.dealer = sampler.dealing(self.table[:, 0])
+            self.value_sampler = sampler.shuffling_values(self.table[:, 0])
 
     @property
     def drawn(self) -> Replicates:
         """Replicates that are drawn at random, even if these are listed."""
         return (
             self.under(self.sampler.source)
-            if isinstance(self.sampler, Listing)
+            if isinstance(self.sampler, Enumeration)
             else self
         )
 
@@ -145,10 +147,10 @@ class Replicates:
             return None
         return means if self._units is None else means[self._units]
 
-    def weights(self, first: int, size: int) -> np.ndarray | None:
+    def masses(self, first: int, size: int) -> np.ndarray | None:
         """Give the probabilities of listed replicates, or None if they are equal."""
-        if isinstance(self.sampler, Listing):
-            return self.sampler.weights(first, size)
+        if isinstance(self.sampler, Enumeration):
+            return self.sampler.masses(first, size)
         return None
 
     def unsort(self, values: np.ndarray) -> np.ndarray:
@@ -161,7 +163,7 @@ class Replicates:
 
     def fuses(self, tilt: Tilt | None) -> bool:
         """Tell whether one kernel's draws are the treatment's column, as they come."""
-        if self.dealer is not None and tilt is None:
+        if self.value_sampler is not None and tilt is None:
             return True
         direct = self.derived is None and (self.table is None or self._is_identity)
         if not direct or not self.by_unit or (tilt and not tilt.proxy.is_fixed):
@@ -266,7 +268,7 @@ class Tiles:
 
     def calls(self) -> Iterator[tuple[int, int, KernelCall]]:
         """Pass over the units, giving each tile's first unit, length and kernel call."""
-        sampler = self.source.dealer or self.source.sampler
+        sampler = self.source.value_sampler or self.source.sampler
         for start in range(0, sampler.units, self.step):
             self.batch.work.check()
             stop = min(start + self.step, sampler.units)

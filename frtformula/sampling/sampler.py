@@ -12,7 +12,7 @@ from ..formula.variable import Variable
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from .batch import Batch, Tilt
-from .coins import Coins
+from .bits import BernoulliBits
 from .support import Direction
 
 KernelCall = tuple[Callable[..., None], tuple[Any, ...]]
@@ -36,7 +36,7 @@ class Sampler(ABC):
         With a `support`, each row's observed code.
     period : ndarray or None
         Each row's period, if a code stands for a path of values over the periods.
-    coins : Coins or None
+    bit_sampler : BernoulliBits or None
         Draws two codes as bits, when there is no tilt.
     whole, sorts_to_tilt : bool
         Whether it holds all units of a batch in memory: always, or under a tilt.
@@ -52,7 +52,7 @@ class Sampler(ABC):
     support: np.ndarray | None = None
     codes: np.ndarray
     period: np.ndarray | None = None
-    coins: Coins | None = None
+    bit_sampler: BernoulliBits | None = None
     whole: bool = False
     sorts_to_tilt: bool = False
     exact: bool = False
@@ -85,7 +85,7 @@ class Sampler(ABC):
         """Condition on which units have the codes `a` or `b`; redraw only those."""
         raise NotImplementedError
 
-    def enumerated(self, limit: int) -> Listing | None:
+    def enumerated(self, limit: int) -> Enumeration | None:
         """List every assignment, if there are at most `limit`."""
         return None
 
@@ -93,7 +93,7 @@ class Sampler(ABC):
         """Give each unit's mean of the draw, or of ``table[draw]``, if it is known."""
         return None
 
-    def chance_of_zero(self) -> np.ndarray | None:
+    def probability_of_zero(self) -> np.ndarray | None:
         """Give each unit's probability of a zero, if a dose has a mass there."""
         return None
 
@@ -101,7 +101,7 @@ class Sampler(ABC):
         """Tell whether every draw has the same count of each code in each unit's `level`."""
         return False
 
-    def dealing(self, values: np.ndarray) -> Sampler | None:
+    def shuffling_values(self, values: np.ndarray) -> Sampler | None:
         """Give a sampler of ``values[code]``, for untilted draws, if that is faster."""
         return None
 
@@ -114,7 +114,7 @@ class Sampler(ABC):
         raise NotImplementedError
 
 
-class Listing(Sampler):
+class Enumeration(Sampler):
     """Replicates that are not random: `size` assignments of `source`, in order."""
 
     whole = True
@@ -130,7 +130,7 @@ class Listing(Sampler):
         if source.support is not None:
             self.codes = source.codes
 
-    def weights(self, first: int, size: int) -> np.ndarray | None:
+    def masses(self, first: int, size: int) -> np.ndarray | None:
         """Give the assignments' probabilities, or None if they are equal."""
         return None
 

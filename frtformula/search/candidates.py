@@ -180,10 +180,10 @@ def _product(a: Covariate, b: Covariate) -> Family:
 
 
 def _square(feature: Covariate) -> Family:
-    centre, spread = feature.moments
+    centre, sd = feature.moments
     base = feature.name
-    if abs(centre) > 100 * spread:  # The square of a year is all but linear.
-        base = f"({base} - {_between(centre - spread, centre + spread)!r})"
+    if abs(centre) > 100 * sd:  # The square of a year is all but linear.
+        base = f"({base} - {_between(centre - sd, centre + sd)!r})"
     return Family(
         Form.SQUARE,
         lambda _: f"I({base}**2)",

@@ -49,7 +49,7 @@ def _attenuation(
     It is 1 for a Gaussian treatment, and less where the latent is cut or bent. `fit` is
     by unit of assignment.
     """
-    r = setting.fit.x.span.scaled(units.spread(fit.r), -1)
+    r = setting.fit.x.span.scaled(units.to_rows(fit.r), -1)
     projection = RowProjection(setting.fit, setting.replicates.drawn, r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
     size, step, slopes = 512 if setting.fit.nobs < 20_000 else 16, 0.1, []
@@ -140,8 +140,8 @@ def covariate_strengths(
     units, rows = Units(setting), []
     x, y, w = units.x, units.reduce(setting.fit.y), units.reduce(setting.fit.w)
     room = len(w) > x.span.rank + w.shape[1]
-    spread = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
-    left = np.linalg.svd(x.span.residual(w) / spread, compute_uv=False)
+    lengths = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
+    left = np.linalg.svd(x.span.residual(w) / lengths, compute_uv=False)
     comparable = x.labels and room and left.min() > 1e-8
     for k, name in enumerate(setting.outcomes if comparable else ()):
         fit = Regression(y[:, [k]], w, x, setting.fit.precision)
@@ -155,8 +155,8 @@ def covariate_strengths(
             of_w, of_y = part[:, :-1], part[:, -1]
             squares = np.array([np.linalg.norm(of_w, 2) ** 2, of_y @ of_y])
             # Each column past the first explains 1 / df of anything, by chance alone.
-            chance = (rank - 1) / (len(w) - x.span.rank)
-            sizes = np.sqrt(np.maximum(squares - chance, 0)) / [slope, 1]
+            by_noise = (rank - 1) / (len(w) - x.span.rank)
+            sizes = np.sqrt(np.maximum(squares - by_noise, 0)) / [slope, 1]
             zeta_w, zeta_y = sizes / np.hypot(1, sizes)
             if part.shape == (1, 2):
                 zeta_w, zeta_y = np.copysign([zeta_w, zeta_y], part[0])

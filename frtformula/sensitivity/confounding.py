@@ -14,7 +14,7 @@ from ..errors import FRTError
 from ..linear.span import WeightedLeastSquares, norms
 from ..sampling.batch import Batch, Tilt
 from ..sampling.draws import Draws
-from ..sampling.index import Uncertainty, sigma_ratio
+from ..sampling.predictor import NormalPosterior, sigma_ratio
 from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.residual import learnt_residuals
@@ -32,7 +32,7 @@ class OutcomeResidual:
     values: np.ndarray
     side: int
     df: int
-    posterior: Uncertainty | None = None
+    posterior: NormalPosterior | None = None
 
     @property
     def is_fixed(self) -> bool:
@@ -66,7 +66,7 @@ def outcome_residuals(
         span = between.x.span
         y, df = span.residual(y), units - span.rank
         if has_posterior:
-            posterior = Uncertainty.of(
+            posterior = NormalPosterior.of(
                 WeightedLeastSquares(span, np.ones(units)), Stream.OUTCOME_POSTERIOR
             )
     lengths = norms(y)

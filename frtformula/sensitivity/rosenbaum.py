@@ -142,27 +142,28 @@ class _Sets:
             lower = sums[:, -1] - upper[0], squares[:, -1] - upper[1], size - top, m - k
             for total, square, n, drawn in (upper, lower):
                 mean += total / n * (p @ drawn)
-                spread = (square - total**2 / n) / max(n - 1, 1)
-                variance += spread * (p @ (drawn * (n - drawn))) / n
+                within = (square - total**2 / n) / max(n - 1, 1)
+                variance += within * (p @ (drawn * (n - drawn))) / n
             gap = upper[0] / top - lower[0] / (size - top)
             variance += gap**2 * (p @ (k - p @ k) ** 2)
         return out
 
     @cached_property
     def laws(self) -> tuple[np.ndarray, np.ndarray]:
-        """The possible sums ``[set, way]``, and their chances ``[favoured - 1, way]``."""
+        """The possible sums ``[set, way]``, and their probabilities ``[favoured - 1, way]``."""
         size = self.scores.shape[1]
         chosen = np.array(list(itertools.combinations(range(size), self.m)))
         favoured = np.array([(chosen < top).sum(axis=1) for top in range(1, size)])
-        chances = softmax(favoured * math.log(self.gamma), axis=1)
-        return self.scores[:, chosen].sum(axis=2), chances
+        probabilities = softmax(favoured * math.log(self.gamma), axis=1)
+        return self.scores[:, chosen].sum(axis=2), probabilities
 
     def masses(self, choice: np.ndarray) -> list[np.ndarray]:
         """Give each set's chances of the sums 0, 1, 2, ..., for whole-number scores."""
         if self.is_small:
-            sums, chances = self.laws
+            sums, probabilities = self.laws
             return [
-                np.bincount(s, chances[c]) for s, c in zip(sums, choice, strict=True)
+                np.bincount(s, probabilities[c])
+                for s, c in zip(sums, choice, strict=True)
             ]
         place = np.arange(self.scores.shape[1])
         return [
@@ -214,8 +215,8 @@ def _listed(kinds: list[_Sets], choices: list[np.ndarray], least: float) -> floa
     worst, previous = tail(choice), 0.0
     while worst > previous:
         previous = worst
-        for j, (_, chances) in enumerate(sets):
-            for other in set(range(len(chances))) - {choice[j]}:
+        for j, (_, probabilities) in enumerate(sets):
+            for other in set(range(len(probabilities))) - {choice[j]}:
                 trial = np.where(np.arange(len(sets)) == j, other, choice)
                 if (found := tail(trial)) > worst:
                     worst, choice = found, trial

@@ -51,7 +51,7 @@ class Units:
         values = values if self._fixed is None else self._fixed.residual(values)
         return self._clusters.sums(values * self._weights[:, None])
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def to_rows(self, values: np.ndarray) -> np.ndarray:
         """Give columns by row, whose product with v is that of `values` with v reduced."""
         if self._clusters is None:
             return values

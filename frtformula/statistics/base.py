@@ -27,7 +27,7 @@ class Evaluator(ABC):
         By outcome: the observed score, and the ends of the range that ties with it.
     estimator : Estimator
         Gives the estimates that are reported beside the test: least squares by default.
-    own_estimates : bool
+    tests_estimate : bool
         Whether those are what the statistic measures.
     residuals : ndarray
         What the statistic correlates the treatment with, for the diagnostics.
@@ -37,7 +37,7 @@ class Evaluator(ABC):
         Whether the score of one term is the classical t statistic, or its size.
     follows_coefficient : bool
         Whether in large samples it ranks replicates as the least-squares coefficient does.
-    spread_limit : float
+    dispersion_limit : float
         How far the log variance of replicates may be off before the level suffers.
     slow, calls_user : bool
         Whether a replicate costs far more than a product; whether in the user's code.
@@ -47,11 +47,11 @@ class Evaluator(ABC):
     observed: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    own_estimates: bool = True
+    tests_estimate: bool = True
     studentised: bool = False
     is_t: bool = False
     follows_coefficient: bool = False
-    spread_limit: float = np.inf
+    dispersion_limit: float = np.inf
     slow: bool = False
     calls_user: bool = False
 

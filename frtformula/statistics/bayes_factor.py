@@ -46,7 +46,7 @@ class BayesFactor(Statistic):
 
 
 class _LogBayesFactor(Linear):
-    spread_limit = 0.2
+    dispersion_limit = 0.2
 
     def __init__(self, setting: Setting, scale: float) -> None:
         self._scale = scale

@@ -20,7 +20,7 @@ class Coefficient(Statistic):
 
 
 class _Coefficient(Linear):
-    spread_limit = 0.2
+    dispersion_limit = 0.2
     follows_coefficient = True
 
     def prepare(self) -> None:

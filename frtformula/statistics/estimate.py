@@ -44,7 +44,7 @@ class _Estimates(Studentised):
         if estimator.observed[1] is not None:
             self.tie(observed, fit.rest)
         else:
-            self.studentised, self.spread_limit = False, 0.2
+            self.studentised, self.dispersion_limit = False, 0.2
             self.tie_within(
                 observed, (1e-9 + fit.delta) * fit.y_norm * fit.inverse[0, 0]
             )

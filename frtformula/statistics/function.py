@@ -56,8 +56,8 @@ def _wanted(function: Callable[..., Any]) -> set[str]:
 
 class _Calls(Evaluator):
     slow = calls_user = True
-    own_estimates = False
-    spread_limit = 0.2
+    tests_estimate = False
+    dispersion_limit = 0.2
 
     def __init__(self, setting: Setting, function: Callable[..., Any]) -> None:
         super().__init__(setting)
@@ -83,8 +83,8 @@ class _Calls(Evaluator):
         tolerance = 1e-13 * np.abs(observed)
         for k, pilot in enumerate(self.scores(Draws(0, 0, 32, Workspace()))):
             if len(pilot := pilot[np.isfinite(pilot)]):
-                spread = np.quantile(np.abs(pilot - np.median(pilot)), 0.9)
-                tolerance[k] += spread * min(
+                scale = np.quantile(np.abs(pilot - np.median(pilot)), 0.9)
+                tolerance[k] += scale * min(
                     1e-10 + (fit.delta[k] - 1e-12) * fit.nobs, 1e-4
                 )
         self.tie_within(observed, tolerance)

@@ -18,7 +18,7 @@ class Laplace(Evaluator):
     """
 
     slow = True
-    spread_limit = 0.4
+    dispersion_limit = 0.4
 
     def __init__(self, setting: Setting, family: str) -> None:
         self._model = model = GeneralizedLinear(setting, family)

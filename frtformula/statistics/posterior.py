@@ -65,7 +65,7 @@ class Posterior(Statistic):
 
 class _TwoSided(Linear):
     # T_pos is t^2 / 2 - log(c) / 2, so an error of 0.4 in log c makes 5% into 6.4%.
-    spread_limit = 0.4
+    dispersion_limit = 0.4
     follows_coefficient = True
 
     def prepare(self) -> None:

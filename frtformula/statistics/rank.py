@@ -111,7 +111,7 @@ class Rank(Statistic):
 
 
 class _Ranks(Linear):
-    own_estimates, is_t = False, True
+    tests_estimate, is_t = False, True
 
     def score(self, fits: ReplicateFits) -> np.ndarray:
         return directed(fits.t(self.setting.fit.df), self.setting.sign)

@@ -62,7 +62,7 @@ def learnt_residuals(learner: Any, setting: Setting) -> np.ndarray:
 
 class _Product(Studentised):
     name = "residual product"
-    own_estimates = False
+    tests_estimate = False
 
     def __init__(self, setting: Setting, residuals: np.ndarray) -> None:
         super().__init__(setting)

@@ -137,11 +137,11 @@ def _identified(frame: Frame, x: Covariates, notes: list[Note]) -> Frame:
     ]
     if dropped:
         notes.append(Remark.COLLINEAR_COVARIATES(names=listed(dropped, 12)))
-    spread = np.maximum(norms(frame.w - frame.w.mean(axis=0)), 1e-300)
+    lengths = np.maximum(norms(frame.w - frame.w.mean(axis=0)), 1e-300)
     floors = np.clip(
-        4 * max(frame.precision, x.precision) * norms(frame.w) / spread, 1e-9, 1e-3
+        4 * max(frame.precision, x.precision) * norms(frame.w) / lengths, 1e-9, 1e-3
     )
-    keep = independent_columns(span.residual(frame.w) / spread, floors)
+    keep = independent_columns(span.residual(frame.w) / lengths, floors)
     if not keep or keep[-1] < len(frame.nuisance):
         raise DeterminedError(
             f"The covariates determine the treatment {frame.treatment!r} for every unit (it "

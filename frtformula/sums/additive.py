@@ -17,7 +17,7 @@ from ..kernels.permutations import add_by_code
 from ..linear.regression import Regression
 from ..linear.span import Span, norms
 from ..sampling.batch import Batch
-from ..sampling.coins import Coins, subset_sums
+from ..sampling.bits import BernoulliBits, subset_sums
 from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates
 from .fits import Moments
@@ -56,7 +56,9 @@ class Additive:
             by_column = totals.transpose(0, 2, 1).reshape(-1, size)
             out[:, tiles.offset * LANES :][:, :size] = by_column[: len(out)]
 
-    def _by_bits(self, coins: Coins, draws: Draws, out: np.ndarray) -> None:
+    def _by_bits(
+        self, bit_sampler: BernoulliBits, draws: Draws, out: np.ndarray
+    ) -> None:
         groups, work = out.shape[1] // LANES, draws.work
         ends = np.cumsum([len(columns) for columns in self.steps])
         # The more replicates share a table of subsets the better, while they fit the cache.
@@ -64,7 +66,7 @@ class Additive:
         step = -(-groups // -(-groups // step))  # As many batches, but even.
         for first in range(0, groups, step):
             count = min(step, groups - first)
-            bits = coins.draw(
+            bits = bit_sampler.draw(
                 Batch(draws.key, draws.first + first * LANES, count, work)
             )
             part = work.array("subset sums", (len(out), count * LANES))
@@ -75,10 +77,10 @@ class Additive:
     def moments(self, draws: Draws) -> Moments:
         """Add up some replicates."""
         sums = np.empty((len(self.base), draws.size + -draws.size % LANES))
-        if (coins := self.replicates.sampler.coins) is None:
+        if (bit_sampler := self.replicates.sampler.bit_sampler) is None:
             self._by_code(draws, sums)
         else:
-            self._by_bits(coins, draws, sums)
+            self._by_bits(bit_sampler, draws, sums)
         sums = sums[:, : draws.size]
         if self.scale != 1:
             sums *= self.scale
@@ -100,7 +102,7 @@ def additive_sums(
 ) -> Additive | None:
     """Prepare the sums, where that is both possible and faster."""
     sampler, span = replicates.sampler, fit.x.span
-    has_bits = sampler.coins is not None
+    has_bits = sampler.bit_sampler is not None
     if span.effects.further:
         return None
     if replicates.cells is not None and (has_bits or 2 * sampler.units <= fit.nobs):
@@ -180,7 +182,7 @@ def _laid_out(
         zero = np.array(list(values(0)))
         base = zero.sum(axis=1)
         steps = [np.array(list(values(code))) - zero for code in range(1, codes)]
-        if sampler.coins is None:
+        if sampler.bit_sampler is None:
             whole = np.pad([0 * zero, *steps], ((0, 0), (0, -count % PACK), (0, 0)))
             packs = np.split(whole.transpose(2, 0, 1), -(-count // PACK), axis=2)
             steps = [np.ascontiguousarray(pack) for pack in packs]

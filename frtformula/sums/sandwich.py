@@ -52,9 +52,16 @@ class Meat:
         meat = np.zeros((terms, *slopes.shape))
         open_sums = work.zeros("open", (groups, outcomes, terms, terms, 2, LANES))
         for start, tile in tiles:
-            errors = work.array("errors", tile.shape[2:])
+            residuals = work.array("errors", tile.shape[2:])
             sandwich.sandwich(
-                tile, start, self.outcomes, slopes, self.last, errors, open_sums, meat
+                tile,
+                start,
+                self.outcomes,
+                slopes,
+                self.last,
+                residuals,
+                open_sums,
+                meat,
             )
         return meat
 

@@ -5,7 +5,7 @@ from scipy import stats
 from frtformula.kernels import bits as kernels
 from frtformula.kernels.workspace import Workspace
 from frtformula.sampling.batch import Batch
-from frtformula.sampling.coins import Coins, MendedCoins, subset_sums
+from frtformula.sampling.bits import BernoulliBits, FixedCountBits, subset_sums
 from frtformula.sampling.sampler import from_tile
 from frtformula.streams import Stream
 from tests.helpers import arrangements
@@ -35,12 +35,12 @@ def test_coins_compare_a_uniform_with_the_chance():
         for k in range(32)
     ]
     want = sum(digits) < np.round(chance * 2**32)
-    np.testing.assert_array_equal(drawn(Coins(chance), 64, 305), want)
+    np.testing.assert_array_equal(drawn(BernoulliBits(chance), 64, 305), want)
 
 
 def test_mending_matches_numpy():
     bounds, totals = np.array([0, 45, 50, 150]), np.array([30, 0, 11])
-    bits = Coins(np.full(150, 0.5)).draw(batch(32))
+    bits = BernoulliBits(np.full(150, 0.5)).draw(batch(32))
     want = flags(from_tile(bits), 150)
     for b, total in enumerate(totals):
         probes = twins.words(KEY, 3 + b, FIRST, 32, 2000).astype(np.int64)
@@ -49,7 +49,7 @@ def test_mending_matches_numpy():
                 if own.sum() != total:
                     own[unit] = own.sum() < total
     scratch = np.empty((8, 16), np.uint32), np.empty((1, 16), np.uint32)
-    kernels.mend(KEY, 3, FIRST, bounds, totals[:, None], None, *scratch, bits)
+    kernels.fix_counts(KEY, 3, FIRST, bounds, totals[:, None], None, *scratch, bits)
     np.testing.assert_array_equal(flags(from_tile(bits), 150), want)
 
 
@@ -57,14 +57,14 @@ def test_mending_matches_numpy():
 def test_mended_coins_give_every_arrangement_the_same_chance(totals):
     w = np.r_[np.arange(5) < totals[0], np.arange(4) < totals[1]] * 1
     listed = np.sort(arrangements(w, [0] * 5 + [1] * 4) @ 2 ** np.arange(9))
-    draws = drawn(MendedCoins(np.array([0, 5, 9]), np.array(totals)), 48_000, 9)
+    draws = drawn(FixedCountBits(np.array([0, 5, 9]), np.array(totals)), 48_000, 9)
     seen, counts = np.unique(draws @ 2 ** np.arange(9), return_counts=True)
     np.testing.assert_array_equal(seen, listed)
     assert stats.chisquare(counts).pvalue > 1e-3
 
 
 def test_mended_coins_have_the_hypergeometric_law_across_words():
-    draws = drawn(MendedCoins(np.array([0, 445]), np.array([185])), 32_000, 445)
+    draws = drawn(FixedCountBits(np.array([0, 445]), np.array([185])), 32_000, 445)
     assert (draws.sum(axis=1) == 185).all()
     counts = np.bincount(draws[:, 25:40].sum(axis=1).clip(1, 12))[1:]
     law = np.diff(np.r_[0, stats.hypergeom.cdf(np.arange(1, 12), 445, 185, 15), 1])
@@ -73,7 +73,7 @@ def test_mended_coins_have_the_hypergeometric_law_across_words():
 
 @pytest.mark.parametrize("width", [1, 4, 7])
 def test_unpacking_and_subset_sums_match_numpy(width):
-    bits = Coins(np.full(333, 0.3)).draw(batch(48))
+    bits = BernoulliBits(np.full(333, 0.3)).draw(batch(48))
     w, tile = flags(from_tile(bits), 333), np.empty((2, 100, 16))
     kernels.unpack(1, tile, 60, bits)
     np.testing.assert_array_equal(from_tile(tile), w[16:, 60:160])

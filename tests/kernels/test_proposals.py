@@ -1,6 +1,6 @@
 import numpy as np
 
-from frtformula.kernels.proposals import dealt_cells, independent_cells
+from frtformula.kernels.proposals import independent_cells, permuted_cells
 
 RNG = np.random.default_rng(0)
 UNIFORMS, APPEAL = RNG.random((9, 50)), RNG.dirichlet([1, 1, 1], 9)
@@ -19,7 +19,7 @@ def test_independent_cells_match_numpy():
 def test_dealt_cells_match_numpy():
     bounds, counts = np.array([0, 5, 9]), np.array([[2.0, 2, 1], [1, 3, 0]])
     cells, out = np.empty((9, 50), np.intp), np.zeros(50)
-    dealt_cells(UNIFORMS, APPEAL, bounds, counts, np.empty(3), cells, out)
+    permuted_cells(UNIFORMS, APPEAL, bounds, counts, np.empty(3), cells, out)
     logs, every = np.zeros(50), np.arange(50)
     for i in range(9):
         if i in bounds:

@@ -128,7 +128,7 @@ def part_of(arm, block, **others):
         "starts": None,
     }
     return Partition(
-        dropped=0, arm=arm, block=block, blocks=2, chance=None, **fields | others
+        dropped=0, arm=arm, block=block, blocks=2, propensity=None, **fields | others
     )
 
 

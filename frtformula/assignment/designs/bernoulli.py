@@ -13,8 +13,8 @@ from ...linear.covariates import Covariates
 from ...linear.groups import by_unit
 from ...notes import Remark
 from ...sampling.batch import Batch
-from ...sampling.categories import Categories
-from ...sampling.sampler import Listing, Sampler, to_tile
+from ...sampling.categorical import CategoricalSampler
+from ...sampling.sampler import Enumeration, Sampler, to_tile
 from ...sampling.support import discretise
 from ...support import Feature
 from ..base import Assignment, Mechanism, constant_in_clusters, name_units
@@ -99,7 +99,7 @@ class Bernoulli(Assignment):
         prob = by_unit(prob, clusters)
         if certain := int(((prob == 0) | (prob == 1)).sum()):
             notes.append(Remark.CERTAIN_UNITS(units=name_units(certain, clusters)))
-        sampler = _Coins.known(
+        sampler = _Flips.known(
             np.column_stack([1 - prob, prob]), support, codes, clusters
         )
         drawn = Remark.BERNOULLI(treated=treated, probability=how)
@@ -141,18 +141,20 @@ def implausible(
     return (Advice(words),)
 
 
-class _Coins(Categories):
-    def enumerated(self, limit: int) -> Listing | None:
+class _Flips(CategoricalSampler):
+    def enumerated(self, limit: int) -> Enumeration | None:
         prob = self.probabilities()[:, 1]
         free = np.flatnonzero((prob > 0) & (prob < 1))
         return _AllFlips(self, prob, free) if len(free) < limit.bit_length() else None
 
 
-class _AllFlips(Listing):
+class _AllFlips(Enumeration):
     """Assignment number r treats the free units at the set bits of r."""
 
-    def __init__(self, coins: Sampler, prob: np.ndarray, free: np.ndarray) -> None:
-        super().__init__(coins, 2 ** len(free))
+    def __init__(
+        self, bit_sampler: Sampler, prob: np.ndarray, free: np.ndarray
+    ) -> None:
+        super().__init__(bit_sampler, 2 ** len(free))
         self._prob, self._free = prob, free
 
     def _bits(self, first: int, size: int) -> np.ndarray:
@@ -166,6 +168,6 @@ class _AllFlips(Listing):
             bits = self._bits(batch.first, batch.groups * LANES)[:, inside]
             out[0][:, self._free[inside] - start] = to_tile(bits)
 
-    def weights(self, first: int, size: int) -> np.ndarray:
+    def masses(self, first: int, size: int) -> np.ndarray:
         prob = self._prob[self._free]
         return np.where(self._bits(first, size), prob, 1 - prob).prod(axis=1)

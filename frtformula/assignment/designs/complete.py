@@ -74,7 +74,7 @@ class Complete(Assignment):
         if blocks:
             x = x.join(Covariates.of_groups(blocks))
             notes.append(Remark.FIXED_EFFECTS(role="blocks", name=blocks.name))
-        if frozen := sampler.frozen_units:
+        if frozen := sampler.fixed_units:
             notes.append(Remark.SINGLE_ARM_BLOCKS(units=name_units(frozen, clusters)))
         return Mechanism(
             sampler, frame.variables, x, (drawn,), clusters, blocks, tuple(notes)

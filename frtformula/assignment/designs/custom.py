@@ -19,7 +19,7 @@ from ...linear.groups import Groups, by_unit
 from ...notes import Remark
 from ...sampling.batch import Batch
 from ...sampling.paged import Paged
-from ...sampling.sampler import Listing, Sampler, to_tile
+from ...sampling.sampler import Enumeration, Sampler, to_tile
 from ..base import Assignment, Mechanism, constant_in_clusters
 
 
@@ -175,7 +175,7 @@ class _Supplied(Paged):
             )
         return draws
 
-    def enumerated(self, limit: int) -> Listing | None:
+    def enumerated(self, limit: int) -> Enumeration | None:
         if self._function is not None or len(self.array) > limit:
             return None
         observed = np.column_stack([variable.values for variable in self._variables])
@@ -193,7 +193,7 @@ class _Supplied(Paged):
         return draws.mean(axis=0)
 
 
-class _EachOnce(Listing):
+class _EachOnce(Enumeration):
     def __init__(self, source: Sampler, array: np.ndarray, exact: bool) -> None:
         super().__init__(source, len(array), exact)
         self.array = array

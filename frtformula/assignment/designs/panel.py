@@ -13,7 +13,7 @@ from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...linear.memory import require_room
 from ...notes import Note, Remark
-from ...sampling.paths import Paths
+from ...sampling.histories import HistoryPermutation
 from ...sampling.permutation import Permutation
 from ...sampling.support import Direction, discretise
 from ...support import Feature
@@ -98,7 +98,7 @@ class Panel(Assignment):
         whole = frame.assigned or frame
         wide = whole.groupings[unit_names]
         if any(wide.varies(variable.values).any() for variable in whole.variables):
-            sampler, how = self._paths(frame, block)
+            sampler, how = self._histories(frame, block)
         else:  # A date of adoption, or a group's dummy, stands for the path.
             sampler = Permutation(
                 frame.variables, *discretise(frame.variables), block, units
@@ -111,7 +111,7 @@ class Panel(Assignment):
             periods=f"{times.count:,} periods ({times.name})",
         )
         x, notes = _centred(frame.x, times, blocks)
-        if frozen := sampler.frozen_units:
+        if frozen := sampler.fixed_units:
             notes.append(Remark.SINGLE_HISTORY(units=counted(frozen, "unit")))
         assumes = Remark.ASSUMES_HISTORIES(within=" within blocks" if blocks else "")
         return Mechanism(
@@ -125,33 +125,33 @@ class Panel(Assignment):
             assumes=assumes,
         )
 
-    def _paths(self, frame: Frame, block: np.ndarray) -> tuple[Permutation, str]:
+    def _histories(self, frame: Frame, block: np.ndarray) -> tuple[Permutation, str]:
         """Lay out each unit's path, from all the rows that were assigned."""
         unit_names, time_names, _ = self._needs().groupings
         whole, units = frame.assigned or frame, frame.groupings[unit_names]
         wide, times = whole.groupings[unit_names], whole.groupings[time_names]
         used = frame.kept[whole.kept]
-        paths = _by_period(whole, wide, times)[wide.codes[used][units.firsts()]]
+        histories = _by_period(whole, wide, times)[wide.codes[used][units.firsts()]]
         seen, how = (
-            ~np.isnan(paths[:, :, 0]),
+            ~np.isnan(histories[:, :, 0]),
             f"hands whole paths of {frame.treatment} round",
         )
         if (seen != seen[0]).any():
-            if (filled := _from_adoption(paths, seen)) is not None:
-                paths = filled
+            if (filled := _from_adoption(histories, seen)) is not None:
+                histories = filled
                 how = (
                     f"permutes the dates of adoption of {frame.treatment} (the panel is "
                     "unbalanced, so a date is the first period seen with it)"
                 )
             else:
                 pattern = _distinct_rows(seen)[1]
-                block = block.astype(np.int64) * len(paths) + pattern[units.codes]
+                block = block.astype(np.int64) * len(histories) + pattern[units.codes]
                 how += ", between those seen in the same periods (the panel is unbalanced),"
         distinct, codes = _distinct_rows(
-            np.nan_to_num(paths, posinf=np.inf, neginf=-np.inf)
+            np.nan_to_num(histories, posinf=np.inf, neginf=-np.inf)
         )
         scores = Direction(frame.treatment, _exposure(distinct)[codes][units.codes])
-        sampler = Paths(
+        sampler = HistoryPermutation(
             distinct,
             scores,
             codes=codes[units.codes],
@@ -168,16 +168,16 @@ def _by_period(frame: Frame, units: Groups, times: Groups) -> np.ndarray:
         units.count, times.count, f"the paths of {units.name} over {times.name}"
     )
     values = np.column_stack([variable.values for variable in frame.variables])
-    paths = np.full((units.count, times.count, values.shape[1]), np.nan)
-    paths[units.codes, times.codes] = values
-    if (differs := (paths[units.codes, times.codes] != values).any(axis=1)).any():
+    histories = np.full((units.count, times.count, values.shape[1]), np.nan)
+    histories[units.codes, times.codes] = values
+    if (differs := (histories[units.codes, times.codes] != values).any(axis=1)).any():
         row = differs.argmax()
         raise FRTError(
             f"The treatment {frame.treatment} has several values for "
             f"{units.describe(units.codes[row])} in {times.describe(times.codes[row])}, so "
             "that unit has no single path. Name finer units or periods."
         )
-    return paths
+    return histories
 
 
 def _distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -186,26 +186,28 @@ def _distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[first], codes.ravel()
 
 
-def _from_adoption(paths: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
+def _from_adoption(histories: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
     """Fill the gaps in paths that switch once, all the same way, and never back."""
-    values = np.unique(paths[seen])
-    if paths.shape[2] > 1 or len(values) != 2:
+    values = np.unique(histories[seen])
+    if histories.shape[2] > 1 or len(values) != 2:
         return None
     for before, after in (values, values[::-1]):
-        adopted = np.logical_or.accumulate(paths[:, :, 0] == after, axis=1)
-        if not (adopted & (paths[:, :, 0] == before)).any():
+        adopted = np.logical_or.accumulate(histories[:, :, 0] == after, axis=1)
+        if not (adopted & (histories[:, :, 0] == before)).any():
             return np.expand_dims(np.where(adopted, after, before), 2)
     return None
 
 
-def _exposure(paths: np.ndarray) -> np.ndarray:
+def _exposure(histories: np.ndarray) -> np.ndarray:
     """Score paths on one scale: the time since adoption, or their main way of differing."""
-    finite = paths[np.isfinite(paths)]
-    paths = paths.clip(finite.min() - 1, finite.max() + 1)
-    totals = paths.sum(axis=(1, 2))
-    if _from_adoption(paths, np.ones(paths.shape[:2], bool)) is not None:
+    finite = histories[np.isfinite(histories)]
+    histories = histories.clip(finite.min() - 1, finite.max() + 1)
+    totals = histories.sum(axis=(1, 2))
+    if _from_adoption(histories, np.ones(histories.shape[:2], bool)) is not None:
         return totals
-    moves = (paths - paths.mean(axis=1, keepdims=True)).reshape(len(paths), -1)
+    moves = (histories - histories.mean(axis=1, keepdims=True)).reshape(
+        len(histories), -1
+    )
     moves -= moves.mean(axis=0)
     left, sizes, right = np.linalg.svd(moves, full_matrices=False)
     if sizes[0] <= 1e-9 * np.abs(finite).max():

@@ -16,9 +16,9 @@ from ...linear.groups import Groups, by_unit
 from ...linear.span import independent_columns
 from ...notes import Remark
 from ...sampling.batch import Batch
-from ...sampling.coins import subset_sums
+from ...sampling.bits import subset_sums
 from ...sampling.paged import Paged
-from ...sampling.sampler import Listing, Sampler
+from ...sampling.sampler import Enumeration, Sampler
 from ...sampling.support import arm_directions
 from ...support import Feature
 from ..base import Assignment, Mechanism
@@ -197,11 +197,11 @@ class _Balanced(Paged):
     def _candidates(self, batch: Batch) -> np.ndarray:
         """Draw a batch of candidates; give those that pass, as ``[replicate, unit]``."""
         base = self._base
-        if base.coins is None:
+        if base.bit_sampler is None:
             tile = base.draw(batch.key, batch.first, batch.groups * LANES)[0]
             return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
         bits, sums = (
-            base.coins.draw(batch),
+            base.bit_sampler.draw(batch),
             np.empty((len(self._columns), batch.groups * LANES)),
         )
         subset_sums(bits, self._columns, sums, batch.work)
@@ -213,7 +213,7 @@ class _Balanced(Paged):
         )
 
     def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
-        is_cheap = self._base.coins is not None
+        is_cheap = self._base.bit_sampler is not None
         most = max((2**24 if is_cheap else 2**18) // self.units // LANES, 1)
         accepted: list[np.ndarray] = []
         found = tried = 0
@@ -237,7 +237,7 @@ class _Balanced(Paged):
         """Apply the rule to each replicate of a tile of codes."""
         return self._distances(tile) <= self.limit
 
-    def enumerated(self, limit: int) -> Listing | None:
+    def enumerated(self, limit: int) -> Enumeration | None:
         candidates = self._base.enumerated(limit)
         return candidates and _Accepted(self, candidates)
 
@@ -247,19 +247,19 @@ class _Balanced(Paged):
         return other
 
 
-class _Accepted(Listing):
+class _Accepted(Enumeration):
     """All candidates, of which those that fail the rule have no weight."""
 
-    def __init__(self, rule: _Balanced, candidates: Listing) -> None:
+    def __init__(self, rule: _Balanced, candidates: Enumeration) -> None:
         super().__init__(rule, candidates.size)
         self._rule, self._candidates = rule, candidates
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         self._candidates.fill(batch, start, out)
 
-    def weights(self, first: int, size: int) -> np.ndarray:
+    def masses(self, first: int, size: int) -> np.ndarray:
         tile = self._candidates.draw(0, first, size)[0]
-        prior = self._candidates.weights(first, size)
+        prior = self._candidates.masses(first, size)
         return np.where(
             self._rule.accepts(tile)[:size], 1.0 if prior is None else prior, 0
         )

@@ -139,14 +139,14 @@ class TreatmentModel(Assignment):
 
 def _overlap(fit: ModelFit) -> tuple[tuple[Note, ...], tuple[Advice, ...]]:
     """Give the note, or the alarm, on units that cannot have another treatment."""
-    if fit.certain is None or not fit.certain.any():
+    if fit.separated is None or not fit.separated.any():
         return (), ()
     name = fit.inputs.variable.name
-    if fit.certain.all():
+    if fit.separated.all():
         words = (
             f"The covariates determine {name} for every unit (complete separation), so "
             "there is nothing to test: each replicate repeats the observed assignment."
         )
         return (), (Advice(words),)
-    units = name_units(int(fit.certain.sum()), fit.inputs.clusters)
+    units = name_units(int(fit.separated.sum()), fit.inputs.clusters)
     return (Remark.SEPARATED(treatment=name, units=units),), ()

@@ -10,8 +10,8 @@ from scipy.special import expit, log_expit, log_ndtr, logit, ndtri
 from ...data.frame import Frame
 from ...linear.groups import by_unit
 from ...linear.span import WeightedLeastSquares
-from ...sampling.categories import Categories, logit_cuts, probit_cuts
-from ...sampling.index import Index, Uncertainty
+from ...sampling.categorical import CategoricalSampler, logit_cuts, probit_cuts
+from ...sampling.predictor import LinearPredictor, NormalPosterior
 from ...sampling.support import discretise
 from ...streams import Stream
 from .base import TreatmentModel
@@ -33,7 +33,7 @@ def _logit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def fit_binary(
     inputs: ModelInputs, event: np.ndarray, link: str, title: str, stream: int
-) -> tuple[Index, Equation, np.ndarray]:
+) -> tuple[LinearPredictor, Equation, np.ndarray]:
     """Model P(event); give the predictor, the equation, and the certain units."""
     likelihood, quantile = (_probit, ndtri) if link == "probit" else (_logit, logit)
     title, covariates = f"{title} ({link})", inputs.covariates
@@ -42,7 +42,7 @@ def fit_binary(
         equation = Equation(
             title, covariates, quantile(p), event - p, p * (1 - p), None
         )
-        return Index(quantile(p)), equation, np.zeros(len(p), bool)
+        return LinearPredictor(quantile(p)), equation, np.zeros(len(p), bool)
     sign = np.where(event, 1.0, -1.0)
 
     def on_rows(rows: np.ndarray | slice) -> Objective:
@@ -56,14 +56,16 @@ def fit_binary(
 
     start, whole = np.full(len(sign), quantile(event.mean())), on_rows(slice(None))
     predictor, score, weights = fit_index(covariates.span, start, whole, on_rows)
-    certain = sign * predictor > -quantile(CERTAIN)
-    weights[certain] = 0
-    uncertainty = Uncertainty.of(WeightedLeastSquares(covariates.span, weights), stream)
-    index = inputs.pinned(inputs.index(predictor, uncertainty), certain, sign)
+    separated = sign * predictor > -quantile(CERTAIN)
+    weights[separated] = 0
+    uncertainty = NormalPosterior.of(
+        WeightedLeastSquares(covariates.span, weights), stream
+    )
+    index = inputs.pinned(inputs.index(predictor, uncertainty), separated, sign)
     return (
         index,
         Equation(title, covariates, predictor, score, weights, uncertainty),
-        certain,
+        separated,
     )
 
 
@@ -81,15 +83,15 @@ class _Binary(TreatmentModel):
             )
         title = f"P({inputs.variable.name} = {inputs.variable.label(support[1, 0])})"
         event = by_unit(codes, inputs.clusters) == 1
-        index, equation, certain = fit_binary(
+        index, equation, separated = fit_binary(
             inputs, event, self._link, title, inputs.stream + Stream.MEAN_POSTERIOR
         )
         cuts = probit_cuts if self._link == "probit" else logit_cuts
-        sampler = Categories(
+        sampler = CategoricalSampler(
             [index], cuts, support, codes, inputs.clusters, inputs.stream
         )
         kind = self._link if self.learner is None else "probability"
-        return ModelFit(inputs, sampler, f"{kind} model", [equation], certain)
+        return ModelFit(inputs, sampler, f"{kind} model", [equation], separated)
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,12 +9,12 @@ from ...arguments import one_of
 from ...data.frame import Frame, Needs
 from ...errors import FRTError
 from ...notes import Remark
-from ...sampling.amounts import Amounts
+from ...sampling.continuous import ContinuousSampler
 from ...streams import Stream
 from .base import TreatmentModel
 from .binary import fit_binary
-from .fitting.amounts import fit_amounts
 from .fitting.inputs import ModelFit, ModelInputs
+from .fitting.location_scale import fit_location_scale
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,7 @@ class Continuous(TreatmentModel):
     def _needs(self) -> Needs:
         return super()._needs() + Needs(formulas=(self.scale,) if self.scale else ())
 
-    def _fit_amounts(
+    def _fit_location_scale(
         self, inputs: ModelInputs, frame: Frame, logged: bool, seen: np.ndarray
     ) -> ModelFit:
         if inputs.variable.labels is not None:
@@ -58,7 +58,9 @@ class Continuous(TreatmentModel):
             if self.scale
             else None
         )
-        fit = fit_amounts(inputs, logged, self.errors == "empirical", scale, seen)
+        fit = fit_location_scale(
+            inputs, logged, self.errors == "empirical", scale, seen
+        )
         if logged and self.scale:  # The spread of a log moves the mean of the amount.
             fit.also_given = (frame.formulas[self.scale],)
         return fit
@@ -94,7 +96,7 @@ class Gaussian(Continuous):
 
     def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
         everyone = np.ones(len(inputs.values), bool)
-        return self._fit_amounts(inputs, frame, inputs.formula.logged, everyone)
+        return self._fit_location_scale(inputs, frame, inputs.formula.logged, everyone)
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,7 +119,7 @@ class LogNormal(Continuous):
     def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
         # With log(w) as the test's only term, the treatment is the log already.
         logged = not inputs.formula.is_log_term
-        return self._fit_amounts(
+        return self._fit_location_scale(
             inputs, frame, logged, np.ones(len(inputs.values), bool)
         )
 
@@ -142,22 +144,22 @@ class TwoPart(Continuous):
 
     def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
         name, positive = inputs.variable.name, inputs.values != 0
-        fit = self._fit_amounts(inputs, frame, True, positive)
+        fit = self._fit_location_scale(inputs, frame, True, positive)
         if positive.all():
             raise inputs.refuse("with some zeros", "has none", "LogNormal")
-        gate, equation, certain = fit_binary(
+        hurdle, equation, separated = fit_binary(
             inputs,
             positive,
             "probit",
             f"P({name} > 0)",
             inputs.stream + Stream.GATE_POSTERIOR,
         )
-        assert isinstance(fit.sampler, Amounts)
-        fit.sampler = replace(fit.sampler, gate=gate)
+        assert isinstance(fit.sampler, ContinuousSampler)
+        fit.sampler = replace(fit.sampler, hurdle=hurdle)
         fit.equations.insert(0, equation)
         first = "a probit" if self.learner is None else "a probability"
         fit.words = f"two-part model: {first} for {name} > 0, then a {fit.words}"
-        fit.certain = certain & ~positive
-        if always := int((certain & positive).sum()):
+        fit.separated = separated & ~positive
+        if always := int((separated & positive).sum()):
             fit.notes.append(Remark.SEPARATED_POSITIVE(treatment=name, count=always))
         return fit

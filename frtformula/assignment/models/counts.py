@@ -7,8 +7,8 @@ import numpy as np
 
 from ...data.frame import Frame
 from ...linear.span import WeightedLeastSquares
-from ...sampling.counts import WIDEST, Counts, log_mass
-from ...sampling.index import Uncertainty
+from ...sampling.counts import WIDEST, CountSampler, log_mass
+from ...sampling.predictor import NormalPosterior
 from ...streams import Stream
 from .base import TreatmentModel
 from .fitting.equation import Equation
@@ -82,25 +82,25 @@ class _Count(TreatmentModel):
         if (mean + alpha * mean**2).max() > WIDEST**2:
             needs = f"whose standard deviation is under {WIDEST:,}"
             raise inputs.refuse(needs, "is spread more widely", "LogNormal or TwoPart")
-        certain = (count == 0) & (mean < CERTAIN)
-        weights[certain] = 0
+        separated = (count == 0) & (mean < CERTAIN)
+        weights[separated] = 0
         uncertainty = None
         if self.learner is None:
-            uncertainty = Uncertainty.of(
+            uncertainty = NormalPosterior.of(
                 WeightedLeastSquares(span, weights),
                 inputs.stream + Stream.MEAN_POSTERIOR,
             )
-        index = inputs.pinned(inputs.index(log_mean, uncertainty), certain, -1)
+        index = inputs.pinned(inputs.index(log_mean, uncertainty), separated, -1)
         title = f"Log of the mean of {inputs.variable.name}"
         remark = f"Variance: mean + {alpha:.6g} * mean^2."
         return ModelFit(
             inputs,
-            Counts(
+            CountSampler(
                 index, alpha, log_alpha_sd if self.posterior else 0.0, inputs.stream
             ),
             "negative binomial model" if self._dispersed else "Poisson model",
             [Equation(title, inputs.covariates, log_mean, score, weights, uncertainty)],
-            certain,
+            separated,
             remarks=[remark] if self._dispersed else [],
         )
 

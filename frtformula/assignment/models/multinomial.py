@@ -7,8 +7,8 @@ from scipy.special import log_softmax, softmax
 
 from ...data.frame import Frame
 from ...notes import Remark
-from ...sampling.categories import Categories, softmax_cuts
-from ...sampling.index import Index
+from ...sampling.categorical import CategoricalSampler, softmax_cuts
+from ...sampling.predictor import LinearPredictor
 from .base import TreatmentModel
 from .fitting.arms import Arms
 from .fitting.equation import Equation
@@ -36,13 +36,13 @@ class Multinomial(TreatmentModel):
     """
 
     def _fit(self, inputs: ModelInputs, frame: Frame) -> ModelFit:
-        arms, certain = Arms(inputs), None
+        arms, separated = Arms(inputs), None
         if self.learner is None:
-            indices, equations, certain = _fit_logit(arms)
+            indices, equations, separated = _fit_logit(arms)
         else:
             p, equations = arms.learnt()
             indices = arms.fixed(np.log(p.T))
-        sampler = Categories(
+        sampler = CategoricalSampler(
             indices,
             softmax_cuts,
             arms.support,
@@ -52,17 +52,17 @@ class Multinomial(TreatmentModel):
         )
         kind = "multinomial logit" if self.learner is None else "probability"
         fit = ModelFit(
-            inputs, sampler, f"{kind} model of {arms.count} arms", equations, certain
+            inputs, sampler, f"{kind} model of {arms.count} arms", equations, separated
         )
         barred = (sampler.probabilities() == 0).any(axis=1)
-        if certain is not None and (partly := int((barred & ~certain).sum())):
+        if separated is not None and (partly := int((barred & ~separated).sum())):
             fit.notes.append(
                 Remark.SEPARATED_ARMS(treatment=inputs.variable.name, count=partly)
             )
         return fit
 
 
-def _fit_logit(arms: Arms) -> tuple[list[Index], list[Equation], np.ndarray]:
+def _fit_logit(arms: Arms) -> tuple[list[LinearPredictor], list[Equation], np.ndarray]:
     inputs, design, free = arms.inputs, arms.design(), arms.count - 1
     width = design.shape[1]
 
@@ -87,7 +87,7 @@ def _fit_logit(arms: Arms) -> tuple[list[Index], list[Equation], np.ndarray]:
     fitted = predictors(theta)
     p = softmax(fitted, axis=0)
     barred = (p < CERTAIN) & (arms.chosen.T == 0)
-    indices, equations = [inputs.pinned(Index(fitted[0]), barred[0], -1)], []
+    indices, equations = [inputs.pinned(LinearPredictor(fitted[0]), barred[0], -1)], []
     for k in range(1, arms.count):
         uncertainty = arms.uncertainty(root[(k - 1) * width : k * width])
         indices.append(

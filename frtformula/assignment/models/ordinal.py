@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from ...data.frame import Frame
-from ...sampling.categories import Categories, cuts_of, probit_cuts
-from ...sampling.index import Index
+from ...sampling.categorical import CategoricalSampler, cuts_of, probit_cuts
+from ...sampling.predictor import LinearPredictor
 from .base import TreatmentModel
 from .fitting.arms import Arms
 from .fitting.equation import Equation
@@ -46,9 +46,9 @@ class Ordinal(TreatmentModel):
                 "is unordered",
                 "pandas.Categorical(..., categories=[...], ordered=True), or Multinomial",
             )
-        certain, remarks = None, []
+        separated, remarks = None, []
         if self.learner is None:
-            indices, equation, certain = _fit_probit(arms)
+            indices, equation, separated = _fit_probit(arms)
             equations, first = [equation], indices[0].value
             finite = np.isfinite([index.value for index in indices]).all(axis=0)
             if finite.any():
@@ -58,7 +58,7 @@ class Ordinal(TreatmentModel):
         else:
             p, equations = arms.learnt()
             indices = arms.fixed(-cuts_of(p.T))
-        sampler = Categories(
+        sampler = CategoricalSampler(
             indices,
             probit_cuts,
             arms.support,
@@ -68,7 +68,7 @@ class Ordinal(TreatmentModel):
         )
         kind = "ordered probit" if self.learner is None else "probability"
         words = f"{kind} model of {arms.count} arms"
-        return ModelFit(inputs, sampler, words, equations, certain, remarks=remarks)
+        return ModelFit(inputs, sampler, words, equations, separated, remarks=remarks)
 
 
 def _interval(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -83,7 +83,7 @@ def _interval(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
     return log_p, *(np.exp(-0.5 * end**2 - constant - log_p) for end in (low, high))
 
 
-def _fit_probit(arms: Arms) -> tuple[list[Index], Equation, np.ndarray]:
+def _fit_probit(arms: Arms) -> tuple[list[LinearPredictor], Equation, np.ndarray]:
     """Fit P(code > k) = Phi(x'b - cut k). The parameters are the cuts, then b."""
     inputs, slopes, cuts = arms.inputs, arms.design()[:, 1:], arms.count - 1
     lower = np.column_stack([arms.chosen[:, 1:], -slopes])

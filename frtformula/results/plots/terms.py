@@ -23,10 +23,10 @@ def _places(terms: Sequence[str]) -> np.ndarray | None:
 
 
 def _quantiles(
-    values: np.ndarray, weights: np.ndarray, shares: Sequence[float]
+    values: np.ndarray, masses: np.ndarray, shares: Sequence[float]
 ) -> np.ndarray:
     order = np.argsort(values)
-    below = np.cumsum(weights[order]) / weights.sum()
+    below = np.cumsum(masses[order]) / masses.sum()
     return values[order][np.searchsorted(below, shares).clip(max=len(values) - 1)]
 
 
@@ -37,7 +37,7 @@ def plot_effects(
     pvalues: pd.Series,
     observed: np.ndarray,
     replicates: np.ndarray,
-    weights: np.ndarray,
+    masses: np.ndarray,
 ) -> Axes:
     """Draw the estimates ``[term, outcome]`` against those of the replicates.
 
@@ -50,21 +50,17 @@ def plot_effects(
             pd.Series(observed[0] + null, names),
             f"Least-squares effect of {frame.effects[0]}",
         )
-        return plot_reference(
-            ax, table, weights, own, pvalues, label, shades_tail=False
-        )
+        return plot_reference(ax, table, masses, own, pvalues, label, shades_tail=False)
     outcome, observed, replicates = names[0], observed[:, 0], replicates[:, 0]
     ax, defined = axes(ax, width=7.2), np.isfinite(replicates).all(axis=0)
-    replicates, weights = replicates[:, defined], weights[defined]
+    replicates, masses = replicates[:, defined], masses[defined]
     own = np.array(
-        [_quantiles(values, weights, [0.025, 0.975]) for values in replicates]
+        [_quantiles(values, masses, [0.025, 0.975]) for values in replicates]
     )
-    centre = np.average(replicates, axis=1, weights=weights)
+    centre = np.average(replicates, axis=1, weights=masses)
     gaps = replicates - centre[:, None]
-    spread = np.sqrt(np.average(gaps**2, axis=1, weights=weights)) + 1e-300
-    reach = spread * _quantiles(
-        np.abs(gaps / spread[:, None]).max(axis=0), weights, [0.95]
-    )
+    sd = np.sqrt(np.average(gaps**2, axis=1, weights=masses)) + 1e-300
+    reach = sd * _quantiles(np.abs(gaps / sd[:, None]).max(axis=0), masses, [0.95])
     periods = _places(terms)
     places = np.arange(len(terms)) if periods is None else periods
     width = 0.6 * np.diff(np.sort(places)).min()

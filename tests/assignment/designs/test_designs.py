@@ -149,7 +149,7 @@ class TestBernoulli:
         x = with_intercept(self.prob)
         values = np.array([t_pos(Y, w, x) for w in every[chance > 0]])
         assert result.n_resamples == 64
-        assert result._count.weights.sum() == pytest.approx(1)
+        assert result._count.masses.sum() == pytest.approx(1)
         assert result.pvalue == pytest.approx(
             chance[chance > 0] @ (values >= result.statistic - 1e-9)
         )

@@ -93,7 +93,7 @@ def test_without_a_table_of_cells(monkeypatch):
         ).null_distribution
 
     want = run()
-    monkeypatch.setattr("frtformula.sampling.cells.Cells.of", lambda *_: None)
+    monkeypatch.setattr("frtformula.sampling.cells.ColumnTable.of", lambda *_: None)
     np.testing.assert_allclose(run(), want)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ....linear.covariates import Covariates
 from ....linear.groups import by_unit
 from ....linear.memory import require_room
-from ....sampling.index import Index, Uncertainty
+from ....sampling.predictor import LinearPredictor, NormalPosterior
 from ....sampling.support import discretise
 from ....streams import Stream
 from .equation import Equation
@@ -42,10 +42,12 @@ class Arms:
         """Name an arm."""
         return str(self.inputs.variable.label(self.support[code, 0]))
 
-    def uncertainty(self, root: np.ndarray) -> Uncertainty:
+    def uncertainty(self, root: np.ndarray) -> NormalPosterior:
         """Convert a root of the covariance of one equation's coefficients."""
         span, stream = self.covariates.span, self.inputs.stream + Stream.MEAN_POSTERIOR
-        return Uncertainty(span, root[1:] * self.scale, root[:1], np.zeros(1), stream)
+        return NormalPosterior(
+            span, root[1:] * self.scale, root[:1], np.zeros(1), stream
+        )
 
     def learnt(self) -> tuple[np.ndarray, list[Equation]]:
         """Predict the probabilities ``[unit, code]`` with the learner."""
@@ -63,6 +65,6 @@ class Arms:
             for k in range(self.count)
         ]
 
-    def fixed(self, values: np.ndarray) -> list[Index]:
+    def fixed(self, values: np.ndarray) -> list[LinearPredictor]:
         """Wrap predictors that never move."""
-        return [Index(np.ascontiguousarray(value)) for value in values]
+        return [LinearPredictor(np.ascontiguousarray(value)) for value in values]

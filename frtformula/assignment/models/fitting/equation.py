@@ -7,7 +7,7 @@ import pandas as pd
 
 from ....linear.covariates import Covariates
 from ....report.table import Table, figure
-from ....sampling.index import Uncertainty
+from ....sampling.predictor import NormalPosterior
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Equation:
     predictor: np.ndarray
     score: np.ndarray
     weights: np.ndarray
-    uncertainty: Uncertainty | None
+    uncertainty: NormalPosterior | None
     models_mean: bool = True
 
     def coefficients(self) -> pd.DataFrame:
@@ -65,7 +65,12 @@ class Equation:
             )
             caption += f", with {' and '.join(levels)} absorbed"
         rows = [
-            (str(name), figure(estimate), figure(error), figure(estimate / error))
-            for name, estimate, error in self.coefficients().itertuples()
+            (
+                str(name),
+                figure(estimate),
+                figure(std_error),
+                figure(estimate / std_error),
+            )
+            for name, estimate, std_error in self.coefficients().itertuples()
         ]
         return Table(("term", "coef", "std err", "z"), rows, caption=caption)

@@ -14,7 +14,7 @@ from ....learners import Learner, cross_fit
 from ....linear.covariates import Covariates
 from ....linear.groups import Groups
 from ....notes import Note
-from ....sampling.index import Index, Uncertainty
+from ....sampling.predictor import LinearPredictor, NormalPosterior
 from ....sampling.sampler import Sampler
 from ....streams import Purpose, key_from
 from .equation import Equation
@@ -46,9 +46,11 @@ class ModelInputs:
     stream: int
     seed: int
 
-    def index(self, value: np.ndarray, uncertainty: Uncertainty | None) -> Index:
+    def index(
+        self, value: np.ndarray, uncertainty: NormalPosterior | None
+    ) -> LinearPredictor:
         """Make the predictor of replicates, moving as the model's options ask."""
-        index = Index(value, uncertainty if self.model.posterior else None)
+        index = LinearPredictor(value, uncertainty if self.model.posterior else None)
         if not self.formula.moving or uncertainty is None:
             return index
         span = uncertainty.span
@@ -59,12 +61,14 @@ class ModelInputs:
         moving = slopes[list(self.formula.moving)]
         return replace(index, slopes=moving, coordinates=value @ span.basis)
 
-    def pinned(self, index: Index, certain: np.ndarray, sign: Any) -> Index:
+    def pinned(
+        self, index: LinearPredictor, separated: np.ndarray, sign: Any
+    ) -> LinearPredictor:
         """Send the predictor to infinity where the covariates fix the treatment."""
         if self.formula.moving:  # Another draw of an earlier treatment may free it.
             return index
         return replace(
-            index, value=np.where(certain, np.copysign(np.inf, sign), index.value)
+            index, value=np.where(separated, np.copysign(np.inf, sign), index.value)
         )
 
     def learn(
@@ -99,7 +103,7 @@ class ModelInputs:
 class ModelFit:
     """A fitted model.
 
-    `certain` marks the units whose treatment the covariates determine, and `errors`
+    `separated` marks the units whose treatment the covariates determine, and `residuals`
     holds the standardised residuals of a continuous model. `also_given` are covariates
     that move the treatment's mean from outside the model's formula. A model of logs is
     `overfitted` if the noise in its predictions widens the replicates.
@@ -109,8 +113,8 @@ class ModelFit:
     sampler: Sampler
     words: str
     equations: list[Equation]
-    certain: np.ndarray | None = None
-    errors: np.ndarray | None = None
+    separated: np.ndarray | None = None
+    residuals: np.ndarray | None = None
     also_given: tuple[Covariates, ...] = ()
     overfitted: bool = False
     remarks: list[str] = field(default_factory=list)
@@ -119,4 +123,4 @@ class ModelFit:
     @property
     def is_separated(self) -> bool:
         """Whether the covariates determine the treatment of every unit."""
-        return self.certain is not None and bool(self.certain.all())
+        return self.separated is not None and bool(self.separated.all())

@@ -14,8 +14,8 @@ from ..kernels.bits import unpack
 from ..linear.groups import Groups, by_unit
 from ..streams import PER_MODEL, Stream
 from .batch import Batch, Tilt
-from .coins import Coins
-from .index import Index, by_replicate
+from .bits import BernoulliBits
+from .predictor import LinearPredictor, by_replicate
 from .sampler import KernelCall, Sampler, run
 from .support import Direction
 
@@ -50,12 +50,12 @@ def _masses(cuts: np.ndarray) -> np.ndarray:
     return np.diff(ndtr(cuts), axis=0, prepend=0.0, append=1.0)
 
 
-class Categories(Sampler):
+class CategoricalSampler(Sampler):
     """Draws a code for each unit independently."""
 
     def __init__(
         self,
-        indices: Sequence[Index],
+        indices: Sequence[LinearPredictor],
         link: Link,
         support: np.ndarray,
         codes: np.ndarray,
@@ -71,7 +71,9 @@ class Categories(Sampler):
         self._is_fixed = all(index.is_fixed for index in indices)
         self._known: np.ndarray | None = None
         if self._is_fixed and len(support) == 2:
-            self.coins = Coins(ndtr(-self._fitted[0]), stream // PER_MODEL)
+            self.bit_sampler = BernoulliBits(
+                ndtr(-self._fitted[0]), stream // PER_MODEL
+            )
 
     @classmethod
     def known(
@@ -83,7 +85,7 @@ class Categories(Sampler):
         stream: int = 0,
     ) -> Self:
         """Draw with the probabilities ``[unit, code]``."""
-        indices = [Index(-cut) for cut in cuts_of(probabilities.T)]
+        indices = [LinearPredictor(-cut) for cut in cuts_of(probabilities.T)]
         sampler = cls(indices, probit_cuts, support, codes, clusters, stream)
         sampler._known = probabilities
         return sampler
@@ -101,8 +103,8 @@ class Categories(Sampler):
         return self._is_fixed and not (tilt and self._is_unordered)
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
-        if self.coins is not None and batch.tilt is None:
-            return unpack, (start, self.coins.draw(batch))
+        if self.bit_sampler is not None and batch.tilt is None:
+            return unpack, (start, self.bit_sampler.draw(batch))
         return self._call(batch, start, self._fitted[:, start:stop])
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
@@ -153,4 +155,6 @@ class Categories(Sampler):
         inside = np.ix_(np.flatnonzero(np.isin(codes, (a, b))), np.array([a, b]))
         masses[inside] = self.probabilities()[inside] + 1e-200 * masses[inside]
         masses /= masses.sum(axis=1, keepdims=True)
-        return Categories.known(masses, self.support, self.codes, self._clusters)
+        return CategoricalSampler.known(
+            masses, self.support, self.codes, self._clusters
+        )

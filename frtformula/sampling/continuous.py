@@ -11,42 +11,46 @@ from ..kernels import models
 from ..kernels.lanes import LANES
 from ..streams import Stream
 from .batch import Batch, Tilt
-from .index import Index, by_replicate, sigma_ratio
+from .predictor import LinearPredictor, by_replicate, sigma_ratio
 from .sampler import KernelCall, Sampler, run
 
 
 @dataclass(eq=False)
-class Amounts(Sampler):
+class ContinuousSampler(Sampler):
     """Draws ``mean + sd * e``, or its exponential, or zero behind a probit `gate`.
 
-    e is normal, or one of the standardised residuals `errors`. With `df`, the standard
+    e is normal, or one of the standardised residuals `residuals`. With `df`, the standard
     deviation is drawn from its posterior too.
     """
 
-    mean: Index
-    log_sd: Index
-    errors: np.ndarray | None
+    mean: LinearPredictor
+    log_sd: LinearPredictor
+    residuals: np.ndarray | None
     logged: bool
     df: float | None
     stream: int
-    gate: Index | None = None
+    hurdle: LinearPredictor | None = None
 
     def __post_init__(self) -> None:
-        indices = [self.mean, self.log_sd, *filter(None, [self.gate])]
+        indices = [self.mean, self.log_sd, *filter(None, [self.hurdle])]
         self._is_fixed = all(index.is_fixed for index in indices)
         self._table = (
-            None if self.errors is None else models.quantile_table(self.errors)
+            None if self.residuals is None else models.quantile_table(self.residuals)
         )
         self._fitted = self._law([index.value for index in indices])
-        if self.gate is not None:
-            closed = np.round(ndtr(-self.gate.value) * 2**32) - 1
-            self._closed = closed.clip(0, 2**32 - 1).astype(np.uint32)
+        if self.hurdle is not None:
+            zero_cut = np.round(ndtr(-self.hurdle.value) * 2**32) - 1
+            self._zero_cut = zero_cut.clip(0, 2**32 - 1).astype(np.uint32)
 
     def _law(self, predictors: list[np.ndarray]) -> list[np.ndarray]:
-        mean, log_sd, *gate = predictors
+        mean, log_sd, *hurdle = predictors
         with np.errstate(over="ignore"):
             location = np.exp(mean) if self.logged else mean
-            return [location, np.exp(log_sd), *((-g).astype(np.float32) for g in gate)]
+            return [
+                location,
+                np.exp(log_sd),
+                *((-g).astype(np.float32) for g in hurdle),
+            ]
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         run(self.call(batch, start, start + out.shape[2]), out[0])
@@ -61,18 +65,18 @@ class Amounts(Sampler):
             stream = self.stream + Stream.DISPERSION_POSTERIOR
             ratio = sigma_ratio(batch, stream, self.df) if self.df else None
             mean = self.mean.at(batch, start, stop, 1.0 if ratio is None else ratio)
-            others = (i.at(batch, start, stop) for i in (self.log_sd, self.gate) if i)
+            others = (i.at(batch, start, stop) for i in (self.log_sd, self.hurdle) if i)
             predictors = by_replicate(mean, *others)
             if ratio is not None:
                 predictors[1] += np.log(ratio)
             law = self._law(predictors)
         # Only a tilted or a redrawn gate needs a normal of its own.
-        is_plain = self.gate is not None and self._is_fixed and batch.tilt is None
-        is_latent = self.gate is not None and not is_plain
-        size = 0 if self.errors is None else len(self.errors)
+        is_plain = self.hurdle is not None and self._is_fixed and batch.tilt is None
+        is_latent = self.hurdle is not None and not is_plain
+        size = 0 if self.residuals is None else len(self.residuals)
         amount = law[0], law[1], self._table, size, self.logged or None
         rest = (
-            self._closed[start:stop] if is_plain else None,
+            self._zero_cut[start:stop] if is_plain else None,
             batch.words(stop - start),
             batch.work.array("errors", (stop - start, LANES), np.float32),
         )
@@ -91,13 +95,13 @@ class Amounts(Sampler):
         mean, sd = self._fitted[:2]
         if self.logged and sd.max() > 5:  # The mean is then in tails never drawn.
             return None
-        if self.logged and self.errors is None:
+        if self.logged and self.residuals is None:
             mean = mean * np.exp(sd**2 / 2)
-        elif self.logged and self.errors is not None:
+        elif self.logged and self.residuals is not None:
             if sd.min() < sd.max():
                 return None
-            mean = mean * np.exp(sd[0] * self.errors).mean()
-        return (mean * ndtr(self.gate.value) if self.gate else mean)[:, None]
+            mean = mean * np.exp(sd[0] * self.residuals).mean()
+        return (mean * ndtr(self.hurdle.value) if self.hurdle else mean)[:, None]
 
-    def chance_of_zero(self) -> np.ndarray | None:
-        return None if self.gate is None else ndtr(-self.gate.value)
+    def probability_of_zero(self) -> np.ndarray | None:
+        return None if self.hurdle is None else ndtr(-self.hurdle.value)

@@ -14,7 +14,7 @@ from .batch import Batch
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
+class NormalPosterior:
     """A normal posterior of the predictor, about its fitted value.
 
     The coordinates in the span's basis are ``root @ e``, and the intercept or the
@@ -29,7 +29,7 @@ class Uncertainty:
     stream: int
 
     @classmethod
-    def of(cls, fit: WeightedLeastSquares, stream: int) -> Uncertainty:
+    def of(cls, fit: WeightedLeastSquares, stream: int) -> NormalPosterior:
         """Take the inverse of the information that the weights stand for."""
         return cls(
             fit.span, fit.root, -fit.centres @ fit.root, np.sqrt(fit.inverse), stream
@@ -50,7 +50,7 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
+class LinearPredictor:
     """A fitted value by unit, plus what moves it.
 
     `slopes` turns coordinates in the span's basis into coefficients of the columns
@@ -59,7 +59,7 @@ class Index:
     """
 
     value: np.ndarray
-    uncertainty: Uncertainty | None = None
+    uncertainty: NormalPosterior | None = None
     slopes: np.ndarray | None = None
     coordinates: np.ndarray | None = None
 
@@ -68,18 +68,18 @@ class Index:
         """Whether it is the same in every replicate."""
         return self.uncertainty is None and self.slopes is None
 
-    def at(self, batch: Batch, start: int, stop: int, spread: Any = 1.0) -> np.ndarray:
-        """Give it by unit, or by unit and replicate. `spread` scales the posterior."""
+    def at(self, batch: Batch, start: int, stop: int, scale: Any = 1.0) -> np.ndarray:
+        """Give it by unit, or by unit and replicate. `scale` scales the posterior."""
         if self.is_fixed:
             return self.value[start:stop]
         out = np.zeros((batch.groups, stop - start, LANES))
         out += self.value[start:stop, None]
         if self.uncertainty is not None:
-            out += spread * self.uncertainty.draw(batch, start, stop)
+            out += scale * self.uncertainty.draw(batch, start, stop)
         if self.slopes is not None and self.coordinates is not None:
             coordinates = self.coordinates[None, :, None]
             if self.uncertainty is not None:
-                coordinates = coordinates + spread * self.uncertainty.coordinates(batch)
+                coordinates = coordinates + scale * self.uncertainty.coordinates(batch)
             slopes = (self.slopes @ coordinates).transpose(0, 2, 1)[:, None]
             out += (batch.memo["change"] * slopes).sum(axis=-1)
         return out

@@ -10,15 +10,15 @@ from .permutation import Permutation
 from .support import Direction
 
 
-class Paths(Permutation):
-    """A code stands for ``paths[code, period, variable]``.
+class HistoryPermutation(Permutation):
+    """A code stands for ``histories[code, period, variable]``.
 
     `scores` ranks the paths for a confounder to tilt.
     """
 
     def __init__(
         self,
-        paths: np.ndarray,
+        histories: np.ndarray,
         scores: Direction,
         *,
         codes: np.ndarray,
@@ -26,12 +26,14 @@ class Paths(Permutation):
         blocks: np.ndarray,
         units: Groups,
     ) -> None:
-        super().__init__((), np.arange(len(paths))[:, None] * 1.0, codes, blocks, units)
-        self.paths, self.period, self._direction = paths, period, scores
+        super().__init__(
+            (), np.arange(len(histories))[:, None] * 1.0, codes, blocks, units
+        )
+        self.histories, self.period, self._direction = histories, period, scores
 
     def decode(self, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
         assert self.period is not None
-        return self.paths[codes, self.period[rows]]
+        return self.histories[codes, self.period[rows]]
 
     def directions(self, variables: Sequence[Variable]) -> list[Direction]:
         return [self._direction]

@@ -9,15 +9,15 @@ import numpy as np
 from ....errors import FRTError
 from ....linear.covariates import Covariates
 from ....linear.span import WeightedLeastSquares
-from ....sampling.amounts import Amounts
-from ....sampling.index import Index, Uncertainty
+from ....sampling.continuous import ContinuousSampler
+from ....sampling.predictor import LinearPredictor, NormalPosterior
 from ....streams import Stream
 from .equation import Equation
 from .inputs import ModelFit, ModelInputs
 from .newton import fit_index
 
 
-def fit_amounts(
+def fit_location_scale(
     inputs: ModelInputs,
     logged: bool,
     empirical: bool,
@@ -46,26 +46,26 @@ def fit_amounts(
             "covariates, or use Probit if the treatment has one positive value."
         )
     log_sd = np.full(len(seen), 0.5 * np.log(residual @ residual / df))
-    spread, equations = None, []
+    scale_posterior, equations = None, []
     if scale is not None:
-        mean, log_sd = _fit_spread(inputs, scale, target, seen, mean, log_sd)
+        mean, log_sd = _fit_scale(inputs, scale, target, seen, mean, log_sd)
         log_sd += 0.5 * np.log(seen.sum() / df)
         residual = (target - mean) * seen
-        spread = Uncertainty.of(
+        scale_posterior = NormalPosterior.of(
             WeightedLeastSquares(scale.span, 2.0 * seen),
             inputs.stream + Stream.SCALE_POSTERIOR,
         )
-    errors = residual * np.exp(-log_sd)
+    residuals = residual * np.exp(-log_sd)
     weights, uncertainty = seen * np.exp(-2 * log_sd), None
     if solver is not None:
         stream = inputs.stream + Stream.MEAN_POSTERIOR
         if scale is None:  # The weights are the solver's, over the one variance.
             uncertainty = _rescaled(
-                Uncertainty.of(solver, stream), unit * np.exp(log_sd[0])
+                NormalPosterior.of(solver, stream), unit * np.exp(log_sd[0])
             )
         else:
             uncertainty = _rescaled(
-                Uncertainty.of(WeightedLeastSquares(span, weights), stream), unit
+                NormalPosterior.of(WeightedLeastSquares(span, weights), stream), unit
             )
     mean, score = centre + unit * mean, residual * weights
     log_sd += np.log(unit)
@@ -74,23 +74,23 @@ def fit_amounts(
         Equation(title, inputs.covariates, mean, score, weights, uncertainty)
     )
     if scale is not None:
-        title, score = f"Log standard deviation of {name}", errors**2 - seen
+        title, score = f"Log standard deviation of {name}", residuals**2 - seen
         equations.append(
-            Equation(title, scale, log_sd, score, 2.0 * seen, spread, False)
+            Equation(title, scale, log_sd, score, 2.0 * seen, scale_posterior, False)
         )
-    errors = errors[seen] - errors[seen].mean()
-    errors /= errors.std()
-    sampler = Amounts(
+    residuals = residuals[seen] - residuals[seen].mean()
+    residuals /= residuals.std()
+    sampler = ContinuousSampler(
         inputs.index(mean, uncertainty),
-        Index(log_sd, spread if inputs.model.posterior else None),
-        errors if empirical else None,
+        LinearPredictor(log_sd, scale_posterior if inputs.model.posterior else None),
+        residuals if empirical else None,
         logged,
         df if inputs.model.posterior and scale is None else None,
         inputs.stream,
     )
     words = "model" if learnt else f"{'log-linear' if logged else 'linear'} model"
     remarks = []
-    words += f" with {'resampled residuals' if empirical else 'normal errors'}"
+    words += f" with {'resampled residuals' if empirical else 'normal residuals'}"
     if scale is not None:
         words += f" whose spread depends on {', '.join(scale.labels) or 'nothing'}"
     else:
@@ -104,13 +104,13 @@ def fit_amounts(
         sampler,
         words,
         equations,
-        errors=errors,
+        residuals=residuals,
         overfitted=overfitted,
         remarks=remarks,
     )
 
 
-def _rescaled(uncertainty: Uncertainty, unit: float) -> Uncertainty:
+def _rescaled(uncertainty: NormalPosterior, unit: float) -> NormalPosterior:
     return replace(
         uncertainty,
         root=uncertainty.root * unit,
@@ -119,7 +119,7 @@ def _rescaled(uncertainty: Uncertainty, unit: float) -> Uncertainty:
     )
 
 
-def _fit_spread(
+def _fit_scale(
     inputs: ModelInputs,
     scale: Covariates,
     target: np.ndarray,

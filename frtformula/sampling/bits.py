@@ -17,11 +17,11 @@ def _packed(flags: np.ndarray) -> np.ndarray:
     return out.view("<u4").astype(np.uint32, copy=False)
 
 
-class Coins:
+class BernoulliBits:
     """Independent bits, whose chances are right to 2**-32."""
 
-    def __init__(self, chance: np.ndarray, model: int = 0) -> None:
-        scaled = np.round(chance * 2.0**WORD)
+    def __init__(self, probability: np.ndarray, model: int = 0) -> None:
+        scaled = np.round(probability * 2.0**WORD)
         self._certain = _packed(scaled == 2.0**WORD)
         digits = np.where(scaled < 2.0**WORD, scaled, 0).astype(np.uint32)
         used = int(np.bitwise_or.reduce(digits)) or 1 << WORD - 1
@@ -47,19 +47,19 @@ class Coins:
 
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
         undecided = batch.work.array("undecided", (STRIP, LANES), np.uint32)
-        chances = self._planes, self._certain
-        kernels.coins(
+        digits_of_each = self._planes, self._certain
+        kernels.bernoulli_bits(
             batch.key,
             self._stream,
             batch.first,
-            *chances,
+            *digits_of_each,
             batch.words(STRIP),
             undecided,
             bits,
         )
 
 
-class MendedCoins(Coins):
+class FixedCountBits(BernoulliBits):
     """Bits with exactly `totals` ones in the blocks that start at `bounds`.
 
     `sizes` counts each block's units that can be drawn, if some are taken.
@@ -83,20 +83,20 @@ class MendedCoins(Coins):
                 break
         super().__init__(np.repeat(rough, np.diff(bounds)), model)
         self._probes = 4 * int(np.clip(tolerance.mean() / 2, 2, 64))
-        self._mending = int(Stream.MENDING) + model * len(totals)
+        self._count_stream = int(Stream.FIXED_COUNTS) + model * len(totals)
 
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
-        self._mend(batch, bits, self._totals[:, None], None)
+        self._fix_counts(batch, bits, self._totals[:, None], None)
 
-    def deal(
+    def draw_with_counts(
         self, batch: Batch, totals: np.ndarray, taken: np.ndarray | None
     ) -> np.ndarray:
         """Draw with other ``totals[block, replicate]``, among the units not `taken`."""
         bits = self._room(batch)
-        self._mend(batch, bits, np.ascontiguousarray(totals, np.int64), taken)
+        self._fix_counts(batch, bits, np.ascontiguousarray(totals, np.int64), taken)
         return bits
 
-    def _mend(
+    def _fix_counts(
         self,
         batch: Batch,
         bits: np.ndarray,
@@ -108,10 +108,10 @@ class MendedCoins(Coins):
             bits &= ~taken
         counts = batch.work.array("counts", (1, LANES), np.uint32)
         place, words = (
-            (batch.key, self._mending, batch.first),
+            (batch.key, self._count_stream, batch.first),
             batch.words(self._probes),
         )
-        kernels.mend(*place, self._bounds, totals, taken, words, counts, bits)
+        kernels.fix_counts(*place, self._bounds, totals, taken, words, counts, bits)
 
 
 def subset_sums(
