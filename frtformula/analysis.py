@@ -9,7 +9,7 @@ from .advice.review import review
 from .advice.structure import DataStructure, explain
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
-from .checks.model import Checks
+from .checks.model import ModelChecks
 from .data.dataset import Dataset
 from .data.frame import Needs
 from .engine.counting import KEPT, count
@@ -30,9 +30,9 @@ from .support import check_support
 
 
 def analyse(
-    call: Call, data: Any, plan: Plan, options: Options, alarms: list[Advice]
+    call: Call, data: Any, plan: Plan, options: Options, warnings: list[Advice]
 ) -> FRTResult:
-    """Run a call. Doubts are added to `alarms` as they arise."""
+    """Run a call. Doubts are added to `warnings` as they arise."""
     reader = (
         PartitionReader(data, call.scope, options)
         if is_partitioned(data)
@@ -42,7 +42,7 @@ def analyse(
     def rebuild(changes: Mapping[str, Any]) -> Analysis:
         return _prepare({**call.arguments, **changes}, reader, plan, [])
 
-    typed = ran = _prepare(call.arguments, reader, plan, alarms)
+    typed = ran = _prepare(call.arguments, reader, plan, warnings)
     adaptation = None
     if call.arguments["adapt"] and call.arguments["assignment"] is None:
         ran = repair(typed, rebuild, adapts=True)
@@ -63,14 +63,14 @@ def analyse(
             ran.evaluator.estimator.std_errors
         )  # Their pass must see the data as they are now.
     findings, doubts = review(typed, ran, run.tally, rebuild, options)
-    alarms += doubts
+    warnings += doubts
     return FRTResult(
         ran.study,
         ran.evaluator,
         options,
         _count=run,
         _findings=findings,
-        _alarms=tuple(map(call.message, alarms)),
+        _warnings=tuple(map(call.message, warnings)),
         _adaptation=adaptation,
     )
 
@@ -79,7 +79,7 @@ def _prepare(
     arguments: Mapping[str, Any],
     reader: TableReader | PartitionReader,
     plan: Plan,
-    alarms: list[Advice],
+    warnings: list[Advice],
 ) -> Analysis:
     """Prepare a call's statistic. Its support is checked before each step that costs."""
     named = choose_statistic(arguments["statistic"])
@@ -93,8 +93,8 @@ def _prepare(
     needs = request.needs() + Needs(
         weights=arguments["weights"], received=arguments["received"]
     )
-    typed, spare, assign = reader.read(
-        arguments["formula"], needs, arguments["missing"], alarms
+    typed, candidates, assign = reader.read(
+        arguments["formula"], needs, arguments["missing"], warnings
     )
     design = request.choose(typed)
     features |= of_formula(typed)
@@ -102,7 +102,9 @@ def _prepare(
     check_support(features, [*supports, statistic])
 
     structure = (
-        DataStructure(typed, design, named, spare, request.is_list) if spare else None
+        DataStructure(typed, design, named, candidates, request.is_list)
+        if candidates
+        else None
     )
     try:
         frame, mechanism, source_for = assign(design, plan)
@@ -122,5 +124,5 @@ def _prepare(
     )
     study.require()
     evaluator = evaluate(study.statistic, setting, frame.outcomes.tested)
-    checks = Checks(evaluator, mechanism.fits)
-    return Analysis(study, evaluator, checks, [*mechanism.alarms, *doubts], structure)
+    checks = ModelChecks(evaluator, mechanism.fits)
+    return Analysis(study, evaluator, checks, [*mechanism.warnings, *doubts], structure)

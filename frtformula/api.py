@@ -170,12 +170,12 @@ def frt(
         "adapt": adapt,
     }
     call = Call(arguments, frt.__kwdefaults__ or {}, scope)
-    alarms: list[Advice] = []
+    warnings: list[Advice] = []
     try:
         with one_blas_thread():
-            return analyse(call, data, plan, options, alarms)
+            return analyse(call, data, plan, options, warnings)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None
     finally:  # A doubt about the data often explains the error that follows it.
-        for alarm in alarms:
-            warn(call.message(alarm), alarm.category)
+        for warning in warnings:
+            warn(call.message(warning), warning.category)

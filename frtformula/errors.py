@@ -95,7 +95,7 @@ class Advice:
     and the tests run each one.
     """
 
-    words: str
+    message: str
     changes: Mapping[str, Any] = field(default_factory=dict)
     category: type[FRTWarning] = AssignmentWarning
 
@@ -104,5 +104,5 @@ class Refusal(FRTError):  # noqa: N818
     """An error whose cure is another call, which `frt` writes out."""
 
     def __init__(self, advice: Advice) -> None:
-        super().__init__(advice.words)
+        super().__init__(advice.message)
         self.advice = advice

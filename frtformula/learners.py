@@ -192,13 +192,13 @@ class _Folds:
             values, codes = np.unique(target[:, 0], return_inverse=True)
             if len(values) == 2:
                 return self.probabilities(np.eye(2)[codes]) @ values[:, None]
-            words = (
+            message = (
                 f"learner={self._name}() is a classifier, but a quantity must be "
                 "predicted here. Pass a regressor, which serves for probabilities too."
             )
             if hasattr(self._template, "predict_proba") or (values % 1).any():
-                raise FRTError(words)
-            warn(words)
+                raise FRTError(message)
+            warn(message)
         try:
             return self._regress(target, self._train)
         except FRTError:
@@ -222,7 +222,7 @@ class _Folds:
     def _fits(
         self, model: Any, target: np.ndarray, strata: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        # Dealing rows that are sorted by class keeps each class in every training set.
+        # Cycling through rows sorted by class keeps each class in every training set.
         order = np.random.default_rng(self._seed).permutation(len(target))
         fold = np.empty(len(target), int)
         fold[order[np.argsort(strata[order], kind="stable")]] = (

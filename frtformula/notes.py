@@ -98,7 +98,7 @@ class Remark(Enum):
 
     # What the assignment assumes, and what it adds to the covariates.
     ASSUMES_DRAWS = "your draws are the design's"
-    ASSUMES_HISTORIES = "which unit got which path is as good as random{within}"
+    ASSUMES_HISTORIES = "which unit got which history is as good as random{within}"
     FIXED_EFFECTS = "The {role} ({name}) join the covariates as fixed effects."
     PROBABILITY = "The probability ({name}) joins the covariates."
     MODEL_COVARIATES = "The model's covariates ({names}) join the test's."
@@ -113,7 +113,7 @@ class Remark(Enum):
         "replicate."
     )
     SINGLE_HISTORY = (
-        "No overlap: {units} have no other path to take, and keep their own in every "
+        "No overlap: {units} have no other history to take, and keep their own in every "
         "replicate."
     )
     SEPARATED = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from .assignment.base import Assignment, Mechanism
-from .checks.group_columns import Spare
+from .checks.group_columns import CandidateGroups
 from .data.build import build_frame
 from .data.dataset import Dataset
 from .data.frame import Frame, Needs
@@ -25,7 +25,7 @@ class Reading(NamedTuple):
     ----------
     frame : Frame
         All the rows in use, or enough of them to show every level and arm.
-    spare : Spare or None
+    candidates : CandidateGroups or None
         The data's other columns, if the rows are at hand.
     assign : callable
         Applies a design. It gives the frame to fit, the mechanism, and the source of sums
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     """
 
     frame: Frame
-    spare: Spare | None
+    candidates: CandidateGroups | None
     assign: Callable[[Assignment, Plan], Assigned]
 
 
@@ -46,10 +46,10 @@ class TableReader:
     features: ClassVar[Features] = {}
 
     def read(
-        self, formula: str, needs: Needs, missing: str, alarms: list[Advice]
+        self, formula: str, needs: Needs, missing: str, warnings: list[Advice]
     ) -> Reading:
         """Build the frame of all the rows."""
-        table = TermTable(self.dataset, alarms)
+        table = TermTable(self.dataset, warnings)
         frame = build_frame(formula, table, needs, missing)
         used = [
             *table.variables([frame.outcomes.named]),
@@ -58,6 +58,6 @@ class TableReader:
         used += filter(None, [needs.weights, needs.received])
         return Reading(
             frame,
-            Spare(self.dataset, frame.kept, used),
+            CandidateGroups(self.dataset, frame.kept, used),
             lambda design, plan: (frame, design._apply(frame, plan.seed), None),
         )

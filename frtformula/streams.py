@@ -32,10 +32,10 @@ class Stream(IntEnum):
     """
 
     NOISE = 0
-    SECOND_NOISE = 1  # A two-part model's gate, or the latent that tilts an arm.
+    SECOND_NOISE = 1  # A two-part model's hurdle, or the latent that tilts an arm.
     MEAN_POSTERIOR = 2
     DISPERSION_POSTERIOR = 4
-    GATE_POSTERIOR = 5
+    HURDLE_POSTERIOR = 5
     SCALE_POSTERIOR = 7
     SHUFFLE = 9
     COIN_DIGITS = 2**22  # 32 numbers for each model of a list.

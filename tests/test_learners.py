@@ -26,11 +26,11 @@ def fitted_mean(formula, data, model):
 
 
 def test_a_classifier_without_probabilities_is_calibrated(study):
-    chance = fitted_mean(
+    probability = fitted_mean(
         "y ~ binary | x1 + x2", study, ff.Probit(learner=SVC(kernel="linear"))
     )
     truth = stats.norm.cdf(0.6 * study.x1 - 0.3 * study.x2)
-    assert np.abs(chance - truth).mean() < 0.08  # Its labels would be off by 0.3.
+    assert np.abs(probability - truth).mean() < 0.08  # Its labels would be off by 0.3.
     with pytest.raises(FRTError, match="is a classifier"):
         ff.frt("y ~ dose | x1", study, assignment=ff.Gaussian(learner=SVC()))
 

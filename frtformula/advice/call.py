@@ -43,7 +43,7 @@ class Call:
     def message(self, advice: Advice) -> str:
         """Give the advice in words, with the call to paste on a line of its own."""
         if not advice.changes:
-            return advice.words
+            return advice.message
         call = self.text(advice.changes)
         ours = {kind.__name__ for kind in (*_below(Assignment), *_below(Statistic))}
         lacking = sorted(ours & {*_MODELS_AND_DESIGNS.findall(call)} - {*self.scope})
@@ -52,7 +52,7 @@ class Call:
             if lacking
             else "Try"
         )
-        return f"{advice.words} {lead}:\n{call}"
+        return f"{advice.message} {lead}:\n{call}"
 
     def _spell(self, value: Any, role: str) -> str:
         if isinstance(value, Code):

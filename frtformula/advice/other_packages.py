@@ -18,7 +18,7 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups, by_unit
 from ..study.study import Study
 from ..support import Feature
-from .remedies import adding, models_of
+from .remedies import models_of, with_terms
 
 _BACKGROUND = re.compile(
     r"(.*_)?(age|sex|gender|female|male|race|black|white|hisp(anic)?|ethnicity|married|"
@@ -100,7 +100,7 @@ def identifier_as_number(study: Study, x: Covariates) -> Advice | None:
     return Advice(
         f"{listed(found)} looks like an ID, but numbers after the bar stay numbers: the "
         "test adjusts for a straight line in it, not for a fixed effect of each level.",
-        adding(study, [f"C({name})" for name in found], less=found),
+        with_terms(study, [f"C({name})" for name in found], less=found),
         DataWarning,
     )
 
@@ -130,7 +130,7 @@ def arms_as_covariates(study: Study) -> Advice | None:
             continue
         shares = blocks.means(treated * 1.0)[blocks.codes]
         probabilities = by_unit(np.where(values == 1, shares, 0), mechanism.clusters)
-        if np.prod(1 - probabilities) < 0.005:  # Too clean a split to be chance.
+        if np.prod(1 - probabilities) < 0.005:  # Too clean a split to be a coincidence.
             found.append(name.strip("`"))
     if not found:
         return None
@@ -169,13 +169,13 @@ def product_as_treatment(frame: Frame, mechanism: Mechanism) -> Advice | None:
             continue
         if _is_factor_of_design(b) and not _is_factor_of_design(a):
             a, b = b, a
-        words = (
+        message = (
             f"The treatment {frame.treatment!r} is the product of the covariates {a.name} and "
             f"{b.name}, but it is redrawn on its own, as no assignment would. Write the "
             "interaction as a term, with the variable that was assigned first."
         )
         if any(model.formula for model in models_of(mechanism)):
-            return Advice(f"{words} Model that variable.")
+            return Advice(f"{message} Model that variable.")
         cure = replace(frame.written, treatment=(f"{a.name}:{b.name}",))
-        return Advice(words, {"formula": str(cure)})
+        return Advice(message, {"formula": str(cure)})
     return None

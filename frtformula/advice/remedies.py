@@ -1,4 +1,4 @@
-"""Changes to a call that mend its model, and failed checks in words."""
+"""Changes to a call that repair its model, and failed checks in words."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ def models_of(mechanism: Mechanism) -> list[TreatmentModel]:
     return [cast(TreatmentModel, fit.inputs.model) for fit in mechanism.fits]
 
 
-def adding(
+def with_terms(
     study: Study, terms: Sequence[str], less: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Give the changes that put terms in the test's formula, and in each model's own."""
@@ -41,7 +41,7 @@ def _extended(model: TreatmentModel, terms: Sequence[str]) -> TreatmentModel:
     )
 
 
-def other_tail(mechanism: Mechanism, finding: Finding) -> dict[str, Any]:
+def with_other_tails(mechanism: Mechanism, finding: Finding) -> dict[str, Any]:
     """Give the change to a model whose replicates are atypical, if it has another tail."""
     models = models_of(mechanism)
     j = mechanism.fits.index(finding.fit)
@@ -74,18 +74,18 @@ def _cause(finding: Finding) -> str:
             "The observed treatment is atypical of its replicates, which have about "
             f"{finding.size:.2g} times its variance."
         )
-    words = (
-        "The treatment's spread varies with the outcome's, so the statistic has about "
+    message = (
+        "The treatment's variance varies with the outcome's, so the statistic has about "
         f"{finding.size:.2g} times the variance of its replicates."
     )
     if (
-        finding.culprits
+        finding.suspects
         and finding.fit
         and isinstance(finding.fit.inputs.model, Continuous)
     ):
-        scale = "~ " + " + ".join(finding.culprits)
-        words += f" To model the spread instead, give the model scale={scale!r}."
-    return words
+        scale = "~ " + " + ".join(finding.suspects)
+        message += f" To model the variance instead, give the model scale={scale!r}."
+    return message
 
 
 def misfit(
@@ -96,7 +96,7 @@ def misfit(
         return None
     if not changes:
         causes.append(
-            "No further term could mend it. Compare units that are more alike, or use "
+            "No further term could repair it. Compare units that are more alike, or use "
             "statistic=Residual() with a learner."
         )
     return Advice(

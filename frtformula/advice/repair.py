@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from ..checks.finding import Check, Finding
-from ..checks.model import Checks
+from ..checks.model import ModelChecks
 from ..errors import Advice, FRTError
 from ..search.forward_selection import AddedTerm
 from ..statistics.base import Evaluator
@@ -16,7 +16,7 @@ from ..statistics.choose import evaluate
 from ..statistics.residual import Residual
 from ..statistics.robust import Robust
 from ..study.study import Study
-from .remedies import adding, other_tail
+from .remedies import with_other_tails, with_terms
 from .structure import DataStructure
 
 _ROUNDS = 3
@@ -28,7 +28,7 @@ class Analysis:
 
     study: Study
     evaluator: Evaluator
-    checks: Checks
+    checks: ModelChecks
     warnings: Sequence[Advice]
     structure: DataStructure | None  # Only rows in memory show theirs.
     changes: Mapping[str, Any] = field(default_factory=dict)
@@ -54,7 +54,7 @@ Rebuild = Callable[[Mapping[str, Any]], Analysis]
 
 
 def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
-    """Give the mended analysis, or the same one if nothing is missing.
+    """Give the repaired analysis, or the same one if nothing is missing.
 
     One that `adapts` takes every term that is found, and never changes a statistic that
     the user named. Otherwise this only prepares advice, and stops once the checks pass.
@@ -69,12 +69,12 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
             for term in analysis.checks.missing
         }
         terms = {**analysis.terms, **found}
-        if (mended := _try(analysis, step, rebuild)) is analysis:
+        if (repaired := _try(analysis, step, rebuild)) is analysis:
             break
-        analysis = replace(mended, terms=terms)
-    if not adapts and (typical := analysis.finding(Check.DISPERSION)).failed:
+        analysis = replace(repaired, terms=terms)
+    if not adapts and (dispersion := analysis.finding(Check.DISPERSION)).failed:
         analysis = _try(
-            analysis, other_tail(analysis.study.mechanism, typical), rebuild
+            analysis, with_other_tails(analysis.study.mechanism, dispersion), rebuild
         )
     if _needs_robust(analysis, adapts):
         analysis = _studentised(analysis)
@@ -84,7 +84,7 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
 def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
     study, evaluator = analysis.study, analysis.evaluator
     # With an instrument, terms that the outcome alone needs would change the first stage
-    # for no gain in validity. There the model is mended only if it fails.
+    # for no gain in validity. There the model is repaired only if it fails.
     if not adapts or study.frame.received is not None:
         curvature = analysis.finding(Check.CURVATURE)
         if not (curvature.failed or (adapts and curvature.minor)):
@@ -100,7 +100,7 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
             else {}
         )
     # In both formulas: either one, if it is right, removes the bias.
-    changes = adding(study, missing)
+    changes = with_terms(study, missing)
     if not adapts and isinstance(study.statistic, Residual):
         # Its learner would shrink the new terms too, where least squares takes them out.
         changes["statistic"] = "robust"
@@ -110,11 +110,11 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
 def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
     if analysis.evaluator.studentised or (adapts and not analysis.study.auto_statistic):
         return False
-    heteroskedasticity, typical = (
+    heteroskedasticity, dispersion = (
         analysis.finding(Check.HETEROSKEDASTICITY),
         analysis.finding(Check.DISPERSION),
     )
-    if heteroskedasticity.failed or typical.failed:
+    if heteroskedasticity.failed or dispersion.failed:
         return True
     # A change that is made for the user costs no warning, so less evidence will do.
     level = 0.3 if analysis.terms else 0.03
@@ -137,7 +137,7 @@ def _studentised(analysis: Analysis) -> Analysis:
         return analysis
     checks, changes = analysis.checks, {**analysis.changes, "statistic": "robust"}
     if evaluator.residuals is not analysis.evaluator.residuals:
-        checks = Checks(evaluator, study.mechanism.fits, checks)
+        checks = ModelChecks(evaluator, study.mechanism.fits, checks)
     return replace(
         analysis, study=study, evaluator=evaluator, checks=checks, changes=changes
     )
@@ -149,10 +149,12 @@ def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis
         return analysis
     changes = {**analysis.changes, **step}
     try:
-        mended = rebuild(changes)
+        repaired = rebuild(changes)
     except FRTError:
         return analysis
-    if mended.study.mechanism.is_separated:
+    if repaired.study.mechanism.is_separated:
         return analysis
-    checks = Checks(mended.evaluator, mended.study.mechanism.fits, analysis.checks)
-    return replace(mended, checks=checks, changes=changes, terms=analysis.terms)
+    checks = ModelChecks(
+        repaired.evaluator, repaired.study.mechanism.fits, analysis.checks
+    )
+    return replace(repaired, checks=checks, changes=changes, terms=analysis.terms)

@@ -17,7 +17,7 @@ from .other_packages import (
 from .remedies import misfit
 from .repair import Analysis, Rebuild, repair
 from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
-from .structure import cure_dependence, cure_sequence, explain_determined
+from .structure import dependent_rows, explain_determined, serial_rows
 
 
 def review(
@@ -39,18 +39,20 @@ def review(
         return [], warnings
     if mechanism.is_separated:
         cure = product_as_treatment(frame, mechanism)
-        cure = cure or explain_determined(mechanism.alarms[0].words, structure)
+        cure = cure or explain_determined(mechanism.warnings[0].message, structure)
         return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [cure]
     is_by_row = not (mechanism.clusters or mechanism.assumes)
-    found = find_dependence(evaluator.setting, structure.spare) if is_by_row else []
+    found = (
+        find_dependence(evaluator.setting, structure.candidates) if is_by_row else []
+    )
     cure = (
         covariate_as_treatment(frame, structure.has_model_for_each)
-        or (cure_dependence(study, structure, found) if is_by_row else None)
+        or (dependent_rows(study, structure, found) if is_by_row else None)
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
-        or _cure_model(ran, rebuild)
-        or cure_sequence(frame, found)
+        or _misspecified_model(ran, rebuild)
+        or serial_rows(frame, found)
         or unstudentised_nuisance(evaluator)
         or overfitted_logs(ran.study, evaluator)
         or unequal_clusters(evaluator, tally.pvalues, options)
@@ -61,10 +63,10 @@ def review(
     return ran.findings + dependence[:1], [*filter(None, [cure]), *warnings]
 
 
-def _cure_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:
+def _misspecified_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:
     """Try the cure before advising it, so that one paste ends the warning."""
     if not analysis.fails:
         return None
-    mended = repair(analysis, rebuild, adapts=False)
-    changes = {} if mended is analysis else dict(mended.changes)
+    repaired = repair(analysis, rebuild, adapts=False)
+    changes = {} if repaired is analysis else dict(repaired.changes)
     return misfit(analysis.study.frame.treatment, analysis.findings, changes)

@@ -23,8 +23,8 @@ def unequal_clusters(
 ) -> Advice | None:
     """Query a verdict that the robust statistic does not share, when sizes differ.
 
-    A sum over rows is then ruled by a few clusters. Its test stays exact for no effect
-    on anyone under a known design, but not for a zero average effect or under a model.
+    A sum over rows is then ruled by a few clusters. Its test stays exact for the sharp
+    null under a known design, but not for a zero average effect or under a model.
     """
     setting = evaluator.setting
     clusters, fit = setting.clusters, setting.fit
@@ -70,7 +70,7 @@ def unstudentised_nuisance(evaluator: Evaluator) -> Advice | None:
         return None
     return Advice(
         f"With nuisance terms, {evaluator.name} can reject too often where the "
-        "spread differs between arms or subgroups. A studentised statistic holds its level.",
+        "variance differs between arms or subgroups. A studentised statistic holds its level.",
         {"statistic": "robust"},
     )
 
@@ -81,7 +81,7 @@ def overfitted_logs(study: Study, evaluator: Evaluator) -> Advice | None:
         return None
     return Advice(
         f"The model of the log of {study.frame.treatment} has many parameters for "
-        "its units, so its replicates spread more widely than the data, and "
+        "its units, so its replicates vary more than the data, and "
         f"{evaluator.name} rejects too often. A studentised statistic holds "
         "its level.",
         {"statistic": "robust"},

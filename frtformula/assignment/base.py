@@ -49,7 +49,7 @@ class Mechanism:
     """An assignment, applied to a frame.
 
     `x` is the test's covariates with whatever the design adds to them, and `modelled`
-    the covariates that a model draws on. `alarms` deserve a warning.
+    the covariates that a model draws on. `warnings` deserve a warning.
     """
 
     sampler: Sampler
@@ -59,7 +59,7 @@ class Mechanism:
     clusters: Groups | None = None
     blocks: Groups | None = None
     notes: tuple[Note, ...] = ()
-    alarms: tuple[Advice, ...] = ()
+    warnings: tuple[Advice, ...] = ()
     modelled: tuple[Covariates, ...] = ()
     fits: tuple[ModelFit, ...] = ()  # A known design has none.
     assumes: Note | None = None  # If not that units are assigned one by one.
@@ -162,7 +162,12 @@ class Assignment(ABC):
         tables = [e.table() for e in equations if e.uncertainty is not None]
         drawn, *others = mechanism.describe()
         remarks = [remark for fit in mechanism.fits for remark in fit.remarks]
-        notes = drawn, *remarks, *others, *(alarm.words for alarm in mechanism.alarms)
+        notes = (
+            drawn,
+            *remarks,
+            *others,
+            *(warning.message for warning in mechanism.warnings),
+        )
         return Summary(f"Assignment: {self._name}", facts, tuple(tables), notes)
 
     def sample(self, size: int, rng: Seed = None) -> np.ndarray:
@@ -208,8 +213,8 @@ class Assignment(ABC):
 class SplitClusterError(FRTError):
     """The treatment varies within a cluster. `frt` looks in the data for the reason."""
 
-    def __init__(self, words: str, variable: Variable, clusters: Groups) -> None:
-        super().__init__(words)
+    def __init__(self, message: str, variable: Variable, clusters: Groups) -> None:
+        super().__init__(message)
         self.variable, self.clusters = variable, clusters
 
 
@@ -223,12 +228,12 @@ def constant_in_clusters(
         if (varies := clusters.varies(variable.values)).any():
             code = clusters.codes[varies.argmax()]
             count = len(np.unique(variable.values[clusters.codes == code]))
-            words = (
+            message = (
                 f"The treatment {variable.name!r} varies within cluster "
                 f"{clusters.describe(code)} ({count} values), but clusters= says that "
                 "whole clusters were assigned."
             )
-            raise SplitClusterError(words, variable, clusters)
+            raise SplitClusterError(message, variable, clusters)
 
 
 def name_units(count: int, clusters: Groups | None) -> str:

@@ -16,9 +16,9 @@ from ..linear.groups import Groups
 from ..sampling.support import discretise
 from ..setting import Setting
 from .correlation import in_sequence, within_groups
-from .group_columns import Labelling, Spare
+from .group_columns import CandidateGroups, GroupColumn
 
-# The chance of a false alarm is at most about this; and 20% more variance makes a 5%
+# The probability of a false alarm is at most about this; and 20% more variance makes a 5%
 # test reject 7% of the time.
 _LEVEL, _INFLATION = 0.015, 1.2
 _MOST_TERMS, _MOST_OUTCOMES, _FEWEST_GROUPS = 3, 8, 4
@@ -32,36 +32,36 @@ class Dependence:
     the outcome, and `inflation` is the factor on the statistic's variance.
     """
 
-    groups: Labelling | None
-    time: Labelling | None
+    groups: GroupColumn | None
+    time: GroupColumn | None
     pvalues: tuple[float, float]
     inflation: float
     is_serial: bool = False
 
 
-def find_dependence(setting: Setting, spare: Spare) -> list[Dependence]:
+def find_dependence(setting: Setting, candidates: CandidateGroups) -> list[Dependence]:
     """List the dependences that are real and large enough to matter, the worst first."""
-    fit, rows = setting.unweighted, spare.sample
+    fit, rows = setting.unweighted, candidates.sample
     if fit.df < 8:
         return []
     u, z = fit.u[rows, :_MOST_TERMS], fit.z[:, :_MOST_OUTCOMES]
     values = np.hstack([u, fit.r[rows, :_MOST_OUTCOMES] - fit.u[rows] @ z])
     values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
     tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
-    found = [] if _is_sorted(setting, spare) else [tests.serial(None, None)]
+    found = [] if _is_sorted(setting, candidates) else [tests.serial(None, None)]
     treatment = treatment_codes(setting.variables)[rows]
-    for groups in spare.labellings:
+    for groups in candidates.columns:
         if groups.count < _FEWEST_GROUPS:
             continue
         found.append(tests.grouped(groups, not groups.varies(treatment).any()))
-        times = periods_of(groups, treatment, spare.labellings)
+        times = periods_of(groups, treatment, candidates.columns)
         found += [tests.serial(groups, time) for time in times]
         found += filter(
             None, (tests.in_cells(groups, time) for time in times if time.is_time)
         )
         if groups.is_id and not any(time.is_time for time in times):
             found.append(tests.serial(groups, None))
-    # Each place where one residual is correlated is a chance for the other to seem so.
+    # Each place where one residual is correlated is an opportunity for the other to seem so.
     tests_run = max(sum(min(own.pvalues) < _LEVEL / 2 for own in found), 2)
     real = [own for own in found if max(own.pvalues) < _LEVEL / tests_run]
     return sorted(
@@ -75,14 +75,14 @@ def treatment_codes(variables: Sequence[Variable]) -> np.ndarray:
 
 
 def periods_of(
-    units: Labelling, treatment: np.ndarray, labellings: list[Labelling]
-) -> list[Labelling]:
+    units: GroupColumn, treatment: np.ndarray, columns: list[GroupColumn]
+) -> list[GroupColumn]:
     """List the columns with which `units` could form a panel, the likeliest first."""
     if units.is_time:
         return []
     others = [
         g
-        for g in labellings
+        for g in columns
         if g is not units and (g.is_time or (g.is_number and not g.is_id))
     ]
     found = []
@@ -104,12 +104,12 @@ def periods_of(
     return found[:2]
 
 
-def _is_sorted(setting: Setting, spare: Spare) -> bool:
+def _is_sorted(setting: Setting, candidates: CandidateGroups) -> bool:
     """Tell whether the rows' order comes from their values, and so is no sign of anything."""
-    if any(g.is_time and (np.diff(g.codes) >= 0).all() for g in spare.labellings):
+    if any(g.is_time and (np.diff(g.codes) >= 0).all() for g in candidates.columns):
         return False
     w, y = setting.variables[0].values, setting.fit.unshifted[:, 0]
-    steps = (np.diff(values[spare.sample]) for values in (w, y))
+    steps = (np.diff(values[candidates.sample]) for values in (w, y))
     return any(min((step > 0).sum(), (step < 0).sum()) <= 1 for step in steps)
 
 
@@ -136,7 +136,7 @@ class _Tests:
         sizes = groups.sizes()
         return pvalues, 1 + (sizes @ sizes / len(values) - 1) / self.share * product
 
-    def grouped(self, groups: Labelling, is_constant: bool) -> Dependence:
+    def grouped(self, groups: GroupColumn, is_constant: bool) -> Dependence:
         """Test for correlation within groups. `is_constant`: the treatment is, in each."""
         values = self.values
         if not groups.is_id and not groups.is_time:
@@ -148,14 +148,16 @@ class _Tests:
             values = values - trend
         return Dependence(groups, None, *self._grouped(values, groups))
 
-    def in_cells(self, units: Labelling, time: Labelling) -> Dependence | None:
+    def in_cells(self, units: GroupColumn, time: GroupColumn) -> Dependence | None:
         """Test for correlation among the rows of one unit in one period."""
         cells = units.crossed(time)
         if cells.count > 0.8 * len(self.values):
             return None
         return Dependence(units, time, *self._grouped(self.values, cells))
 
-    def serial(self, groups: Labelling | None, time: Labelling | None) -> Dependence:
+    def serial(
+        self, groups: GroupColumn | None, time: GroupColumn | None
+    ) -> Dependence:
         """Test for correlation from period to period, or from row to row."""
         values, lines = self.values, groups or Groups.single(len(self.values))
         if groups is not None and time is not None:

@@ -18,15 +18,15 @@ _PILOT = 128
 
 
 @dataclass(frozen=True)
-class Typical:
+class DispersionCheck:
     """The `gap` in log residual variance from the treatment to its median replicate.
 
-    `culprit` is the model that is most to blame.
+    `suspect` is the model that is most to blame.
     """
 
     pvalue: float
     gap: float
-    culprit: ModelFit | None = None
+    suspect: ModelFit | None = None
 
     @classmethod
     def of(cls, evaluator: Evaluator, fits: list[ModelFit]) -> Self:
@@ -34,7 +34,7 @@ class Typical:
         gaps = _gaps(evaluator)
         if len(gaps) < 8:
             return cls(np.nan, np.nan)
-        gap, culprit = float(np.median(gaps)), fits[0]
+        gap, suspect = float(np.median(gaps)), fits[0]
         p = two_sided(gap / max(gaps.std(), 1e-9))
         for fit in fits:
             # A wrong tail shows far sooner in the errors than in one sum of squares.
@@ -44,8 +44,8 @@ class Typical:
 
                 own = 2 * float(jarque_bera(fit.residuals).pvalue)
                 if own < max(p, LEVEL):
-                    p, culprit = min(p, own), fit
-        return cls(p, gap, culprit)
+                    p, suspect = min(p, own), fit
+        return cls(p, gap, suspect)
 
     def finding(self, evaluator: Evaluator) -> Finding:
         """Say whether that is too much for a statistic."""
@@ -53,7 +53,7 @@ class Typical:
         matters = abs(self.gap) > evaluator.dispersion_limit * np.sqrt(terms)
         failed, size = bool(self.pvalue < LEVEL and matters), np.exp(self.gap / terms)
         return Finding(
-            Check.DISPERSION, self.pvalue, float(size), failed, fit=self.culprit
+            Check.DISPERSION, self.pvalue, float(size), failed, fit=self.suspect
         )
 
 

@@ -26,7 +26,7 @@ class Check(StrEnum):
 class Finding:
     """One check's p-value, the size of the misfit, and the terms or covariates to blame.
 
-    `uses` has the covariates behind each of the `culprits`. A misfit is `minor` if it is
+    `uses` has the covariates behind each of the `suspects`. A misfit is `minor` if it is
     real, but far too small to overturn the finding; it then gets a note, not a warning.
     """
 
@@ -34,7 +34,7 @@ class Finding:
     pvalue: float
     size: float
     failed: bool
-    culprits: tuple[str, ...] = ()
+    suspects: tuple[str, ...] = ()
     fit: ModelFit | None = None
     uses: tuple[tuple[str, ...], ...] = ()
     minor: bool = False

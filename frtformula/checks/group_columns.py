@@ -28,7 +28,7 @@ _TIME = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Labelling(Groups):
+class GroupColumn(Groups):
     """Groups from one column. Numbers and dates are in order, and text as it first occurs."""
 
     is_number: bool = False
@@ -40,13 +40,13 @@ class Labelling(Groups):
         return not self.is_time and (not self.is_number or is_named_as_id(self.name))
 
 
-class Spare:
+class CandidateGroups:
     """Reads columns on the rows `kept`. It is not stored, for it holds the user's data.
 
     Attributes
     ----------
     sample : ndarray
-        The rows, among those kept, on which `labellings` are given.
+        The rows, among those kept, on which `columns` are given.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Spare:
             self.sample = np.add.outer(starts, np.arange(_STRETCH)).ravel()
 
     @cached_property
-    def labellings(self) -> list[Labelling]:
+    def columns(self) -> list[GroupColumn]:
         """The columns of labels, dates or whole numbers in which values repeat."""
         names = [name for name in self._source.names if name not in self._skip]
         names.sort(key=lambda name: not (is_named_as_id(name) or _TIME.fullmatch(name)))
@@ -70,12 +70,12 @@ class Spare:
         useful = (g for g in found if g is not None and (g.count > 2 or g.is_time))
         return list(itertools.islice(useful, _MOST_KEPT))
 
-    def on_all_rows(self, labelling: Labelling) -> Labelling | None:
+    def on_all_rows(self, column: GroupColumn) -> GroupColumn | None:
         """Read a column again, on every row that is kept."""
         is_whole = len(self.sample) == len(self._rows)
-        return labelling if is_whole else self._read(labelling.name, self._rows)
+        return column if is_whole else self._read(column.name, self._rows)
 
-    def _read(self, name: str, rows: np.ndarray) -> Labelling | None:
+    def _read(self, name: str, rows: np.ndarray) -> GroupColumn | None:
         if self._source.holds_fractions(name):
             return None
         try:
@@ -91,4 +91,4 @@ class Spare:
         is_years = kind in "iuf" and labels[0] >= 1900 and labels[-1] <= 2100
         is_time = kind == "M" or is_years or bool(_TIME.fullmatch(name))
         is_time = is_time and not is_named_as_id(name)
-        return Labelling(name, codes, pd.Index(labels), kind in "biuf", bool(is_time))
+        return GroupColumn(name, codes, pd.Index(labels), kind in "biuf", bool(is_time))

@@ -10,12 +10,12 @@ from functools import cached_property
 from ..assignment.models.fitting.inputs import ModelFit
 from ..search.forward_selection import Term
 from ..statistics.base import Evaluator
-from .dispersion import Typical
+from .dispersion import DispersionCheck
 from .finding import Finding
-from .specification import Misfit
+from .specification import SpecificationTests
 
 
-class Checks:
+class ModelChecks:
     """What is measured of a test's fitted models, each part when it is first needed.
 
     What an `earlier` check on the same data knows of the covariates is used again.
@@ -25,33 +25,40 @@ class Checks:
         self,
         evaluator: Evaluator,
         fits: Iterable[ModelFit],
-        earlier: "Checks | None" = None,
+        earlier: "ModelChecks | None" = None,
     ) -> None:
         self._evaluator, self._fits = evaluator, [f for f in fits if not f.is_separated]
-        self._known = earlier._misfit.features if earlier and earlier._misfit else []
+        self._known = (
+            earlier._specification.covariates
+            if earlier and earlier._specification
+            else []
+        )
 
     @cached_property
-    def _misfit(self) -> Misfit | None:
+    def _specification(self) -> SpecificationTests | None:
         # The clusters' means say nothing of terms that vary within them.
         if not self._fits or self._evaluator.setting.varies_in_clusters:
             return None
-        misfit = Misfit(self._evaluator, self._fits, self._known)
-        return misfit if misfit.df >= 8 else None
+        specification = SpecificationTests(self._evaluator, self._fits, self._known)
+        return specification if specification.df >= 8 else None
 
     @cached_property
-    def _typical(self) -> Typical:
-        return Typical.of(self._evaluator, self._fits)
+    def _dispersion(self) -> DispersionCheck:
+        return DispersionCheck.of(self._evaluator, self._fits)
 
     @property
     def missing(self) -> list[Term]:
         """The terms that the treatment's or the outcome's model lacks, harmful or not."""
-        return self._misfit.missing if self._misfit else []
+        return self._specification.missing if self._specification else []
 
     def findings(self, evaluator: Evaluator) -> list[Finding]:
         """Judge them for a statistic that has the same residuals as the first."""
         if not self._fits:
             return []
         found = []
-        if misfit := self._misfit:
-            found = [misfit.curvature, misfit.heteroskedasticity(evaluator.studentised)]
-        return [*filter(None, found), self._typical.finding(evaluator)]
+        if specification := self._specification:
+            found = [
+                specification.curvature,
+                specification.heteroskedasticity(evaluator.studentised),
+            ]
+        return [*filter(None, found), self._dispersion.finding(evaluator)]

@@ -1,4 +1,4 @@
-"""The checks of a model's mean and spread.
+"""The checks of a model's mean and variance.
 
 The outcome steers each test: a curve in the treatment is harmless unless the outcome has
 the same one.
@@ -15,9 +15,9 @@ from ..assignment.models.fitting.equation import Equation
 from ..assignment.models.fitting.inputs import ModelFit
 from ..linear.span import WeightedLeastSquares, norms
 from ..sampling.draws import expected_columns
-from ..search.candidates import Covariate, features_of
+from ..search.candidates import Covariate, covariates_of
 from ..search.forward_selection import Search, Term
-from ..search.score_tests import Target
+from ..search.score_tests import ScoreTarget
 from ..statistics.base import Evaluator
 from .finding import LEARNER_LEVEL, LEVEL, Check, Finding, two_sided
 
@@ -45,8 +45,8 @@ def _unit(values: np.ndarray) -> np.ndarray:
     return centred / length if length > 1e-14 * np.linalg.norm(values) else 0 * centred
 
 
-class Misfit:
-    """The checks of the mean and the spread, by unit of assignment."""
+class SpecificationTests:
+    """The checks of the mean and the variance, by unit of assignment."""
 
     def __init__(
         self,
@@ -62,11 +62,11 @@ class Misfit:
         ]
         raw = np.column_stack([_unit(column) for column in raw.T])
 
-        def leading(feature: Covariate) -> float:
-            columns = feature.columns(slice(None, None, fit.nobs // 2**15 + 1))
+        def leading(covariate: Covariate) -> float:
+            columns = covariate.columns(slice(None, None, fit.nobs // 2**15 + 1))
             return max(np.abs(_unit(column) @ raw).max() for column in columns)
 
-        self.features = features_of(setting.all_covariates, leading, earlier)
+        self.covariates = covariates_of(setting.all_covariates, leading, earlier)
         self._x, u = fit.x.by_cluster(self._clusters), fit.u
         self._back = fit.inverse
         if self._clusters is not None:
@@ -101,11 +101,11 @@ class Misfit:
     @cached_property
     def _search(self) -> Search:
         equations = [
-            Target(
+            ScoreTarget(
                 e.covariates.span,
                 e.score[:, None],
                 e.weights,
-                wary=_wary_weights(fit, e),
+                robust=_robust_variances(fit, e),
             )
             for fit in self._fits
             for e in fit.equations
@@ -114,13 +114,13 @@ class Misfit:
         # A rare arm, or a few positive amounts, can bear only a few more columns.
         room = min(self.df, *map(_information, self._fits)) // 5
         variances = _sandwich(1.0, (self._residuals**2).mean(axis=1))
-        outcome = Target(self._x.span, self._residuals, variances, self._u)
-        return Search(self.features, outcome, equations, self._clusters, room)
+        outcome = ScoreTarget(self._x.span, self._residuals, variances, self._u)
+        return Search(self.covariates, outcome, equations, self._clusters, room)
 
     @property
     def missing(self) -> list[Term]:
         """The terms that the search finds; or else those behind a flagged curvature."""
-        if not self.features:
+        if not self.covariates:
             return []
         if found := self._search.found:
             return found
@@ -129,11 +129,11 @@ class Misfit:
     @cached_property
     def curvature(self) -> Finding | None:
         """The test of each mean equation against the outcome's own unmodelled curve."""
-        if not self.features:
+        if not self.covariates:
             return None
         terms = self.missing if self._shift.failed or self._shift.minor else []
         texts, uses = tuple(t.text for t in terms), tuple(t.family.uses for t in terms)
-        return replace(self._shift, culprits=texts, uses=uses)
+        return replace(self._shift, suspects=texts, uses=uses)
 
     @cached_property
     def _shift(self) -> Finding:
@@ -164,9 +164,9 @@ class Misfit:
         """Model the outcomes' variance by the covariates, their sizes and their squares."""
         squares = self._residuals**2
         own, columns = self._x.span.residual(squares), []
-        for feature in self.features[: min(16, self.df // 12)]:
-            if not feature.levels and len(feature.distinct) > 3:
-                z = feature.columns(slice(None)).T
+        for covariate in self.covariates[: min(16, self.df // 12)]:
+            if not covariate.levels and len(covariate.distinct) > 3:
+                z = covariate.columns(slice(None)).T
                 columns += [self._by_unit(np.abs(z)), self._by_unit(z**2)]
         fitted = squares - own
         if columns:
@@ -176,7 +176,7 @@ class Misfit:
         return np.maximum(fitted, 0.05)
 
     @cached_property
-    def _spreads(self) -> list[Finding]:
+    def _variance_tests(self) -> list[Finding]:
         """The tests, by model and outcome, for a statistic that is not studentised."""
         fits = [
             f
@@ -187,10 +187,10 @@ class Misfit:
         found, variances = [], self._variances() if fits else np.empty(0)
         for fit in fits:
             seen, squares = _squared_residuals(fit)
-            strays = _unit(np.sqrt(squares))
+            sizes = _unit(np.sqrt(squares))
             for variance in variances[seen].T:
                 ratio = (squares @ variance) / (squares.mean() * variance.sum())
-                z = strays @ _unit(np.sqrt(variance)) * np.sqrt(len(squares))
+                z = sizes @ _unit(np.sqrt(variance)) * np.sqrt(len(squares))
                 p = two_sided(z, len(fits) * variances.shape[1])
                 failed = p < LEVEL and not _DEFLATION < ratio < _INFLATION
                 found.append(
@@ -200,24 +200,26 @@ class Misfit:
 
     def heteroskedasticity(self, studentised: bool) -> Finding | None:
         """Test whether the treatment strays most where the outcome does."""
-        found = [replace(f, failed=False) if studentised else f for f in self._spreads]
+        found = [
+            replace(f, failed=False) if studentised else f for f in self._variance_tests
+        ]
         worst = min(found, key=lambda f: (not f.failed, f.pvalue), default=None)
         if worst is None or worst.fit is None or not worst.failed:
             return worst
-        return replace(worst, culprits=self._spreaders(worst.fit))
+        return replace(worst, suspects=self._variance_predictors(worst.fit))
 
-    def _spreaders(self, fit: ModelFit) -> tuple[str, ...]:
+    def _variance_predictors(self, fit: ModelFit) -> tuple[str, ...]:
         seen, squares = _squared_residuals(fit)
-        strays = _unit(np.sqrt(squares))
+        sizes = _unit(np.sqrt(squares))
         scores = {
             f.name: max(
-                abs(strays @ _unit(z))
+                abs(sizes @ _unit(z))
                 for z in self._by_unit(f.columns(slice(None)).T)[seen].T
             )
-            for f in self.features[:16]
+            for f in self.covariates[:16]
         }
         ranked = sorted(scores, key=lambda name: -scores[name])[:3]
-        return tuple(name for name in ranked if scores[name] * np.sqrt(len(strays)) > 3)
+        return tuple(name for name in ranked if scores[name] * np.sqrt(len(sizes)) > 3)
 
 
 def _sandwich(modelled: np.ndarray | float, squares: np.ndarray) -> np.ndarray:
@@ -225,7 +227,7 @@ def _sandwich(modelled: np.ndarray | float, squares: np.ndarray) -> np.ndarray:
     return 0.25 * modelled + 0.75 * squares
 
 
-def _wary_weights(fit: ModelFit, equation: Equation) -> np.ndarray | None:
+def _robust_variances(fit: ModelFit, equation: Equation) -> np.ndarray | None:
     """Give those of an amount, whose variance is not fixed by its mean, as an arm's is."""
     if fit.residuals is None or equation is not _last_mean(fit):
         return None

@@ -33,12 +33,12 @@ def keep_never_treated(table: TermTable, roles: Roles) -> None:
             if column.dtype.kind not in "iufM" or not 0 < gap.sum() < len(gap):
                 continue
             if not needs.clusters:
-                words = (
+                message = (
                     f"{name!r} is missing in {counted(int(gap.sum()), 'row')}, which are "
                     f"dropped from {text}. If it is a date, and they were never treated, "
                     "name the units in clusters= or Panel(), and they will be kept."
                 )
-                table.query(Advice(words, category=DataWarning))
+                table.query(Advice(message, category=DataWarning))
                 continue
             _fill(
                 table,

@@ -21,7 +21,7 @@ from .term_table import TermTable
 def build_frame(formula: str, table: TermTable, needs: Needs, missing: str) -> Frame:
     """Read everything that a test and its assignment use, on one set of rows.
 
-    Doubts about the data are left in ``table.alarms``.
+    Doubts about the data are left in ``table.warnings``.
     """
     roles = Roles(formula, needs, table)
     kept = choose_rows(table, roles, missing)

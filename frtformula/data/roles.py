@@ -179,19 +179,19 @@ class Roles:
 
         if idle:
             terms = [table.spell_term(term) for term in idle]
-            words = (
+            message = (
                 f"The treatment part has {listed(terms)}, which stays fixed while "
                 f"{listed(self.assigned)} is redrawn. Such terms go after the bar."
             )
             cure = self.written.after_bar(terms)
             mains = [t for t in cure.treatment if ":" not in t]
             if self.needs.clusters and len(cure.treatment) > len(mains) > 0:
-                words += (
+                message += (
                     " To test only the interaction, as in a difference in differences, "
                 )
-                words += f"move {listed(mains)} there too."
+                message += f"move {listed(mains)} there too."
             formula = str(cure)
-            raise Refusal(Advice(words, {"formula": formula}))
+            raise Refusal(Advice(message, {"formula": formula}))
 
     def _check_outcomes(self, terms: list[Product], place: str) -> None:
         right = set(self._table.variables(terms))
@@ -209,7 +209,7 @@ class Roles:
             return None
         text = self.treatment[0][0]
         if self.needs.time and self._table.value(text).levels is not None:
-            return None  # A path holds labels, from which the dummies are rebuilt.
+            return None  # A history holds labels, from which the dummies are rebuilt.
         if (
             self.needs.clusters
             and self._table.expressions[text].variables != self.assigned

@@ -90,8 +90,8 @@ def _within_levels(table: TermTable, roles: Roles, kept: np.ndarray) -> np.ndarr
         if any(text in term for term in roles.treatment):
             table.notes.append(note)
         else:
-            words = f"{note.text()} List every level to keep them."
-            table.query(Advice(words, category=DataWarning))
+            message = f"{note.text()} List every level to keep them."
+            table.query(Advice(message, category=DataWarning))
         kept = kept & ~outside
     return kept
 

@@ -33,7 +33,7 @@ class TermTable:
     """Collects every formula's expressions, then evaluates them on common rows."""
 
     def __init__(
-        self, dataset: Dataset, alarms: list[Advice], absorbs: bool = True
+        self, dataset: Dataset, warnings: list[Advice], absorbs: bool = True
     ) -> None:
         self.dataset, self._absorbs = dataset, absorbs
         self.expressions: dict[str, Expression] = {}
@@ -42,7 +42,7 @@ class TermTable:
         self.never: dict[str, pd.Series] = {}  # Dates that are infinite where missing.
         self._groups: dict[tuple[str, ...], Groups] = {}
         self.notes: list[Note] = []
-        self.alarms = alarms
+        self.warnings = warnings
         self._values: dict[str, Value] = {}
         self._spellings: dict[tuple[object, ...], str] = {}
         self._checked: set[str] = set()
@@ -99,8 +99,8 @@ class TermTable:
 
     def query(self, advice: Advice | None) -> None:
         """Keep a doubt about the data, if there is one."""
-        if advice is not None and advice not in self.alarms:
-            self.alarms.append(advice)
+        if advice is not None and advice not in self.warnings:
+            self.warnings.append(advice)
 
     def precision(self, terms: Sequence[Product]) -> float:
         """Find the relative rounding error of the columns behind some terms."""

@@ -39,7 +39,9 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
             setting.replicates.masses(draws.first, draws.size),
         )
         room = max(keep - draws.first, 0)
-        if masses is not None:  # A listing that skips some is cut to length at the end.
+        if (
+            masses is not None
+        ):  # An enumeration that skips some is cut to length at the end.
             scores, masses = scores[:, masses > 0], masses[masses > 0]
             room = draws.size if keep else 0
         return CountedScores(

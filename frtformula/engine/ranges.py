@@ -37,7 +37,7 @@ class Engine:
         self._work = Workspace()
 
     def _step(self, size: int, passes: int) -> int:
-        # The cut depends on the problem alone, so sums of weights have one order too.
+        # The cut depends on the study alone, so sums of masses have one order too.
         # A range takes 3 to 50 ms, which hides Python, and there are a dozen if so many fit.
         # On large data it is long enough to share each pass over the rows.
         longest = min(max(5e7 / self._cost / passes, 8 * _GRAIN), 2**15)

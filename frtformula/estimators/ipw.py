@@ -109,14 +109,17 @@ class InverseProbability(SumsEstimator):
         left, right = np.tril_indices(size)
         products = np.hstack([z[:, left] * z[:, right], *(z * v[:, None] for v in y.T)])
         self._untreated = (untreated @ products)[:, None]
-        gains, treated = (treated - untreated)[:, None] * products, treated[:, None]
-        return [gains, treated * (z * fit.nobs**0.5), treated * y]
+        increments, treated = (
+            (treated - untreated)[:, None] * products,
+            treated[:, None],
+        )
+        return [increments, treated * (z * fit.nobs**0.5), treated * y]
 
     def from_sums(self, *sums: np.ndarray) -> tuple[np.ndarray, None]:
-        (gains, zw, wy), fit = (by_arm[1] for by_arm in sums), self.setting.fit
+        (increments, zw, wy), fit = (by_arm[1] for by_arm in sums), self.setting.fit
         size, count = zw.shape
         pairs = np.tril_indices(size)
-        zz, zy = np.split(gains + self._untreated, [len(pairs[0])])
+        zz, zy = np.split(increments + self._untreated, [len(pairs[0])])
         cross = np.zeros((size + 1, size + 1, count))
         cross[pairs] = zz
         cross[size] = np.vstack([zw / fit.nobs**0.5, zw[0]])

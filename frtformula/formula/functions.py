@@ -26,7 +26,7 @@ def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) ->
     if arguments or set(options) != {"knots", "degree"} or options["degree"] != 1:
         options = {"extrapolation": "extend", **options}
         return TRANSFORMS["bs"](values, *arguments, _state=_state, **options)
-    # A linear spline is a tent on each knot, which needs no recursion.
+    # A linear spline has a B-spline basis that needs no recursion.
     values = np.asarray(values, float)
     ends = _state.setdefault("ends", (np.nanmin(values), np.nanmax(values)))
     knots = np.array([ends[0], *sorted(options["knots"]), ends[1]], float)

@@ -39,8 +39,8 @@ def refuse_instruments(formula: str) -> None:
     cure = f"{outcome.strip()} ~ {offer.strip()}"
     if covariates:
         cure += f" | {' + '.join(covariates)}"
-    words = (
+    message = (
         "This is another package's formula for an instrument. Here the instrument is the "
         "treatment, since it is what is redrawn, and received= names the dose that it moves."
     )
-    raise Refusal(Advice(words, {"formula": cure, "received": dose.strip("`")}))
+    raise Refusal(Advice(message, {"formula": cure, "received": dose.strip("`")}))

@@ -62,7 +62,7 @@ def far_tail(
     if doubted := [o.name for o, row in zip(tested, rows, strict=True) if not row[3]]:
         reason = (
             "Importance sampling needs one term that does not involve covariates, and a "
-            "permutation, coins or one fitted model of arms or amounts, without posterior=True"
+            "permutation, coins or one fitted model of arms or a dose, without posterior=True"
             if law is None
             else "Importance sampling found too few extreme assignments of like weight"
         )

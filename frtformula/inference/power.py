@@ -1,4 +1,4 @@
-"""The chance that the test rejects a constant effect, under the study's own assignment.
+"""The probability that the test rejects a constant effect, under the study's own assignment.
 
 The outcome without treatment is taken to be the observed one, less its estimated effect.
 Each replicate in turn plays the observed assignment: it adds the effect to that outcome,
@@ -25,7 +25,7 @@ from .estimates import replicate_coefficients
 _SET, _SETS, _SLOW_SET = 800, 6, 400
 # Numbers that are written out at once; the largest design that is listed.
 _HELD, _LISTED = 2**22, 2000
-# With this many rows and units, an effect adds nothing to the spread of the replicates.
+# With this many rows and units, an effect adds nothing to the variance of the replicates.
 _MANY_ROWS, _MANY_UNITS = 10_000, 1000
 
 

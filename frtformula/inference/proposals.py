@@ -1,4 +1,4 @@
-"""Assignments' laws, cut into cells that can be given other chances.
+"""Assignments' laws, cut into cells that can be given other probabilities.
 
 Each unit draws a cell, and then a treatment within the cell as the assignment would. So
 the likelihood ratio depends on the cells alone, and is exact however coarse they are.
@@ -18,7 +18,7 @@ from ..sampling.continuous import ContinuousSampler
 from ..sampling.permutation import Permutation
 from ..sampling.replicates import Replicates
 
-# Gives cells ``[unit, replicate]``, and the log of the design's chance over the proposal's.
+# Gives cells ``[unit, replicate]``, and the log likelihood ratio of design to proposal.
 Proposal = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 # No cell is disfavoured by more than exp(-_DEEPEST), so that all stay possible.
 _DEEPEST = 40.0
@@ -32,15 +32,15 @@ class CellDistribution(ABC):
     probabilities: np.ndarray
     values: np.ndarray
 
-    def tilted(self, gains: np.ndarray) -> np.ndarray:
-        """Give the chances, times exp(`gains`)."""
+    def tilted(self, exponents: np.ndarray) -> np.ndarray:
+        """Give the probabilities, times exp(`exponents`)."""
         with np.errstate(divide="ignore"):
             logs = np.log(self.probabilities)
-        gains = (
-            gains
-            - np.where(self.probabilities > 0, gains, -np.inf).max(axis=1)[:, None]
+        exponents = (
+            exponents
+            - np.where(self.probabilities > 0, exponents, -np.inf).max(axis=1)[:, None]
         )
-        return softmax(logs + gains.clip(-_DEEPEST, 0), axis=1)
+        return softmax(logs + exponents.clip(-_DEEPEST, 0), axis=1)
 
     def proposal(self, tilted: np.ndarray) -> Proposal:
         """Draw the units independently."""
@@ -72,7 +72,7 @@ class _Arms(CellDistribution):
 
 
 class _Continuous(CellDistribution):
-    """Cell 0 is a closed gate, and the others are ranges of the error's quantile."""
+    """Cell 0 is a closed hurdle, and the others are ranges of the error's quantile."""
 
     def __init__(self, sampler: ContinuousSampler, replicates: Replicates) -> None:
         self._sampler = sampler
@@ -131,9 +131,9 @@ class _Permuted(CellDistribution):
         means = np.bincount(cell, doses) / np.maximum(np.bincount(cell), 1)
         self.values = np.broadcast_to(means, self.probabilities.shape)
 
-    def tilted(self, gains: np.ndarray) -> np.ndarray:
+    def tilted(self, exponents: np.ndarray) -> np.ndarray:
         """Scale the cells in turn with the units, to keep the blocks' counts (Sinkhorn)."""
-        probabilities = super().tilted(gains)
+        probabilities = super().tilted(exponents)
         for _ in range(200):
             totals = np.add.reduceat(probabilities, self._bounds[:-1])
             if (np.abs(totals - self._counts) <= 0.02 * np.sqrt(self._counts)).all():
@@ -143,7 +143,7 @@ class _Permuted(CellDistribution):
         return probabilities
 
     def proposal(self, tilted: np.ndarray) -> Proposal:
-        """Deal in turn, favouring a cell of which more are left than expected.
+        """Assign in turn, favouring a cell of which more are left than expected.
 
         Units whose cell is all but certain go first, so the others can make up the counts.
         """

@@ -43,9 +43,9 @@ def lattice_step(gaps: np.ndarray, most: int) -> float | None:
 
 
 def subset_masses(scores: np.ndarray, m: int, odds: np.ndarray) -> np.ndarray:
-    """Give the chances that `m` of the whole-number `scores` add up to 0, 1, 2, ...
+    """Give the probabilities that `m` of the whole-number `scores` add up to 0, 1, 2, ...
 
-    A subset's chance is proportional to the product of its units' `odds`.
+    A subset's probability is proportional to the product of its units' `odds`.
     """
     # Row k holds the sums of k units, among the units taken so far.
     table = np.zeros((m + 1, np.sort(scores)[-m:].sum() + 1))

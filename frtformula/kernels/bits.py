@@ -21,7 +21,7 @@ PACK, STRIP = 4, 8
 def _settle(
     bits: Array, undecided: Array, words: Array, plane: Vec, g: Vec, row: Vec, i: Vec
 ) -> None:
-    """Compare one more binary digit of each unit's uniform with that of its chance."""
+    """Compare one more binary digit of each unit's uniform with that of its probability."""
     still, digit, own = undecided[i,], words[i,], plane.to(U32)
     bits[g, row] = bits[g, row] | (still & own & ~digit)
     undecided[i,] = still & ~(own ^ digit)
@@ -37,10 +37,10 @@ def bernoulli_bits(
     key: int, stream: int, first: int, planes: np.ndarray, certain: np.ndarray,
     words: np.ndarray, undecided: np.ndarray, bits: np.ndarray,
 ) -> None:  # fmt: skip
-    """Set each bit with the chance whose k-th binary digits are in ``planes[k, word]``.
+    """Set each bit with the probability whose k-th binary digits are in ``planes[k, word]``.
 
-    A uniform's digits are drawn only until they differ from the chance's, so a fair coin
-    takes one random bit, and any other about a dozen. `certain` has the chances of 1.
+    A uniform's digits are drawn only until they differ from the probability's, so a fair coin
+    takes one random bit, and any other about a dozen. `certain` has the probabilities of 1.
     """
     for g in range(bits.shape[0]):
         for top in range(0, bits.shape[1], STRIP):

@@ -105,7 +105,7 @@ def continuous(
     """Draw ``location + sd * e``, or ``location * exp(sd * e)`` if `logged` is given.
 
     The error e is the latent, or its quantile among the `size` residuals in `table`.
-    With a `hurdle`, the draw is zero unless a second latent is above the gate. Untilted,
+    With a `hurdle`, the draw is zero unless a second latent is above the hurdle. Untilted,
     a random word need only be above `zero_cut`. `cells` and `residuals` are scratch space.
     """
     for g in range(group, group + out.shape[0]):

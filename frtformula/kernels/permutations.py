@@ -31,7 +31,7 @@ def select(
     places: np.ndarray, block: np.ndarray, totals: np.ndarray,
     state: np.ndarray, words: np.ndarray,
 ) -> None:  # fmt: skip
-    """Deal a few distinct codes in one sweep, by selection sampling.
+    """Assign a few distinct codes in one sweep, by selection sampling.
 
     ``places[i]`` counts the units from i to the end of its block; ``block[i]`` is
     the block that starts at i, or -1; ``totals[b, k]`` counts block b's codes above
@@ -109,7 +109,7 @@ def unrank(
                 end += 1
             number, rank = divmod(number, total)
             for i in range(bounds[b], stop):
-                # Each code that is left heads its share of the listing.
+                # Each code that is left heads its share of the enumeration.
                 for cell in range(begin, end):
                     share = total * left[cell] // (stop - i)
                     if rank < share:

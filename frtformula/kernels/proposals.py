@@ -27,7 +27,7 @@ def permuted_cells(
     uniforms: np.ndarray, appeal: np.ndarray, bounds: np.ndarray, counts: np.ndarray,
     left: np.ndarray, cells: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Deal each block's ``counts[block, cell]`` to its units in turn.
+    """Assign each block's ``counts[block, cell]`` to its units in turn.
 
     A unit takes a cell in proportion to its `appeal` times the number `left`, where the
     design would go by that number alone.

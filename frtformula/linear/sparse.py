@@ -1,4 +1,4 @@
-"""Covariates that are mostly zero, such as a spline's tents and a factor's dummies.
+"""Covariates that are mostly zero, such as a B-spline basis and a factor's dummies.
 
 A replicate's product with all of a spline's columns then takes two additions a row.
 """

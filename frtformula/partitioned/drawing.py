@@ -27,7 +27,7 @@ class PartitionDraws:
     counts: np.ndarray
 
     def totals(self, place: int) -> np.ndarray:
-        """Deal a partition its ``[arm, replicate, block]`` counts under complete randomization.
+        """Give a partition its ``[arm, replicate, block]`` counts under complete randomization.
 
         The partitions are halved again and again, and each half takes a hypergeometric share.
         Every partition finds its own way down, and those in one half draw the same share.

@@ -102,8 +102,8 @@ class ColumnLayout:
         """Read a partition; None if it is empty."""
         if not len(rows):
             return None
-        alarms: list[Advice] = []
-        frame = self._reader.frame([rows, self._schema_sample], alarms)
+        warnings: list[Advice] = []
+        frame = self._reader.frame([rows, self._schema_sample], warnings)
         mechanism, size = (
             self.design._apply(frame, 0),
             int(frame.kept[: len(rows)].sum()),
@@ -141,7 +141,7 @@ class ColumnLayout:
             )
         return Partition(
             dropped=len(rows) - size,
-            shares_gaps=any(isinstance(alarm, SharedRows) for alarm in alarms),
+            shares_gaps=any(isinstance(warning, SharedRows) for warning in warnings),
             values=values,
             weights=np.ones(size)
             if frame.weights is None

@@ -1,6 +1,6 @@
 """From a call on a Dask DataFrame to its source of sums, in three passes.
 
-The first finds witnesses, the second the sums of products, and the third draws.
+The first finds the schema sample, the second the sums of products, and the third draws.
 """
 
 from __future__ import annotations
@@ -49,9 +49,9 @@ class PartitionReader:
     features: ClassVar[Features] = {Feature.PARTITIONS: ()}
 
     def read(
-        self, formula: str, needs: Needs, missing: str, alarms: list[Advice]
+        self, formula: str, needs: Needs, missing: str, warnings: list[Advice]
     ) -> Reading:
-        """Build the frame of the witnesses."""
+        """Build the frame of the schema sample."""
         words = {*re.findall(r"\w+", str(formula))} - {*map(str, self.data.columns)}
         scope = {word: self.scope[word] for word in words if word in self.scope}
         reader = SchemaReader(formula, needs, missing, scope)
@@ -64,7 +64,7 @@ class PartitionReader:
             raise FRTError(
                 "No rows are left, or the data have none. Check for missing values."
             )
-        frame = reader.frame([schema_sample], alarms)
+        frame = reader.frame([schema_sample], warnings)
         if frame.nuisance:  # In memory, they may yet be dropped as collinear.
             check_support({Feature.NUISANCE: frame.nuisance}, [self.support])
         if needs.clusters:
@@ -84,7 +84,7 @@ def _assign(
     design: Assignment,
     plan: Plan,
 ) -> Assigned:
-    """Add up the partitions' products, and put their sketch in the place of the witnesses."""
+    """Add up the partitions' products, and put their sketch in the sample's place."""
     assert isinstance(design, Complete | Bernoulli)
     seen, layout = (
         design._apply(model, plan.seed),
@@ -95,7 +95,7 @@ def _assign(
     largest = (counts.sum(axis=1) - counts.min(axis=1)).max()
     if isinstance(design, Complete) and largest >= _LARGEST_BLOCK:
         raise unsupported(
-            "Complete cannot deal a billion units to one side",
+            "Complete cannot assign a billion units to one side",
             "Use Bernoulli, or blocks.",
         )
     sketch, drawing = (
@@ -121,7 +121,7 @@ def _assign(
 
 
 def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mechanism:
-    """Give the mechanism that was `seen` on the witnesses the counts of all the rows."""
+    """Give the mechanism of the schema sample, `seen`, the counts of all the rows."""
     counts = totals.counts.sum(axis=0)
     sampler, clusters = RemoteSampler(int(counts.sum())), seen.clusters
     if clusters is not None:
@@ -138,16 +138,16 @@ def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mech
     notes.append(
         Remark.PARTITIONS(partitions=counted(len(totals.counts), "Dask partition"))
     )
-    alarms: tuple[Advice, ...] = ()
+    warnings: tuple[Advice, ...] = ()
     if (drawn := seen.description[0]).kind is Remark.BERNOULLI:
         expected, variance = totals.treated_moments[:, None]
-        alarms = implausible(counts[:, 1], expected, variance, drawn.facts["treated"])
+        warnings = implausible(counts[:, 1], expected, variance, drawn.facts["treated"])
     if totals.shares_gaps:
-        words = (
+        message = (
             "Missing values in one outcome cost the others rows, since outcomes share "
             "their rows. Test the outcomes separately to keep them."
         )
-        alarms += (Advice(words, category=DataWarning),)
+        warnings += (Advice(message, category=DataWarning),)
     return Mechanism(
         sampler,
         seen.variables,
@@ -156,5 +156,5 @@ def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mech
         clusters,
         None,
         tuple(notes),
-        alarms,
+        warnings,
     )

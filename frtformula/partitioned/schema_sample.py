@@ -1,4 +1,4 @@
-"""A few rows that stand witness for a table too large to see at once.
+"""The schema sample: a few rows that show how to code a table too large to see at once.
 
 They show every level of each factor, every arm, and that a column is not constant. Read
 beside them, each partition is coded alike, whatever it happens to hold itself.
@@ -43,8 +43,8 @@ class SchemaReader:
     missing: str
     scope: Mapping[str, Any]
 
-    def _table(self, rows: pd.DataFrame, alarms: list[Advice]) -> TermTable:
-        return TermTable(Dataset(rows, self.scope), alarms, absorbs=False)
+    def _table(self, rows: pd.DataFrame, warnings: list[Advice]) -> TermTable:
+        return TermTable(Dataset(rows, self.scope), warnings, absorbs=False)
 
     def columns(self, empty: pd.DataFrame) -> list[Any]:
         """Find the columns that are read, in the table's order."""
@@ -56,7 +56,7 @@ class SchemaReader:
         return [name for name in empty.columns if str(name) in used]
 
     def schema_sample(self, *pieces: pd.DataFrame) -> pd.DataFrame:
-        """Choose the witnesses of some partitions, or of some earlier witnesses."""
+        """Choose the schema sample of some partitions, or of some earlier samples."""
         rows = _joined(pieces)
         table = self._table(rows, [])
         roles = Roles(self.formula, self.needs, table)
@@ -85,9 +85,9 @@ class SchemaReader:
         chosen.append(_arms([table.value(f) for term in roles.treatment for f in term]))
         return rows.iloc[np.flatnonzero(kept)[np.unique(np.concatenate(chosen))]].copy()
 
-    def frame(self, pieces: Sequence[pd.DataFrame], alarms: list[Advice]) -> Frame:
+    def frame(self, pieces: Sequence[pd.DataFrame], warnings: list[Advice]) -> Frame:
         """Read some pieces, one after another. Every factor is written out as dummies."""
-        table = self._table(_joined(pieces), alarms)
+        table = self._table(_joined(pieces), warnings)
         return build_frame(self.formula, table, self.needs, self.missing)
 
 

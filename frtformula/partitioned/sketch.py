@@ -104,7 +104,7 @@ class Sketch:
         return self._inverse.T @ centred * self.scale
 
     def frame(self, model: Frame, mechanism: Mechanism) -> Frame:
-        """Put these rows in the place of the witnesses', in their frame."""
+        """Put these rows in the place of the schema sample's, in its frame."""
         named, size = dict(zip(self._names, self.rows.T, strict=False)), len(self.rows)
         x, blocks = mechanism.x, mechanism.blocks
         names = (

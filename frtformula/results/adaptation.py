@@ -35,7 +35,7 @@ class Adaptation:
             )
         if self.studentised:
             changes.append(
-                "The statistic is studentised, since the spread or the tails differ "
+                "The statistic is studentised, since the variance or the tails differ "
                 "from the model's."
             )
         return f"Adapted to the data. {' '.join(changes)} To repeat this analysis:\n{self.call}"

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _MEANINGS = {
     Check.CURVATURE: "curves and interactions that the mean model misses and the outcome "
     "shares. Its size is the statistic's shift, in standard errors.",
-    Check.HETEROSKEDASTICITY: "a treatment whose spread varies with the outcome's. Its size "
+    Check.HETEROSKEDASTICITY: "a treatment whose variance varies with the outcome's. Its size "
     "is the statistic's variance over that of its replicates.",
     Check.DEPENDENCE: "rows that are redrawn one by one, but whose treatments and outcomes are "
     "both correlated. Its size is the factor on the statistic's variance.",
@@ -54,7 +54,7 @@ class AssignmentCheck:
     _balance: pd.DataFrame
     _distribution: pd.DataFrame
     _calibration: pd.DataFrame
-    _alarms: tuple[str, ...]
+    _warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
         return f"<AssignmentCheck: {self.tidy()['flagged'].sum()} flagged>"
@@ -93,7 +93,7 @@ class AssignmentCheck:
         -------
         Summary
         """
-        tables, notes = [], [f"Warning: {alarm}" for alarm in self._alarms]
+        tables, notes = [], [f"Warning: {warning}" for warning in self._warnings]
         if self._findings:
             rows = [
                 (check, figure(size), probability(p), "FLAGGED" if failed else "ok")
@@ -154,7 +154,7 @@ def run_check(
     evaluator: Evaluator,
     engine: Engine,
     findings: list[Finding],
-    alarms: tuple[str, ...],
+    warnings: tuple[str, ...],
 ) -> AssignmentCheck:
     """Add the comparisons with replicates to the checks that the test ran."""
     frame, mechanism = study.frame, study.mechanism
@@ -173,4 +173,4 @@ def run_check(
         distribution(mechanism, study.seed),
         calibration(mechanism.fits),
     )
-    return AssignmentCheck(frame.variables[0].name, facts, rows, *tables, alarms)
+    return AssignmentCheck(frame.variables[0].name, facts, rows, *tables, warnings)

@@ -135,18 +135,18 @@ def _facts(result: FRTResult) -> dict[str, str | None]:
 
 def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
     notes = [
-        f"Warning in {name}: {alarm}"
+        f"Warning in {name}: {warning}"
         for name, result in named.items()
-        for alarm in result._alarms
+        for warning in result._warnings
     ]
     for name, result in named.items():
         study, adaptation = result._study, result._adaptation
-        words = f"{name}: {(adaptation or study.frame).formula}"
+        sentence = f"{name}: {(adaptation or study.frame).formula}"
         if adaptation is not None:
-            words += ", adapted to the data"
+            sentence += ", adapted to the data"
         if study.null or study.alternative != "two-sided":
-            words += f"; null effect {study.null:g}, alternative {study.alternative}"
-        notes.append(f"{words}.")
+            sentence += f"; null effect {study.null:g}, alternative {study.alternative}"
+        notes.append(f"{sentence}.")
     if any(r._count.tally.at_floor.any() for r in named.values()):
         notes.append("At the floor, no replicate was as extreme as the data.")
     return (

@@ -37,18 +37,20 @@ def hypothesis(study: Study) -> str:
     else:
         verb = "has" if len(frame.variables) == 1 else "have"
         claim = f"{frame.treatment} {verb} no effect on {outcome}"
-    words = f"Null hypothesis: {claim}."
+    sentence = f"Null hypothesis: {claim}."
     if sign := study.sign:
-        words += f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
+        sentence += (
+            f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
+        )
     units = "rows" if mechanism.clusters is None else "clusters"
     if mechanism.fits:
         return (
-            f"{words} The test assumes no hidden confounder, independence between the "
+            f"{sentence} The test assumes no hidden confounder, independence between the "
             f"{units}' treatments, and the model below."
         )
     assumed = f"{units} were assigned as below, with no other dependence between them"
     assumed = mechanism.assumes.text() if mechanism.assumes else assumed
-    return f"{words} The test assumes that {assumed}."
+    return f"{sentence} The test assumes that {assumed}."
 
 
 def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
@@ -132,9 +134,9 @@ def _on_unequal_propensities(estimator: Estimator) -> list[str]:
     if not gaps[k := gaps.argmax()] > 0:
         return []
     return [
-        f"The chance of treatment runs from {free.min():.2g} to {free.max():.2g}, and the "
-        "estimate gives most weight to the units whose chance is nearest one half. The average "
-        f"effect on {setting.outcomes[k]} over all units is estimated as "
+        f"The probability of treatment runs from {free.min():.2g} to {free.max():.2g}, and the "
+        "estimate gives most weight to the units whose probability is nearest one half. The "
+        f"average effect on {setting.outcomes[k]} over all units is estimated as "
         f"{figure(average[k])}; statistic='ipw' tests that one."
     ]
 

@@ -105,7 +105,7 @@ def summarise_test(
     tally: Tally,
     *,
     findings: list[Finding],
-    alarms: tuple[str, ...],
+    warnings: tuple[str, ...],
     adaptation: Adaptation | None,
 ) -> Summary:
     """Say what was tested, how replicates were drawn, and what came out."""
@@ -149,10 +149,5 @@ def summarise_test(
                 ]
             }
             tables += (adaptation.table(evaluator.estimator, frame.effects, shown),)
-    warnings = [f"Warning: {alarm}" for alarm in alarms]
-    return Summary(
-        "Fisher's randomization test",
-        facts,
-        tables,
-        (*warnings, *notes),
-    )
+    notes[:0] = (f"Warning: {warning}" for warning in warnings)
+    return Summary("Fisher's randomization test", facts, tables, tuple(notes))

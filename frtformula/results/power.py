@@ -24,7 +24,7 @@ class WithPower(Stored):
     def power(
         self, effects: float | Sequence[float], alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Find the chance of rejecting, were the effect constant and of each size.
+        """Find the probability of rejecting, were the effect constant and of each size.
 
         The outcome without treatment is the observed one, less its estimated effect. The
         assignment is redrawn 4,800 times, which gives an error of about 0.01; a slow
@@ -58,7 +58,7 @@ class WithPower(Stored):
         )
 
     def detectable_effect(self, power: float = 0.8, alpha: float = 0.05) -> pd.Series:
-        """Find the smallest constant effect that the test detects with a given chance.
+        """Find the smallest constant effect that the test detects with a given probability.
 
         Parameters
         ----------

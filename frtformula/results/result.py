@@ -60,7 +60,7 @@ class FRTResult(WithPower):
 
     _count: CountedScores
     _findings: list[Finding]
-    _alarms: tuple[str, ...]
+    _warnings: tuple[str, ...]
     _adaptation: Adaptation | None = None
 
     def __repr__(self) -> str:
@@ -192,7 +192,7 @@ class FRTResult(WithPower):
             self._evaluator,
             self._count.tally,
             findings=self._findings,
-            alarms=self._alarms,
+            warnings=self._warnings,
             adaptation=self._adaptation,
         )
 
@@ -258,7 +258,7 @@ class FRTResult(WithPower):
         """
         with self._engine(Feature.CHECK) as engine:
             return run_check(
-                self._study, self._evaluator, engine, self._findings, self._alarms
+                self._study, self._evaluator, engine, self._findings, self._warnings
             )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -306,7 +306,7 @@ class FRTResult(WithPower):
         ]
         for name, remark in [(name, remark) for name, remark in odd if remark][:10]:
             if study.mechanism.is_separated:
-                remark = f"unbounded. {self._alarms[-1]}"
+                remark = f"unbounded. {self._warnings[-1]}"
             warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
         return table
 
@@ -550,18 +550,18 @@ class FRTResult(WithPower):
         has_posterior = any(fit.inputs.model.posterior for fit in study.mechanism.fits)
         confounder = Confounder(study.statistic, learner, has_posterior, seed)
         with self._engine() as engine:
-            tracks = confounder.tracks(self._evaluator)
-            curves = estimate_curves(tracks, engine, size, bounds, bandwidth)
+            tilted_tests = confounder.tilted_tests(self._evaluator)
+            curves = estimate_curves(tilted_tests, engine, size, bounds, bandwidth)
         return SensitivityResult(
             study,
             self._evaluator,
             self._options,
             _confounder=confounder,
-            _tracks=tracks,
+            _tilted_tests=tilted_tests,
             _curves=curves,
             _pvalues=self._count.tally.pvalues,
             _alpha=alpha,
-            _alarms=self._alarms,
+            _warnings=self._warnings,
             _added=self._adaptation.terms if self._adaptation else {},
         )
 

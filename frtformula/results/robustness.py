@@ -40,14 +40,14 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
         return f"For {row.outcome}, no zeta in the range brings p up to {alpha:g}."
     if not row.tipping_point:
         return f"For {row.outcome}, the test does not reject even without confounding."
-    words = f"For {row.outcome}, p reaches {alpha:g} at zeta = {row.zeta:.3f}."
+    sentence = f"For {row.outcome}, p reaches {alpha:g} at zeta = {row.zeta:.3f}."
     if row.outcome in marks.index:
         mark = marks.loc[row.outcome]
-        words += (
+        sentence += (
             f" A confounder would have to be {_times(mark['ratio'])} times as strong as "
             f"{mark['covariate']}, the strongest observed covariate."
         )
-    return words
+    return sentence
 
 
 def summarise_sensitivity(
@@ -59,7 +59,7 @@ def summarise_sensitivity(
     alpha: float,
     tidy: pd.DataFrame,
     benchmarks: pd.DataFrame,
-    alarms: tuple[str, ...],
+    warnings: tuple[str, ...],
 ) -> Summary:
     """Tabulate the tipping points, and read the least robust finding in words."""
     learner = confounder.learner
@@ -98,7 +98,7 @@ def summarise_sensitivity(
         tidy[tidy["tipping_point"] != 0] if tidy["tipping_point"].ne(0).any() else tidy
     )
     weakest = next(findings.sort_values("tipping_point", kind="stable").itertuples())
-    notes = [f"Warning: {alarm}" for alarm in alarms] + [
+    notes = [f"Warning: {warning}" for warning in warnings] + [
         _reading(weakest, marks, alpha),
         "zeta is the correlation that a hidden confounder brings between the assignment's "
         "noise and the outcome's residual. The tipping point is the smallest |zeta| that "

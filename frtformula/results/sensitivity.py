@@ -20,7 +20,7 @@ from ..sensitivity.benchmarks import (
     hidden_terms,
     robustness_values,
 )
-from ..sensitivity.confounding import Confounder, Track, pvalues_at
+from ..sensitivity.confounding import Confounder, TiltedTest, pvalues_at
 from ..sensitivity.curve import Curves, crossing
 from ..sensitivity.interval import confounded_intervals
 from ..support import Feature
@@ -52,11 +52,11 @@ class SensitivityResult(Stored):
     """
 
     _confounder: Confounder
-    _tracks: list[list[Track]]
+    _tilted_tests: list[list[TiltedTest]]
     _curves: Curves
     _pvalues: np.ndarray
     _alpha: float
-    _alarms: tuple[str, ...]
+    _warnings: tuple[str, ...]
     _added: Mapping[str, AddedTerm]
 
     def __repr__(self) -> str:
@@ -104,10 +104,10 @@ class SensitivityResult(Stored):
         """
         zeta = number("zeta", zeta, -1, 1)
         size = max(self._study.n_resamples, 9_999)
-        every = [track for own in self._tracks for track in own]
+        every = [test for own in self._tilted_tests for test in own]
         with self._engine() as engine:
             values = pvalues_at(every, engine, zeta, size).reshape(
-                len(self._tracks), -1
+                len(self._tilted_tests), -1
             )
         return self._by_outcome(values.max(axis=1), "pvalue")
 
@@ -249,7 +249,7 @@ class SensitivityResult(Stored):
         with one_blas_thread():
             table = covariate_strengths(
                 self._evaluator.setting,
-                self._tracks,
+                self._tilted_tests,
                 hidden_terms(
                     self._evaluator.setting,
                     self._study.frame.written.uses,
@@ -306,7 +306,7 @@ class SensitivityResult(Stored):
             alpha=self._alpha,
             tidy=self.tidy(),
             benchmarks=self._headlines(),
-            alarms=self._alarms,
+            warnings=self._warnings,
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -27,13 +27,13 @@ class Proxy(Protocol):
 class Tilt:
     """A zeta for each replicate, toward `proxy`, along one of a sampler's directions.
 
-    `gain` multiplies zeta: -1 turns it round.
+    `multiplier` multiplies zeta: -1 turns it round.
     """
 
     zeta: np.ndarray
     proxy: Proxy
     direction: int = 0
-    gain: float = 1.0
+    multiplier: float = 1.0
 
 
 @dataclass
@@ -63,11 +63,11 @@ class Batch:
         noise = self.work.noise(place, (streams, self.groups, rows, LANES))
         if self.tilt is None:
             return *place, None, None, *noise
-        if (name := ("zeta", self.tilt.gain)) not in self.memo:
+        if (name := ("zeta", self.tilt.multiplier)) not in self.memo:
             pair = np.zeros((2, self.groups * LANES), np.float32)
-            pair[0, : len(self.tilt.zeta)] = (self.tilt.gain * self.tilt.zeta).clip(
-                -1, 1
-            )
+            pair[0, : len(self.tilt.zeta)] = (
+                self.tilt.multiplier * self.tilt.zeta
+            ).clip(-1, 1)
             pair[1] = np.sqrt(1 - pair[0] ** 2)
             self.memo[name] = pair.reshape(2, self.groups, LANES)
         return *place, self.memo[name], self.tilt.proxy.at(self, start, stop), *noise

@@ -18,7 +18,7 @@ def _packed(flags: np.ndarray) -> np.ndarray:
 
 
 class BernoulliBits:
-    """Independent bits, whose chances are right to 2**-32."""
+    """Independent bits, whose probabilities are right to 2**-32."""
 
     def __init__(self, probability: np.ndarray, model: int = 0) -> None:
         scaled = np.round(probability * 2.0**WORD)
@@ -27,7 +27,7 @@ class BernoulliBits:
         used = int(np.bitwise_or.reduce(digits)) or 1 << WORD - 1
         last = (
             used & -used
-        ).bit_length() - 1  # Past its last 1, a chance cannot be undercut.
+        ).bit_length() - 1  # Past its last 1, a probability cannot be undercut.
         places = range(WORD - 1, last - 1, -1)
         self._planes = np.array(
             [_packed(digits & np.uint32(1 << k) != 0) for k in places]
@@ -76,7 +76,7 @@ class FixedCountBits(BernoulliBits):
         sizes = np.maximum(np.diff(bounds) if sizes is None else sizes, 1e-9)
         share = np.minimum(totals / sizes, 1)
         tolerance = 0.6 * np.sqrt(totals * (1 - share))
-        # Each digit of the chance costs a random bit a unit, and each miss a few probes.
+        # Each digit of the probability costs a random bit a unit, and each miss a few probes.
         for digits in range(1, WORD):
             rough = np.round(share * 2**digits) / 2**digits
             if (np.abs(rough - share) * sizes).sum() <= tolerance.sum():

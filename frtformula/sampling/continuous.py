@@ -1,4 +1,4 @@
-"""The sampler of continuous treatments: a location, a spread and an error."""
+"""The sampler of continuous treatments: a location, a scale and an error."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .sampler import KernelCall, Sampler, run
 
 @dataclass(eq=False)
 class ContinuousSampler(Sampler):
-    """Draws ``mean + sd * e``, or its exponential, or zero behind a probit `gate`.
+    """Draws ``mean + sd * e``, or its exponential, or zero behind a probit `hurdle`.
 
     e is normal, or one of the standardised residuals `residuals`. With `df`, the standard
     deviation is drawn from its posterior too.
@@ -70,7 +70,7 @@ class ContinuousSampler(Sampler):
             if ratio is not None:
                 predictors[1] += np.log(ratio)
             law = self._law(predictors)
-        # Only a tilted or a redrawn gate needs a normal of its own.
+        # Only a tilted or a redrawn hurdle needs a normal of its own.
         is_plain = self.hurdle is not None and self._is_fixed and batch.tilt is None
         is_latent = self.hurdle is not None and not is_plain
         size = 0 if self.residuals is None else len(self.residuals)

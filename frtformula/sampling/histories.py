@@ -1,4 +1,4 @@
-"""Whole paths of treatment, which change places among the units of a panel."""
+"""Treatment histories, which are permuted across the units of a panel."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from .support import Direction
 class HistoryPermutation(Permutation):
     """A code stands for ``histories[code, period, variable]``.
 
-    `scores` ranks the paths for a confounder to tilt.
+    `scores` ranks the histories for a confounder to tilt.
     """
 
     def __init__(

@@ -24,7 +24,7 @@ from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
 _FEW_CODES = 8
-# Two codes are drawn as bits in blocks of this size on average; in smaller ones, mending
+# Two codes are drawn as bits in blocks of this size on average; in smaller ones, fixing
 # the counts would cost more than it saves.
 _LARGE_BLOCK = 48
 
@@ -131,16 +131,18 @@ class Permutation(Sampler):
 
     @cached_property
     def _scores(self) -> list[tuple[np.ndarray, float]]:
-        """By direction: the score of each code, and the gain."""
+        """By direction: the score of each code, and the multiplier."""
         example = np.unique(self.codes, return_index=True)[1]
-        return [(d.score[example], d.gain) for d in self.directions(self._variables)]
+        return [
+            (d.score[example], d.multiplier) for d in self.directions(self._variables)
+        ]
 
     def _tilted(self, batch: Batch) -> np.ndarray:
         """Give the highest scores in each block to the units with the highest latent."""
         assert batch.tilt is not None and self.support is not None
         block = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
-        score, gain = self._scores[batch.tilt.direction]
-        tilted = replace(batch, tilt=replace(batch.tilt, gain=gain))
+        score, multiplier = self._scores[batch.tilt.direction]
+        tilted = replace(batch, tilt=replace(batch.tilt, multiplier=multiplier))
         latent = from_tile(tilted.latents(Stream.SECOND_NOISE, 0, self.units))
         latent += block * (2 * np.abs(latent).max() + 1)
         permuted = self.pool[None]

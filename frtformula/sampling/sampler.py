@@ -35,7 +35,7 @@ class Sampler(ABC):
     codes : ndarray
         With a `support`, each row's observed code.
     period : ndarray or None
-        Each row's period, if a code stands for a path of values over the periods.
+        Each row's period, if a code stands for a treatment history.
     bit_sampler : BernoulliBits or None
         Draws two codes as bits, when there is no tilt.
     whole, sorts_to_tilt : bool

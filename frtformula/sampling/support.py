@@ -15,12 +15,12 @@ from ..formula.variable import Variable
 class Direction:
     """A way to tilt: a positive zeta favours a high `score`, given by row.
 
-    A confounder's correlation with a sum of treatments is `gain` times that with each.
+    A confounder's correlation with a sum of treatments is `multiplier` times that with each.
     """
 
     label: str
     score: np.ndarray
-    gain: float = 1.0
+    multiplier: float = 1.0
 
 
 def arm_directions(variable: Variable) -> list[Direction]:

@@ -39,7 +39,7 @@ class Form(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class NestedTerms:
     """Nested terms: the k-th spans the first ``widths[k]`` of some `columns`.
 
     `spell` writes the k-th for a formula, and `columns` builds them on the given rows, as
@@ -105,7 +105,7 @@ class Covariate:
         return self.standard(values)[None]
 
 
-def features_of(
+def covariates_of(
     x: Covariates,
     leading: Callable[[Covariate], float],
     earlier: Sequence[Covariate] = (),
@@ -144,29 +144,29 @@ def _can_bend(name: str, values: np.ndarray) -> bool:
     return not (is_named_as_id(name) and not (values % 1).any() and np.ptp(values) > 1)
 
 
-def curves(features: Sequence[Covariate], room: int) -> list[Family]:
+def curves(covariates: Sequence[Covariate], room: int) -> list[NestedTerms]:
     """Give each number's square, its splines at every resolution, and its factor."""
     families = []
-    for feature in [f for f in features if not f.levels and len(f.distinct) > 2][
+    for covariate in [f for f in covariates if not f.levels and len(f.distinct) > 2][
         :_MOST_CURVED
     ]:
-        count = len(feature.distinct)
+        count = len(covariate.distinct)
         if count > 3:
-            families += [_square(feature), *filter(None, [_splines(feature, room)])]
-        is_few = count <= min(_FEW_VALUES, room, len(feature.values) // 8)
-        if is_few and np.isin(feature.values, feature.distinct).all():
-            families.append(_factor(feature))
+            families += [_square(covariate), *filter(None, [_splines(covariate, room)])]
+        is_few = count <= min(_FEW_VALUES, room, len(covariate.values) // 8)
+        if is_few and np.isin(covariate.values, covariate.distinct).all():
+            families.append(_factor(covariate))
     return families
 
 
-def products(features: Sequence[Covariate]) -> list[Family]:
+def products(covariates: Sequence[Covariate]) -> list[NestedTerms]:
     """Give the product of each pair of covariates."""
     return [
-        _product(a, b) for a, b in itertools.combinations(features[:_MOST_CROSSED], 2)
+        _product(a, b) for a, b in itertools.combinations(covariates[:_MOST_CROSSED], 2)
     ]
 
 
-def _product(a: Covariate, b: Covariate) -> Family:
+def _product(a: Covariate, b: Covariate) -> NestedTerms:
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         left, right = a.columns(rows), b.columns(rows)
         if len(left) == 1:
@@ -174,45 +174,49 @@ def _product(a: Covariate, b: Covariate) -> Family:
         return (left[:, None] * right).reshape(-1, left.shape[1])
 
     width = max(a.levels - 1, 1) * max(b.levels - 1, 1)
-    return Family(
+    return NestedTerms(
         Form.PRODUCT, lambda _: f"{a.name}:{b.name}", [width], columns, (a.name, b.name)
     )
 
 
-def _square(feature: Covariate) -> Family:
-    centre, sd = feature.moments
-    base = feature.name
+def _square(covariate: Covariate) -> NestedTerms:
+    centre, sd = covariate.moments
+    base = covariate.name
     if abs(centre) > 100 * sd:  # The square of a year is all but linear.
         base = f"({base} - {_between(centre - sd, centre + sd)!r})"
-    return Family(
+    return NestedTerms(
         Form.SQUARE,
         lambda _: f"I({base}**2)",
         [1],
-        lambda rows: feature.columns(rows) ** 2,
-        (feature.name,),
+        lambda rows: covariate.columns(rows) ** 2,
+        (covariate.name,),
         0.5,
     )
 
 
-def _factor(feature: Covariate) -> Family:
+def _factor(covariate: Covariate) -> NestedTerms:
     def columns(rows: np.ndarray | slice) -> np.ndarray:
-        return (feature.values[rows] == feature.distinct[2:, None]) * 1.0
+        return (covariate.values[rows] == covariate.distinct[2:, None]) * 1.0
 
-    return Family(
+    return NestedTerms(
         Form.FACTOR,
-        lambda _: f"C({feature.name})",
-        [len(feature.distinct) - 2],
+        lambda _: f"C({covariate.name})",
+        [len(covariate.distinct) - 2],
         columns,
-        (feature.name,),
+        (covariate.name,),
     )
 
 
-def _places(feature: Covariate) -> tuple[Iterator[tuple[int, float, float]], float]:
+def _places(covariate: Covariate) -> tuple[Iterator[tuple[int, float, float]], float]:
     """List the places for knots, coarse to fine, and give the slack in rounding them.
 
     Each has its rank and its interval, which is empty at either end of the values.
     """
-    ordered, distinct, count = feature.ordered, feature.distinct, len(feature.ordered)
+    ordered, distinct, count = (
+        covariate.ordered,
+        covariate.distinct,
+        len(covariate.ordered),
+    )
     # Knots at quantiles would leave the tails bare, and even ones the bulk. Take both.
     edge = min(_BETWEEN, count // 4)
     low, high = ordered[edge], ordered[-1 - edge]
@@ -226,11 +230,11 @@ def _places(feature: Covariate) -> tuple[Iterator[tuple[int, float, float]], flo
     return zip(ranks.tolist(), *ends, strict=True), float(high - low) / 200
 
 
-def _knots(feature: Covariate) -> tuple[list[float], list[int]]:
+def _knots(covariate: Covariate) -> tuple[list[float], list[int]]:
     """Choose knots, coarse to fine; also give how many there are at each resolution."""
-    places, slack = _places(feature)
-    least, most = feature.distinct[[0, -1]].tolist()
-    ranks, counts = [0, len(feature.ordered)], set()
+    places, slack = _places(covariate)
+    least, most = covariate.distinct[[0, -1]].tolist()
+    ranks, counts = [0, len(covariate.ordered)], set()
     knots: list[float] = []
     for level in range(_FINEST):
         for rank, low, high in itertools.islice(places, 2**level):
@@ -244,38 +248,42 @@ def _knots(feature: Covariate) -> tuple[list[float], list[int]]:
     return knots, sorted(counts - {0})
 
 
-def _splines(feature: Covariate, room: int) -> Family | None:
+def _splines(covariate: Covariate, room: int) -> NestedTerms | None:
     """Make linear splines whose knots double. They do not swing in the tails, as cubics do."""
-    knots, counts = feature.knots
+    knots, counts = covariate.knots
     if not (widths := [count for count in counts if count <= room]):
         return None
-    hinges = feature.standard(np.array(knots[: widths[-1]]))[:, None]
+    hinges = covariate.standard(np.array(knots[: widths[-1]]))[:, None]
 
     def spell(level: int) -> str:
-        return f"bs({feature.name}, knots={sorted(knots[: widths[level]])}, degree=1)"
+        return f"bs({covariate.name}, knots={sorted(knots[: widths[level]])}, degree=1)"
 
     def columns(rows: np.ndarray | slice) -> np.ndarray:
-        shifted = feature.columns(rows) - hinges
+        shifted = covariate.columns(rows) - hinges
         return np.maximum(shifted, 0, out=shifted)
 
-    return Family(Form.SPLINE, spell, widths, columns, (feature.name,), len(widths) / 2)
+    return NestedTerms(
+        Form.SPLINE, spell, widths, columns, (covariate.name,), len(widths) / 2
+    )
 
 
 def steps(
-    features: Sequence[Covariate],
+    covariates: Sequence[Covariate],
     rows: np.ndarray | slice,
     scores: np.ndarray,
     weights: np.ndarray,
-) -> tuple[list[Family], list[Family]]:
+) -> tuple[list[NestedTerms], list[NestedTerms]]:
     """Place in each number the step that would explain most of each row of `scores`.
 
     Give those of the first row, and then any others.
     """
-    values = np.array([feature.values[rows] for feature in features])
+    values = np.array([covariate.values[rows] for covariate in covariates])
     order = values.argsort(axis=1)
     values = np.take_along_axis(values, order, axis=1)
-    standard = np.array([f.standard(v) for f, v in zip(features, values, strict=True)])
-    found: list[dict[tuple[int, int], Family]] = [{}, {}]
+    standard = np.array(
+        [f.standard(v) for f, v in zip(covariates, values, strict=True)]
+    )
+    found: list[dict[tuple[int, int], NestedTerms]] = [{}, {}]
     for k, (score, weight) in enumerate(zip(scores, weights, strict=True)):
         variance = _step_variances(standard, weight[order])
         allowed = (values[:, 1:] > values[:, :-1]) & (variance > 2 * weight.mean())
@@ -284,7 +292,7 @@ def steps(
         for j, (at, places) in enumerate(zip(best, allowed.sum(axis=1), strict=True)):
             if places and (j, at) not in found[0]:
                 low, high = values[j, at : at + 2]
-                found[k > 0][j, at] = _step(features[j], low, high, places)
+                found[k > 0][j, at] = _step(covariates[j], low, high, places)
     return [*found[0].values()], [*found[1].values()]
 
 
@@ -298,13 +306,13 @@ def _step_variances(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (below * (1 - below / total) - pull.cumsum(axis=1) ** 2 / squares)[:, :-1]
 
 
-def _step(feature: Covariate, low: float, high: float, places: int) -> Family:
-    return Family(
+def _step(covariate: Covariate, low: float, high: float, places: int) -> NestedTerms:
+    return NestedTerms(
         Form.STEP,
-        lambda _: f"I({feature.name} > {_between(low, low + 0.99 * (high - low))!r})",
+        lambda _: f"I({covariate.name} > {_between(low, low + 0.99 * (high - low))!r})",
         [1],
-        lambda rows: (feature.values[rows] > low)[None] * 1.0,
-        (feature.name,),
+        lambda rows: (covariate.values[rows] > low)[None] * 1.0,
+        (covariate.name,),
         min(places, 30),  # The best of many places counts for about 30.
     )
 

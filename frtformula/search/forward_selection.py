@@ -16,13 +16,13 @@ from scipy.special import chdtrc, chdtri
 
 from ..linear.groups import Groups
 from . import candidates
-from .candidates import Covariate, Family, Form
-from .score_tests import Gains, Pool, Target
+from .candidates import Covariate, Form, NestedTerms
+from .score_tests import CandidatePool, ScoreTarget, ScoreTests
 
-# A right model gets a first term with a chance of at most about _ENTRY. Once it is known
+# A right model gets a first term with a probability of at most about _ENTRY. Once it is known
 # to be wrong, each term with a p-value under _STAY is worth its columns.
 _ENTRY, _STAY = 0.09, 0.03
-# The same chance for the outcome alone. More terms would begin to copy its noise.
+# The same probability for the outcome alone. More terms would begin to copy its noise.
 _ALONE = 0.3
 # The outcome's evidence, the treatment's and their sum count for so many tests.
 _VIEWS = 2.5
@@ -40,7 +40,7 @@ class AddedTerm(NamedTuple):
 class Term:
     """A term that was found: the `level`-th of its family."""
 
-    family: Family
+    family: NestedTerms
     level: int
 
     @property
@@ -58,24 +58,24 @@ class Search:
 
     def __init__(
         self,
-        features: Sequence[Covariate],
-        outcome: Target,
-        equations: Sequence[Target],
+        covariates: Sequence[Covariate],
+        outcome: ScoreTarget,
+        equations: Sequence[ScoreTarget],
         clusters: Groups | None,
         room: int,
     ) -> None:
         self._room, self._equations = min(room, _MOST_COLUMNS), equations
-        families: list[Family] = []
+        families: list[NestedTerms] = []
         self._families = families
         if room > 0:
-            families += candidates.curves(features, self._room)
-            families += candidates.products(features)
+            families += candidates.curves(covariates, self._room)
+            families += candidates.products(covariates)
         if not families:
             return
         outcome = replace(outcome, scores=outcome.scores[:, :_MOST_OUTCOMES])
         width = sum(family.widths[-1] for family in families)
         units = _sample(outcome.span.groups, _MOST_CELLS // width)
-        stepped = features if clusters is None else []
+        stepped = covariates if clusters is None else []
         own, others = _steps(stepped, [outcome, *equations], units)
         self._shared = len(families) + len(own)  # The treatment placed the other steps.
         families += own + others
@@ -85,8 +85,8 @@ class Search:
             blocks = [
                 clusters.means(f.columns(slice(None)).T)[units].T for f in families
             ]
-        self._pool = Pool(blocks, units)
-        self._outcome = Gains(outcome, self._pool)
+        self._pool = CandidatePool(blocks, units)
+        self._outcome = ScoreTests(outcome, self._pool)
         self._outcomes = outcome.scores.shape[1]
 
     @cached_property
@@ -94,29 +94,31 @@ class Search:
         """The terms that any of the models is missing."""
         if not (families := self._families):
             return []
-        others = [Gains(e, self._pool) for e in self._equations]
+        others = [ScoreTests(e, self._pool) for e in self._equations]
         levels = _ENTRY / len(families), _STAY
         terms, room = self._select(families, [self._outcome, *others], levels)
         return _finer(terms, room) if terms and self._is_real(others, levels[0]) else []
 
-    def _is_real(self, others: list[Gains], level: float) -> bool:
-        """Tell whether a term would enter even if the treatment's spread is unequal.
+    def _is_real(self, others: list[ScoreTests], level: float) -> bool:
+        """Tell whether a term would enter even if the treatment's variance is unequal.
 
-        The wary variances do not choose the terms: they would take a square for a spline.
+        The robust variances do not choose the terms: they would take a square for a spline.
         """
 
-        def enters(sides: list[Gains], level: float) -> bool:
+        def enters(sides: list[ScoreTests], level: float) -> bool:
             return bool(self._select(self._families, sides, (level, 0))[0])
 
-        if all(e.wary is None for e in self._equations) or enters(
+        if all(e.robust is None for e in self._equations) or enters(
             [self._outcome], level / _VIEWS
         ):
             return True
-        wary = [
-            own if e.wary is None else Gains(replace(e, weights=e.wary), self._pool)
+        robust = [
+            own
+            if e.robust is None
+            else ScoreTests(replace(e, weights=e.robust), self._pool)
             for e, own in zip(self._equations, others, strict=True)
         ]
-        return enters([self._outcome, *wary], level)
+        return enters([self._outcome, *robust], level)
 
     @cached_property
     def own(self) -> list[Term]:
@@ -133,8 +135,8 @@ class Search:
 
     def _select(
         self,
-        families: Sequence[Family],
-        sides: list[Gains],
+        families: Sequence[NestedTerms],
+        sides: list[ScoreTests],
         levels: tuple[float, float],
     ) -> tuple[list[Term], int]:
         """Take terms while the best is significant; give them, and the room that is left.
@@ -208,12 +210,14 @@ def _critical(level: float, most: int) -> np.ndarray:
 
 
 def _steps(
-    features: Sequence[Covariate], targets: Sequence[Target], rows: np.ndarray | slice
-) -> tuple[list[Family], list[Family]]:
+    covariates: Sequence[Covariate],
+    targets: Sequence[ScoreTarget],
+    rows: np.ndarray | slice,
+) -> tuple[list[NestedTerms], list[NestedTerms]]:
     """Place a step in each number for the first target, and any others for the rest."""
     scores = np.array([target.scores[rows, 0] for target in targets])
     weights = np.array([target.weights[rows] for target in targets])
-    numbers = [f for f in features if not f.levels and len(f.distinct) > 3][:16]
+    numbers = [f for f in covariates if not f.levels and len(f.distinct) > 3][:16]
     return candidates.steps(numbers, rows, scores, weights) if numbers else ([], [])
 
 

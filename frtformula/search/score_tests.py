@@ -18,21 +18,21 @@ _NEW = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class ScoreTarget:
     """Scores by unit, and the span of the fit that left them.
 
     `weights` are the scores' variances, and `also` further orthonormal columns of the fit.
-    `wary` are variances that allow for an unequal spread which the model lacks.
+    `robust` are variances that allow for heteroskedasticity that the model lacks.
     """
 
     span: Span
     scores: np.ndarray
     weights: np.ndarray
     also: np.ndarray | None = None
-    wary: np.ndarray | None = None
+    robust: np.ndarray | None = None
 
 
-class Pool:
+class CandidatePool:
     """The candidates' columns on the `units` that are searched, in a block for each family.
 
     Attributes
@@ -65,7 +65,7 @@ class Pool:
         return grams
 
 
-class Gains:
+class ScoreTests:
     """The candidates and one target, as terms are swept out of both.
 
     The columns themselves never change, and are weighted only in products. `_known` has
@@ -73,7 +73,7 @@ class Gains:
     that of columns less that of these.
     """
 
-    def __init__(self, target: Target, pool: Pool) -> None:
+    def __init__(self, target: ScoreTarget, pool: CandidatePool) -> None:
         units, self._pool = pool.units, pool
         weights, scores = target.weights[units], target.scores[units]
         # Where a treatment is all but certain, one exception would pass for a pattern.
@@ -112,7 +112,7 @@ class Gains:
         self._inner = self._inner - known.T @ fitted
         self._known = np.concatenate([self._known, known])
 
-    def given(self, block: slice) -> Gains:
+    def given(self, block: slice) -> ScoreTests:
         """Take some columns out of all the others, and out of the target."""
         rows = (self._columns[block] * self._weights) @ self._columns.T
         rows -= self._known[:, block].T @ self._known

@@ -19,8 +19,8 @@ from ..sampling.draws import Draws
 from ..search.forward_selection import AddedTerm
 from ..setting import Setting
 from ..sums.row_projection import RowProjection
-from .confounding import Track
-from .units import Units
+from .confounding import TiltedTest
+from .units import UnitReduction
 
 _MANY_LEVELS = 20
 
@@ -42,7 +42,10 @@ def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.nda
 
 
 def _attenuation(
-    setting: Setting, tracks: list[Track], fit: Regression, units: Units
+    setting: Setting,
+    tilted_tests: list[TiltedTest],
+    fit: Regression,
+    units: UnitReduction,
 ) -> float:
     """Measure the correlation of treatment and outcome that a unit of zeta brings.
 
@@ -53,11 +56,11 @@ def _attenuation(
     projection = RowProjection(setting.fit, setting.replicates.drawn, r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
     size, step, slopes = 512 if setting.fit.nobs < 20_000 else 16, 0.1, []
-    for track in tracks:
-        ends, residual = [], replace(track.residual, posterior=None)
+    for test in tilted_tests:
+        ends, residual = [], replace(test.residual, posterior=None)
         for zeta in (-step, step):
-            tilt = Tilt(np.full(size, zeta), residual, track.direction)
-            moments = projection.moments(Draws(track.key, 0, size, Workspace(), tilt))
+            tilt = Tilt(np.full(size, zeta), residual, test.direction)
+            moments = projection.moments(Draws(test.key, 0, size, Workspace(), tilt))
             ends.append(moments.inner[projection.nuisance :, 0].copy())
         low, high = np.array(ends)[..., np.isfinite(ends).all(axis=(0, 1))]
         change = (high - low).sum(axis=1) / max(low.shape[1], 1)
@@ -131,13 +134,15 @@ def _hidden_part(
 
 
 def covariate_strengths(
-    setting: Setting, tracks: list[list[Track]], hidden: Mapping[str, set[str]]
+    setting: Setting,
+    tilted_tests: list[list[TiltedTest]],
+    hidden: Mapping[str, set[str]],
 ) -> pd.DataFrame:
     """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden.
 
     Like zeta itself, they are between the units that are assigned.
     """
-    units, rows = Units(setting), []
+    units, rows = UnitReduction(setting), []
     x, y, w = units.x, units.reduce(setting.fit.y), units.reduce(setting.fit.w)
     room = len(w) > x.span.rank + w.shape[1]
     lengths = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
@@ -145,7 +150,7 @@ def covariate_strengths(
     comparable = x.labels and room and left.min() > 1e-8
     for k, name in enumerate(setting.outcomes if comparable else ()):
         fit = Regression(y[:, [k]], w, x, setting.fit.precision)
-        slope = _attenuation(setting, tracks[k], fit, units)
+        slope = _attenuation(setting, tilted_tests[k], fit, units)
         # In these units the residuals on all covariates are orthonormal.
         values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])
         for term, terms in hidden.items():

@@ -19,7 +19,7 @@ from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.residual import learnt_residuals
 from ..streams import Stream, key_from
-from .units import Units
+from .units import UnitReduction
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def outcome_residuals(
     setting: Setting, learner: Any, has_posterior: bool
 ) -> list[OutcomeResidual]:
     """Standardise each outcome's residual on all covariates, by unit of assignment."""
-    sampler, between = setting.replicates.sampler, Units(setting)
+    sampler, between = setting.replicates.sampler, UnitReduction(setting)
     clusters, units = setting.clusters, sampler.units
     y = between.reduce(
         setting.fit.y if learner is None else learnt_residuals(learner, setting)
@@ -91,7 +91,7 @@ def outcome_residuals(
 
 
 @dataclass(frozen=True)
-class Track:
+class TiltedTest:
     """One outcome, tilted in one direction."""
 
     evaluator: Evaluator
@@ -116,43 +116,49 @@ class Track:
 
 
 def count_cells(
-    tracks: list[Track],
+    tilted_tests: list[TiltedTest],
     engine: Engine,
     centres: list[np.ndarray],
     width: float,
     size: int,
     first: int = 0,
 ) -> list[np.ndarray]:
-    """Give each track `size` replicates, one to a point of an even grid of zetas.
+    """Give each test `size` replicates, one to a point of an even grid of zetas.
 
-    The grid covers that track's cells, which have the given `centres` and `width`.
+    The grid covers that test's cells, which have the given `centres` and `width`.
     The counts are ``[kind, cell]``, of the extreme, the defined and all replicates.
     """
 
     def count_range(draws: Draws) -> list[tuple[int, np.ndarray]]:
         shares, out = (np.arange(draws.size) + (draws.first - first + 0.5)) / size, []
-        with draws.work.sharing_noise() if len(tracks) > 1 else nullcontext():
-            for track, own in zip(tracks, centres, strict=True):
+        with draws.work.sharing_noise() if len(tilted_tests) > 1 else nullcontext():
+            for test, own in zip(tilted_tests, centres, strict=True):
                 # Running through the cells in the order that r's sign sets makes the
                 # curve of -y the mirror image of that of y.
-                side, place = track.residual.side, shares * len(own)
+                side, place = test.residual.side, shares * len(own)
                 cell = place.astype(np.intp)
                 zeta = own[::side][cell] + side * width * (place - cell - 0.5)
-                out.append((int(cell[0]), track.count(draws, zeta, cell)))
+                out.append((int(cell[0]), test.count(draws, zeta, cell)))
         return out
 
     totals = [np.zeros((3, len(own)), np.int64) for own in centres]
-    for parts in engine.run(count_range, tracks[0].key, size, first, len(tracks)):
+    for parts in engine.run(
+        count_range, tilted_tests[0].key, size, first, len(tilted_tests)
+    ):
         for total, (cell, part) in zip(totals, parts, strict=True):
             total[:, cell : cell + part.shape[1]] += part
-    return [own[:, :: t.residual.side] for own, t in zip(totals, tracks, strict=True)]
+    return [
+        own[:, :: t.residual.side] for own, t in zip(totals, tilted_tests, strict=True)
+    ]
 
 
 def pvalues_at(
-    tracks: list[Track], engine: Engine, zeta: float, size: int
+    tilted_tests: list[TiltedTest], engine: Engine, zeta: float, size: int
 ) -> np.ndarray:
-    """Run each track's test at one zeta."""
-    counts = count_cells(tracks, engine, [np.array([zeta])] * len(tracks), 0.0, size)
+    """Run each tilted test at one zeta."""
+    counts = count_cells(
+        tilted_tests, engine, [np.array([zeta])] * len(tilted_tests), 0.0, size
+    )
     extreme, defined, _ = np.hstack(counts)
     return pvalue(extreme, defined, exact=False)
 
@@ -169,7 +175,7 @@ class Confounder:
     has_posterior: bool
     seed: int
 
-    def tracks(self, evaluator: Evaluator) -> list[list[Track]]:
+    def tilted_tests(self, evaluator: Evaluator) -> list[list[TiltedTest]]:
         """Prepare each outcome, and each direction within it."""
         setting, out = evaluator.setting, []
         drawn, directions = setting.replicates.drawn, range(len(setting.directions()))
@@ -179,6 +185,9 @@ class Confounder:
                 own = replace(setting.select([k]), replicates=drawn)
                 evaluator = self.statistic._prepare(own)
             out.append(
-                [Track(evaluator, residual, j, key_from(self.seed)) for j in directions]
+                [
+                    TiltedTest(evaluator, residual, j, key_from(self.seed))
+                    for j in directions
+                ]
             )
         return out

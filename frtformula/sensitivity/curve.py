@@ -7,7 +7,7 @@ import numpy as np
 from ..arguments import number
 from ..engine.ranges import Engine
 from ..errors import FRTError
-from .confounding import Track, count_cells
+from .confounding import TiltedTest, count_cells
 
 _WIDEST = 0.99
 # Grid cells to a bandwidth. Smoothing cell totals then differs from smoothing each
@@ -27,15 +27,17 @@ class Curves:
 
 
 def _pilot(
-    tracks: list[Track], engine: Engine, units: int, first: int
+    tilted_tests: list[TiltedTest], engine: Engine, units: int, first: int
 ) -> tuple[float, float]:
     """Climb a ladder of zetas; find where curves level off, and where they pass 1/2."""
     start = min(2 / np.sqrt(units), _WIDEST / 4)
     rungs = np.geomspace(start, _WIDEST, int(3 * np.log2(_WIDEST / start)) + 2)
     reach, steepest = 2 * start, 0.0
-    ladders = [np.append(-rungs[::-1], rungs)] * len(tracks)
+    ladders = [np.append(-rungs[::-1], rungs)] * len(tilted_tests)
     size = 2 * len(rungs) * _PILOT
-    for extreme, defined, _ in count_cells(tracks, engine, ladders, 0.0, size, first):
+    for extreme, defined, _ in count_cells(
+        tilted_tests, engine, ladders, 0.0, size, first
+    ):
         p = extreme / np.maximum(defined, 1)
         sides = p[: len(rungs)][::-1], p[len(rungs) :]
         tops, middles = (
@@ -59,7 +61,11 @@ def _smooth(values: np.ndarray, weights: np.ndarray, cells: float) -> np.ndarray
 
 
 def _curves(
-    tracks: list[Track], engine: Engine, centres: np.ndarray, cells: float, size: int
+    tilted_tests: list[TiltedTest],
+    engine: Engine,
+    centres: np.ndarray,
+    cells: float,
+    size: int,
 ) -> np.ndarray:
     def smooth(counts: np.ndarray, cells: float) -> np.ndarray:
         # Every cell weighs the same, however fine its grid, less its undefined share.
@@ -69,13 +75,15 @@ def _curves(
         )
 
     width, used = centres[1] - centres[0], max(size // 4, len(centres))
-    counts = count_cells(tracks, engine, [centres] * len(tracks), width, used)
+    counts = count_cells(
+        tilted_tests, engine, [centres] * len(tilted_tests), width, used
+    )
     # The other three quarters refine the grid wherever the curve is not yet 0 or 1.
     roughs = [smooth(own, 3 * cells) for own in counts]
     actives = [(rough > 0) & (rough < 1) for rough in roughs]
     actives = [active | (not active.any()) for active in actives]
     finer = count_cells(
-        tracks, engine, [centres[a] for a in actives], width, size - used, used
+        tilted_tests, engine, [centres[a] for a in actives], width, size - used, used
     )
     for own, active, more in zip(counts, actives, finer, strict=True):
         own[:, active] += more
@@ -83,14 +91,14 @@ def _curves(
 
 
 def estimate_curves(
-    tracks: list[list[Track]],
+    tilted_tests: list[list[TiltedTest]],
     engine: Engine,
     size: int,
     bounds: tuple[float, float] | None,
     bandwidth: float | None,
 ) -> Curves:
     """Estimate every curve, on one grid."""
-    every = [track for outcome in tracks for track in outcome]
+    every = [test for outcome in tilted_tests for test in outcome]
     if bounds is None or bandwidth is None:
         units = every[0].evaluator.setting.replicates.sampler.units
         reach, steepest = _pilot(every, engine, units, first=2**40)
@@ -115,7 +123,9 @@ def estimate_curves(
     possible = shown | (np.abs(centres) < 1)
     engine.progress.expect(size)
     pvalues = _curves(every, engine, centres[possible], bandwidth / width, size)
-    pvalues = pvalues[:, shown[possible]].reshape(len(tracks), len(tracks[0]), -1)
+    pvalues = pvalues[:, shown[possible]].reshape(
+        len(tilted_tests), len(tilted_tests[0]), -1
+    )
     zeta = centres[shown]
     zeta[[0, -1]] = low, high
     return Curves(zeta, pvalues, bandwidth, size)

@@ -158,7 +158,7 @@ class _Sets:
         return self.scores[:, chosen].sum(axis=2), probabilities
 
     def masses(self, choice: np.ndarray) -> list[np.ndarray]:
-        """Give each set's chances of the sums 0, 1, 2, ..., for whole-number scores."""
+        """Give each set's probabilities of the sums 0, 1, 2, ..., for whole-number scores."""
         if self.is_small:
             sums, probabilities = self.laws
             return [

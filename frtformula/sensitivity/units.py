@@ -10,7 +10,7 @@ from ..linear.span import Span, norms
 from ..setting import Setting
 
 
-class Units:
+class UnitReduction:
     """Takes a cluster's mean, or in a panel a contrast over its periods.
 
     A confounder of a panel is something about a unit's course over time, since fixed

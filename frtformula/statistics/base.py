@@ -32,7 +32,7 @@ class Evaluator(ABC):
     residuals : ndarray
         What the statistic correlates the treatment with, for the diagnostics.
     studentised : bool
-        Whether it allows for a spread that varies between units.
+        Whether it allows for heteroskedasticity.
     is_t : bool
         Whether the score of one term is the classical t statistic, or its size.
     follows_coefficient : bool

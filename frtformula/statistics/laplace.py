@@ -67,13 +67,15 @@ class Laplace(Evaluator):
         scores = np.full((len(self._model.y), len(w)), np.nan)
         for k, (null, null_log_root) in enumerate(self._model.nulls):
             modes, out = self._modes(k, u)
-            gain = np.maximum(out[:, 0] - null, 0)
+            log_ratio = np.maximum(out[:, 0] - null, 0)
             if sign:
                 scores[k, usable] = (
-                    sign * np.sign(modes[:, -1] * pivots[:, 0]) * np.sqrt(2 * gain)
+                    sign * np.sign(modes[:, -1] * pivots[:, 0]) * np.sqrt(2 * log_ratio)
                 )
             else:
-                scores[k, usable] = gain - out[:, 1] + null_log_root - units.sum(axis=1)
+                scores[k, usable] = (
+                    log_ratio - out[:, 1] + null_log_root - units.sum(axis=1)
+                )
         return scores
 
     def scores(self, draws: Draws) -> np.ndarray:

@@ -56,19 +56,19 @@ def observe(
             frame, fit = fit_on(replace(frame, notes=(*frame.notes, note)), every)
         except FRTError:
             frame, fit = fit_on(frame, own)
-            words = (
+            message = (
                 f"The model's covariates ({added}) cannot join the test's: they would "
                 "leave nothing to test. So the estimate is not adjusted for them, and "
                 "the test may have little power. Name the few that matter after the bar."
             )
-            doubts.append(Advice(words))
-    listing, tested = sampler.enumerated(plan.n_resamples), frame.outcomes.tested
+            doubts.append(Advice(message))
+    enumeration, tested = sampler.enumerated(plan.n_resamples), frame.outcomes.tested
     setting = Setting(
         fit=fit,
         outcomes=tuple(outcome.name for outcome in tested for _ in outcome.columns),
         variables=frame.variables,
-        replicates=Replicates(listing or sampler, frame.w, frame.derived, subset),
-        size=listing.size if listing else plan.n_resamples,
+        replicates=Replicates(enumeration or sampler, frame.w, frame.derived, subset),
+        size=enumeration.size if enumeration else plan.n_resamples,
         source=source_for(frame) if source_for else SumSource(),
         clusters=clusters,
         blocks=blocks,
@@ -169,10 +169,10 @@ def _reversed_instrument(frame: Frame, fit: Regression, sign: int) -> list[Advic
     """Query a one-sided test whose instrument lowers the dose, which turns it round."""
     if not sign or not frame.received or fit.u[:, 0] @ fit.dose_residual(0)[:, 0] >= 0:
         return []
-    words = (
+    message = (
         f"alternative= is the direction of the effect of {frame.treatment}, which "
         f"lowers {frame.received.name}. So this tests for a "
         f"{'smaller' if sign > 0 else 'larger'} effect of {frame.received.name}. "
         f"Recode {frame.treatment} so that it raises the dose."
     )
-    return [Advice(words)]
+    return [Advice(message)]

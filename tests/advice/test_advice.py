@@ -70,7 +70,7 @@ def misfit(kind):
         x, a, b = rng.normal(size=(3, 600))
         w, y = {
             "curve": (0.4 * x**2 + a, 0.4 * x**2 + b),
-            "spread": (np.exp(x / 2) * a, np.exp(x / 2) * b),
+            "heteroskedastic": (np.exp(x / 2) * a, np.exp(x / 2) * b),
             "counts": (rng.poisson(5 * rng.gamma(1, 1, 600)), x + b),
         }[kind]
         return pd.DataFrame({"x": x, "w": w, "y": y, "c": np.arange(600)})
@@ -114,7 +114,7 @@ CASES = [
         "frt('y ~ w', data, assignment=Complete('school', 'unit'))",
     ),
     (
-        "cure_dependence",
+        "dependent_rows",
         lambda: trial().rename(columns={"site": "g"}),
         "frt('y ~ dose | x + g', data, assignment=Gaussian())",
         "frt('y ~ dose | x + C(g)', data, assignment=Gaussian())",
@@ -169,7 +169,7 @@ CASES = [
         "frt('y ~ w | x + C(site)', data, alternative='less', null=0.1)",
     ),
     (
-        "cure_dependence",
+        "dependent_rows",
         trial,
         "frt('y ~ dose', data, assignment='dose ~ site', statistic=spread_of)",
         "frt('y ~ dose | C(site)', data, statistic=spread_of)",
@@ -224,7 +224,7 @@ CASES = [
     ),
     (
         "misfit",
-        misfit("spread"),
+        misfit("heteroskedastic"),
         "frt('y ~ w | x', data, assignment=Gaussian(learner=LinearRegression()))",
         "frt('y ~ w | x', data, assignment=Gaussian(learner=LinearRegression()), "
         "statistic='robust')",

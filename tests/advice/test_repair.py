@@ -22,7 +22,8 @@ def repeated(result, data, **names):
 
 
 @pytest.mark.parametrize(
-    "name", ["curve", "binary curve", "interaction", "spread", "step", "wiggle"]
+    "name",
+    ["curve", "binary curve", "interaction", "heteroskedastic", "step", "wiggle"],
 )
 def test_the_level_holds_and_the_estimate_is_right(name):
     pvalues, estimates, warned = [], [], []
@@ -62,7 +63,7 @@ def test_a_noisy_stretch_of_the_treatment_is_mostly_not_taken_for_a_curve():
     assert np.mean(added) < 0.45  # With the model's own variances it is 0.55.
 
 
-@pytest.mark.parametrize("name", ["wiggle", "step", "spread", "binary curve"])
+@pytest.mark.parametrize("name", ["wiggle", "step", "heteroskedastic", "binary curve"])
 def test_the_call_in_the_summary_repeats_everything(name):
     data = scenario(name, 0).assign(y=lambda d: d.y + 0.5 * d.w)
     result = frt(FORMULA, data, n_resamples=199, rng=0)
@@ -73,7 +74,7 @@ def test_the_call_in_the_summary_repeats_everything(name):
     curves = [r.sensitivity(n_resamples=400) for r in (result, again)]
     assert curves[0].curve.equals(curves[1].curve)
     assert curves[0].benchmarks().covariate.tolist() == ["x1", "x2", "x3"]
-    if name != "spread":
+    if name != "heteroskedastic":
         plain = quiet(FORMULA, data, adapt=False, n_resamples=1).tidy().estimate[0]
         assert figure(plain) in words_of(result)
 
@@ -89,9 +90,11 @@ def test_the_choice_is_the_same_whatever_the_effect():
 
 def test_t_pos_stays_where_it_holds_and_a_named_statistic_always():
     assert "T_pos" in words_of(frt(FORMULA, scenario("interaction", 0), rng=0))
-    assert "robust t" in words_of(frt(FORMULA, scenario("spread", 0), rng=0))
+    assert "robust t" in words_of(frt(FORMULA, scenario("heteroskedastic", 0), rng=0))
     with pytest.warns(ff.AssignmentWarning, match="statistic='robust'"):
-        named = frt(FORMULA, scenario("spread", 0), statistic="posterior", rng=0)
+        named = frt(
+            FORMULA, scenario("heteroskedastic", 0), statistic="posterior", rng=0
+        )
     assert named._evaluator.name == "T_pos (OLS)"
     ranked = frt(FORMULA, scenario("curve", 0), statistic="rank", rng=0)
     assert "midranks" in words_of(ranked)

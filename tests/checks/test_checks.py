@@ -17,7 +17,7 @@ def scenario(name, seed, n=300):
         "step": ((x1 > 0.5) + a, (x1 > 0.5) + b),
         "linear": (x1 + a, x1 + b),
         "interaction": (0.5 * x1 * x2 + a, 0.5 * x1 * x2 + b),
-        "spread": (x1 + np.exp(x2 / 2) * a, x1 + np.exp(x2 / 2) * b),
+        "heteroskedastic": (x1 + np.exp(x2 / 2) * a, x1 + np.exp(x2 / 2) * b),
         "amounts": ((x1 + c > 0) * rng.exponential(size=n), x1 + b),
         "counts": (rng.poisson(5 * rng.gamma(1, 1, n)), x1 + b),
         "slight curve": (0.05 * x1**2 + a, 0.003 * x1**2 + b),
@@ -42,8 +42,8 @@ AS_TYPED = "frt('y ~ w | x1 + x2 + x3', data, adapt=False{})"
         ("binary curve", "", "I(x1**2)"),
         ("wiggle", ", assignment=Gaussian()", "bs(x1, knots="),
         ("interaction", "", "+ x1:x2"),
-        ("spread", "", "statistic='robust'"),
-        ("spread", ", alternative='less', null=0.1", "scale='~ x2'"),
+        ("heteroskedastic", "", "statistic='robust'"),
+        ("heteroskedastic", ", alternative='less', null=0.1", "scale='~ x2'"),
         ("amounts", ", assignment=TwoPart()", "TwoPart(errors='empirical')"),
         ("counts", ", assignment=Poisson()", "NegativeBinomial()"),
     ],
@@ -59,7 +59,7 @@ def test_one_warning_with_a_cure_that_runs(name, options, cure):
         assert run(call, data)[1] == []
 
 
-@pytest.mark.parametrize("name", ["curve", "spread"])
+@pytest.mark.parametrize("name", ["curve", "heteroskedastic"])
 def test_false_rejections_come_with_a_warning_and_the_cure_works(name):
     silent, cured = [], []
     for seed in range(100):
@@ -100,7 +100,12 @@ def test_a_misfit_that_cannot_matter_stays_quiet():
     )
     assert not result.check().tidy()["flagged"].any()
     assert (
-        frt("y ~ w | x1 + x2 + x3", scenario("spread", 0), statistic="robust", rng=0)
+        frt(
+            "y ~ w | x1 + x2 + x3",
+            scenario("heteroskedastic", 0),
+            statistic="robust",
+            rng=0,
+        )
         .check()
         .tidy()
         .pvalue[1]
@@ -117,8 +122,8 @@ def test_a_shift_that_cannot_overturn_a_finding_gets_a_note():
     assert "could not overturn the finding" in words_of(strong)
 
 
-def test_a_modelled_spread_passes():
-    data = scenario("spread", 0)
+def test_a_modelled_variance_passes():
+    data = scenario("heteroskedastic", 0)
     with pytest.warns(AssignmentWarning):
         frt("y ~ w | x1 + x2 + x3", data, adapt=False, rng=0)
     assert (

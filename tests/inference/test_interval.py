@@ -93,7 +93,7 @@ class TestIntervals:
             assert result.conf_int().isna().all(axis=None)
 
     def test_disconnected(self):
-        def spreads(y, w, x):
+        def variances(y, w, x):
             return abs(np.log(y[w == 1].std() / y[w == 0].std()))
 
         w = np.tile([0, 1, 0, 3], 20)
@@ -101,7 +101,7 @@ class TestIntervals:
         result = frt(
             "y ~ w",
             {"y": y, "w": w},
-            statistic=lambda y, w, x: spreads(y, (w > 0) * 1, x),
+            statistic=lambda y, w, x: variances(y, (w > 0) * 1, x),
             n_resamples=99,
             rng=0,
         )

@@ -28,17 +28,17 @@ def drawn(coins, size, units):
     return flags(from_tile(coins.draw(batch(size))), units)
 
 
-def test_coins_compare_a_uniform_with_the_chance():
-    chance = np.r_[0, 1, 0.5, 0.25, 1e-9, np.random.default_rng(0).random(300)]
+def test_coins_compare_a_uniform_with_the_probability():
+    probability = np.r_[0, 1, 0.5, 0.25, 1e-9, np.random.default_rng(0).random(300)]
     digits = [
         flags(twins.words(KEY, Stream.COIN_DIGITS + k, FIRST, 64, 10), 305) << 31 - k
         for k in range(32)
     ]
-    want = sum(digits) < np.round(chance * 2**32)
-    np.testing.assert_array_equal(drawn(BernoulliBits(chance), 64, 305), want)
+    want = sum(digits) < np.round(probability * 2**32)
+    np.testing.assert_array_equal(drawn(BernoulliBits(probability), 64, 305), want)
 
 
-def test_mending_matches_numpy():
+def test_fixing_counts_matches_numpy():
     bounds, totals = np.array([0, 45, 50, 150]), np.array([30, 0, 11])
     bits = BernoulliBits(np.full(150, 0.5)).draw(batch(32))
     want = flags(from_tile(bits), 150)
@@ -54,7 +54,7 @@ def test_mending_matches_numpy():
 
 
 @pytest.mark.parametrize("totals", [(2, 1), (1, 3), (4, 2)])
-def test_mended_coins_give_every_arrangement_the_same_chance(totals):
+def test_fixed_count_bits_give_every_arrangement_the_same_probability(totals):
     w = np.r_[np.arange(5) < totals[0], np.arange(4) < totals[1]] * 1
     listed = np.sort(arrangements(w, [0] * 5 + [1] * 4) @ 2 ** np.arange(9))
     draws = drawn(FixedCountBits(np.array([0, 5, 9]), np.array(totals)), 48_000, 9)
@@ -63,7 +63,7 @@ def test_mended_coins_give_every_arrangement_the_same_chance(totals):
     assert stats.chisquare(counts).pvalue > 1e-3
 
 
-def test_mended_coins_have_the_hypergeometric_law_across_words():
+def test_fixed_count_bits_have_the_hypergeometric_law_across_words():
     draws = drawn(FixedCountBits(np.array([0, 445]), np.array([185])), 32_000, 445)
     assert (draws.sum(axis=1) == 185).all()
     counts = np.bincount(draws[:, 25:40].sum(axis=1).clip(1, 12))[1:]

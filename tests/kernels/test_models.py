@@ -94,7 +94,7 @@ def test_parameters_may_differ_by_replicate():
 
 
 @pytest.mark.parametrize("sd", [1e-9, 50.0])
-def test_the_exponential_keeps_tiny_and_huge_spreads(sd):
+def test_the_exponential_keeps_tiny_and_huge_scales(sd):
     got = run(
         models.continuous, np.ones(UNITS), np.full(UNITS, sd), None, 0, True, None
     )

@@ -16,7 +16,7 @@ def test_independent_cells_match_numpy():
     )
 
 
-def test_dealt_cells_match_numpy():
+def test_permuted_cells_match_numpy():
     bounds, counts = np.array([0, 5, 9]), np.array([[2.0, 2, 1], [1, 3, 0]])
     cells, out = np.empty((9, 50), np.intp), np.zeros(50)
     permuted_cells(UNIFORMS, APPEAL, bounds, counts, np.empty(3), cells, out)

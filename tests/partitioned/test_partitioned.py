@@ -132,7 +132,7 @@ def part_of(arm, block, **others):
     )
 
 
-def test_partitions_together_give_every_arrangement_the_same_chance():
+def test_partitions_together_give_every_arrangement_the_same_probability():
     arm, block = np.array([0, 1, 2, 2, 1, 0, 0, 1]), np.array([0, 0, 1, 0, 1, 0, 0, 1])
     pieces = [slice(0, 3), slice(3, 5), slice(5, 8)]
     counts = np.array(
@@ -271,8 +271,8 @@ def test_any_workers_give_one_result_and_one_may_be_killed(rows, tmp_path):
         distributed.LocalCluster(**options, silence_logs=50) as cluster,
         distributed.Client(cluster) as client,
     ):
-        spread = ff.frt("y ~ arm | fatal(x) + os", data, workers=client, **call)
+        on_cluster = ff.frt("y ~ arm | fatal(x) + os", data, workers=client, **call)
     assert mark.exists()
     pd.testing.assert_frame_equal(
-        spread.null_distribution, alone.null_distribution, check_exact=True
+        on_cluster.null_distribution, alone.null_distribution, check_exact=True
     )

@@ -6,21 +6,21 @@ from scipy import stats
 from frtformula.linear.covariates import Covariates
 from frtformula.linear.groups import Groups
 from frtformula.search.forward_selection import _VIEWS, _log_pvalues
-from frtformula.search.score_tests import Gains, Pool, Target
+from frtformula.search.score_tests import CandidatePool, ScoreTarget, ScoreTests
 
 
 @pytest.mark.parametrize("is_taken", [False, True])
-def test_gains_are_the_f_tests_of_statsmodels(is_taken):
+def test_score_tests_are_the_f_tests_of_statsmodels(is_taken):
     rng = np.random.default_rng(1)
     x, columns = rng.normal(size=(200, 2)), rng.normal(size=(6, 200))
     columns += 0.5 * columns[0] + x[:, 0]
     y = x[:, 0] + 0.2 * columns[1] + rng.uniform(-2, 2, 200)
     span = Covariates(x, ("a", "b"), ("a", "b"), Groups.single(200)).span
-    pool = Pool([columns[:1], columns[1:4], columns[4:]], slice(None))
-    gains = Gains(Target(span, span.residual(y[:, None]), np.ones(200)), pool)
+    pool = CandidatePool([columns[:1], columns[1:4], columns[4:]], slice(None))
+    tests = ScoreTests(ScoreTarget(span, span.residual(y[:, None]), np.ones(200)), pool)
     if is_taken:
-        gains, x = gains.given(slice(4, 6)), np.column_stack([x, columns[4:].T])
-    chi, df = gains.tests(np.arange(6))
+        tests, x = tests.given(slice(4, 6)), np.column_stack([x, columns[4:].T])
+    chi, df = tests.tests(np.arange(6))
     assert df.tolist() == [1, 1, 2, 3, *([0, 0] if is_taken else [1, 2])]
     small = sm.OLS(y, sm.add_constant(x)).fit()
     for first, last in [(0, 0), (1, 1), (1, 2), (1, 3)]:

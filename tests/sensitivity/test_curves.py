@@ -137,11 +137,11 @@ def test_matched_pairs_order_the_latent(darwin, clustered):
         rng=0,
     )
     gaps, zeta = darwin.y[:15].to_numpy() - darwin.y[15:].to_numpy(), 0.3
-    chance = stats.norm.cdf(
+    probability = stats.norm.cdf(
         zeta * gaps / np.sqrt((gaps**2).mean() / 2) / np.sqrt(2 * (1 - zeta**2))
     )
     kept = np.array(list(itertools.product([0, 1], repeat=15)))
-    want = np.where(kept, chance, 1 - chance).prod(axis=1) @ (
+    want = np.where(kept, probability, 1 - probability).prod(axis=1) @ (
         (2 * kept - 1) @ gaps >= gaps.sum()
     )
     assert result.sensitivity(n_resamples=1000).pvalue_at(zeta).item() == pytest.approx(

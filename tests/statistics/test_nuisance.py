@@ -114,7 +114,7 @@ def test_the_interval_the_callable_and_the_sensitivity(data):
     assert 0.3 < lin.sensitivity(n_resamples=2000).tipping_points.item() < 1
 
 
-def test_size_and_power_beside_a_large_effect_and_unequal_spread():
+def test_size_and_power_beside_a_large_effect_and_unequal_variance():
     pvalues = []
     for seed in range(200):
         rng = np.random.default_rng(seed)

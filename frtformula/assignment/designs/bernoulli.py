@@ -109,7 +109,7 @@ class Bernoulli(Assignment):
             by_unit(codes, clusters),
         )
         variances = scores**2 @ (prob * (1 - prob))
-        alarms = implausible(scores @ given, scores @ prob, variances, treated)
+        warnings = implausible(scores @ given, scores @ prob, variances, treated)
         return Mechanism(
             sampler,
             frame.variables,
@@ -117,7 +117,7 @@ class Bernoulli(Assignment):
             (drawn,),
             clusters,
             notes=tuple(notes),
-            alarms=alarms,
+            warnings=warnings,
         )
 
 
@@ -133,12 +133,12 @@ def implausible(
         excess**2 <= 2 * 12 * (variances + excess / 3)
     ).all():  # Bernstein's inequality.
         return ()
-    words = (
+    message = (
         f"The observed assignment is very unlikely under prob=: {observed[0]:,.0f} units have "
         f"{treated}, where {expected[0]:,.1f} are expected. Check that prob= is the "
         f"probability of {treated}."
     )
-    return (Advice(words),)
+    return (Advice(message),)
 
 
 class _Flips(CategoricalSampler):

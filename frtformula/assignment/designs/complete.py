@@ -83,11 +83,11 @@ class Complete(Assignment):
     def _require_nesting(self, blocks: Groups, clusters: Groups) -> None:
         if not (split := clusters.varies(blocks.codes)).any():
             return
-        words = (
+        message = (
             f"The cluster {clusters.describe(clusters.codes[split.argmax()])} lies in "
             f"more than one block of {blocks.name!r}, so it cannot have been assigned "
             "whole within one. Check both columns, unless cluster labels restart in "
             "each block."
         )
         names = [*column_names("blocks", self.blocks), *self._cluster_names()]
-        raise Refusal(Advice(words, {"clusters": names}))
+        raise Refusal(Advice(message, {"clusters": names}))

@@ -1,4 +1,4 @@
-"""Panels, in which whole paths of treatment are as good as randomly given to units."""
+"""Panels, in which treatment histories are as good as randomly given to units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from ..base import Assignment, Mechanism, within_blocks
 
 @dataclass(frozen=True, repr=False)
 class Panel(Assignment):
-    """Hand whole treatment paths, of any type, from unit to unit.
+    """Permute whole treatment histories, of any type, across units.
 
     It serves staggered adoption, treatments that switch on and off, and doses. Outcomes
     may depend on each other in any way, over time and between units.
@@ -34,15 +34,16 @@ class Panel(Assignment):
     time : str or list of str
         The column that names the periods. Their fixed effects join the covariates.
     blocks : str or list of str, optional
-        Move paths only among the units of one level of this column, such as a region.
+        Permute histories only among the units of one level of this column, such as a region.
 
     Notes
     -----
-    The assumption is that which unit got which path is as good as random, within blocks.
+    The assumption is that which unit got which history is as good as random, within blocks.
 
-    A row that lacks only an outcome or a covariate still gives its unit's path. If whole
+    A row that lacks only an outcome or a covariate still gives its unit's history. If whole
     rows are absent, and the treatment has two values and never switches off, the dates
-    of adoption are permuted. Otherwise paths move among units seen in the same periods.
+    of adoption are permuted. Otherwise histories are permuted among the units that are
+    seen in the same periods.
 
     Examples
     --------
@@ -99,7 +100,7 @@ class Panel(Assignment):
         wide = whole.groupings[unit_names]
         if any(wide.varies(variable.values).any() for variable in whole.variables):
             sampler, how = self._histories(frame, block)
-        else:  # A date of adoption, or a group's dummy, stands for the path.
+        else:  # A date of adoption, or a group's dummy, stands for the history.
             sampler = Permutation(
                 frame.variables, *discretise(frame.variables), block, units
             )
@@ -126,7 +127,7 @@ class Panel(Assignment):
         )
 
     def _histories(self, frame: Frame, block: np.ndarray) -> tuple[Permutation, str]:
-        """Lay out each unit's path, from all the rows that were assigned."""
+        """Lay out each unit's history, from all the rows that were assigned."""
         unit_names, time_names, _ = self._needs().groupings
         whole, units = frame.assigned or frame, frame.groupings[unit_names]
         wide, times = whole.groupings[unit_names], whole.groupings[time_names]
@@ -134,7 +135,7 @@ class Panel(Assignment):
         histories = _by_period(whole, wide, times)[wide.codes[used][units.firsts()]]
         seen, how = (
             ~np.isnan(histories[:, :, 0]),
-            f"hands whole paths of {frame.treatment} round",
+            f"permutes the histories of {frame.treatment}",
         )
         if (seen != seen[0]).any():
             if (filled := _from_adoption(histories, seen)) is not None:
@@ -165,7 +166,7 @@ class Panel(Assignment):
 def _by_period(frame: Frame, units: Groups, times: Groups) -> np.ndarray:
     """Give ``[unit, period, variable]``, with NaN where a unit is not seen."""
     require_room(
-        units.count, times.count, f"the paths of {units.name} over {times.name}"
+        units.count, times.count, f"the histories of {units.name} over {times.name}"
     )
     values = np.column_stack([variable.values for variable in frame.variables])
     histories = np.full((units.count, times.count, values.shape[1]), np.nan)
@@ -175,7 +176,7 @@ def _by_period(frame: Frame, units: Groups, times: Groups) -> np.ndarray:
         raise FRTError(
             f"The treatment {frame.treatment} has several values for "
             f"{units.describe(units.codes[row])} in {times.describe(times.codes[row])}, so "
-            "that unit has no single path. Name finer units or periods."
+            "that unit has no single history. Name finer units or periods."
         )
     return histories
 
@@ -187,7 +188,7 @@ def _distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_adoption(histories: np.ndarray, seen: np.ndarray) -> np.ndarray | None:
-    """Fill the gaps in paths that switch once, all the same way, and never back."""
+    """Fill the gaps in histories that switch once, all the same way, and never back."""
     values = np.unique(histories[seen])
     if histories.shape[2] > 1 or len(values) != 2:
         return None
@@ -199,7 +200,7 @@ def _from_adoption(histories: np.ndarray, seen: np.ndarray) -> np.ndarray | None
 
 
 def _exposure(histories: np.ndarray) -> np.ndarray:
-    """Score paths on one scale: the time since adoption, or their main way of differing."""
+    """Score histories on one scale: the time since adoption, or their main way of differing."""
     finite = histories[np.isfinite(histories)]
     histories = histories.clip(finite.min() - 1, finite.max() + 1)
     totals = histories.sum(axis=(1, 2))
@@ -212,7 +213,7 @@ def _exposure(histories: np.ndarray) -> np.ndarray:
     left, sizes, right = np.linalg.svd(moves, full_matrices=False)
     if sizes[0] <= 1e-9 * np.abs(finite).max():
         return totals
-    # A high score is a path that rises.
+    # A high score is a history that rises.
     return left[:, 0] * np.copysign(1, right[0] @ np.arange(moves.shape[1]))
 
 

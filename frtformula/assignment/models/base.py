@@ -103,7 +103,7 @@ class TreatmentModel(Assignment):
         fit = self._fit(inputs, frame)
         fit.sampler.units = len(values)
         fit.sampler.unit_of_row = None if clusters is None else clusters.codes
-        notes, alarms = _overlap(fit)
+        notes, warnings = _overlap(fit)
         return Mechanism(
             fit.sampler,
             (variable,),
@@ -112,7 +112,7 @@ class TreatmentModel(Assignment):
             clusters,
             fits=(fit,),
             notes=(*notes, *fit.notes),
-            alarms=alarms,
+            warnings=warnings,
             modelled=(formula.fixed, *fit.also_given),
         )
 
@@ -129,7 +129,7 @@ class TreatmentModel(Assignment):
         yield kind(
             treatment=inputs.variable.name,
             covariates=given or "no covariates",
-            model=fit.words,
+            model=fit.description,
         )
         if self.learner is not None:
             yield Remark.LEARNER(learner=name_learner(self.learner))
@@ -138,15 +138,15 @@ class TreatmentModel(Assignment):
 
 
 def _overlap(fit: ModelFit) -> tuple[tuple[Note, ...], tuple[Advice, ...]]:
-    """Give the note, or the alarm, on units that cannot have another treatment."""
+    """Give the note, or the warning, on units that cannot have another treatment."""
     if fit.separated is None or not fit.separated.any():
         return (), ()
     name = fit.inputs.variable.name
     if fit.separated.all():
-        words = (
+        message = (
             f"The covariates determine {name} for every unit (complete separation), so "
             "there is nothing to test: each replicate repeats the observed assignment."
         )
-        return (), (Advice(words),)
+        return (), (Advice(message),)
     units = name_units(int(fit.separated.sum()), fit.inputs.clusters)
     return (Remark.SEPARATED(treatment=name, units=units),), ()

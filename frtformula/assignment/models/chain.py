@@ -60,7 +60,7 @@ class Chain(Assignment):
             fits=fits,
             modelled=tuple(x for part in parts for x in part.modelled),
             notes=tuple(note for part in parts for note in part.notes),
-            alarms=tuple(alarm for part in parts for alarm in part.alarms),
+            warnings=tuple(warning for part in parts for warning in part.warnings),
         )
 
 
@@ -91,7 +91,7 @@ class _Sequence(Sampler):
             formula, sampler, own = fit.inputs.formula, fit.sampler, batch.untilted()
             if batch.tilt is not None and position in parts:
                 direction, sign = parts[position]
-                tilt = replace(batch.tilt, direction=direction, gain=sign)
+                tilt = replace(batch.tilt, direction=direction, multiplier=sign)
                 own = replace(batch, tilt=tilt)
             if formula.earlier is not None:
                 rows = np.broadcast_to(self._rows[units, None], out.shape[1:]).ravel()

@@ -19,7 +19,7 @@ from .fitting.location_scale import fit_location_scale
 
 @dataclass(frozen=True, repr=False)
 class Continuous(TreatmentModel):
-    """A mean, a spread, and a law of errors."""
+    """A mean, a scale, and a law of errors."""
 
     _: KW_ONLY
     errors: Literal["normal", "empirical"] = "normal"
@@ -61,7 +61,7 @@ class Continuous(TreatmentModel):
         fit = fit_location_scale(
             inputs, logged, self.errors == "empirical", scale, seen
         )
-        if logged and self.scale:  # The spread of a log moves the mean of the amount.
+        if logged and self.scale:  # The variance of a log moves the mean of the amount.
             fit.also_given = (frame.formulas[self.scale],)
         return fit
 
@@ -152,13 +152,15 @@ class TwoPart(Continuous):
             positive,
             "probit",
             f"P({name} > 0)",
-            inputs.stream + Stream.GATE_POSTERIOR,
+            inputs.stream + Stream.HURDLE_POSTERIOR,
         )
         assert isinstance(fit.sampler, ContinuousSampler)
         fit.sampler = replace(fit.sampler, hurdle=hurdle)
         fit.equations.insert(0, equation)
         first = "a probit" if self.learner is None else "a probability"
-        fit.words = f"two-part model: {first} for {name} > 0, then a {fit.words}"
+        fit.description = (
+            f"two-part model: {first} for {name} > 0, then a {fit.description}"
+        )
         fit.separated = separated & ~positive
         if always := int((separated & positive).sum()):
             fit.notes.append(Remark.SEPARATED_POSITIVE(treatment=name, count=always))

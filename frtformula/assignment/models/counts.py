@@ -81,7 +81,7 @@ class _Count(TreatmentModel):
         mean = np.exp(log_mean)
         if (mean + alpha * mean**2).max() > WIDEST**2:
             needs = f"whose standard deviation is under {WIDEST:,}"
-            raise inputs.refuse(needs, "is spread more widely", "LogNormal or TwoPart")
+            raise inputs.refuse(needs, "is more dispersed", "LogNormal or TwoPart")
         separated = (count == 0) & (mean < CERTAIN)
         weights[separated] = 0
         uncertainty = None

@@ -67,8 +67,10 @@ class Ordinal(TreatmentModel):
             inputs.stream,
         )
         kind = "ordered probit" if self.learner is None else "probability"
-        words = f"{kind} model of {arms.count} arms"
-        return ModelFit(inputs, sampler, words, equations, separated, remarks=remarks)
+        description = f"{kind} model of {arms.count} arms"
+        return ModelFit(
+            inputs, sampler, description, equations, separated, remarks=remarks
+        )
 
 
 def _interval(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -112,7 +112,7 @@ def plot_power(
         entries.append((line, f"{text(name, 20)}: {words}"))
     ax.set(
         xlabel=f"Constant effect of {text(term)}",
-        ylabel="Chance of rejecting",
+        ylabel="Probability of rejecting",
         ylim=(0, 1.02),
     )
     ax.set_title(f"Power at the level {alpha:g}", loc="left")

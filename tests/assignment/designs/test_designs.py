@@ -145,13 +145,13 @@ class TestBernoulli:
             "y ~ w", {"y": Y, "w": self.w, "p": self.prob}, assignment=Bernoulli("p")
         )
         every = np.array(list(itertools.product([0, 1], repeat=8)))
-        chance = np.where(every, self.prob, 1 - self.prob).prod(axis=1)
+        probability = np.where(every, self.prob, 1 - self.prob).prod(axis=1)
         x = with_intercept(self.prob)
-        values = np.array([t_pos(Y, w, x) for w in every[chance > 0]])
+        values = np.array([t_pos(Y, w, x) for w in every[probability > 0]])
         assert result.n_resamples == 64
         assert result._count.masses.sum() == pytest.approx(1)
         assert result.pvalue == pytest.approx(
-            chance[chance > 0] @ (values >= result.statistic - 1e-9)
+            probability[probability > 0] @ (values >= result.statistic - 1e-9)
         )
         assert "probability (p) joins the covariates" in str(result.summary())
 

@@ -26,14 +26,14 @@ TWO_WAY = "C(unit) + C(year)"
 DESIGN = Panel("unit", "year")
 
 
-def panel(paths, seed=0):
-    """Simulate random-walk outcomes beside the given paths, in shuffled rows."""
-    rng, (units, years) = np.random.default_rng(seed), np.shape(paths)
+def panel(histories, seed=0):
+    """Simulate random-walk outcomes beside the given histories, in shuffled rows."""
+    rng, (units, years) = np.random.default_rng(seed), np.shape(histories)
     data = pd.DataFrame(
         {
             "unit": np.repeat(range(units), years),
             "year": np.tile(range(years), units),
-            "w": np.ravel(paths),
+            "w": np.ravel(histories),
             "y": rng.normal(size=(units, years)).cumsum(axis=1).ravel(),
             "x": rng.normal(size=units * years),
         }
@@ -45,47 +45,51 @@ def staggered(dates, years=5):
     return (np.arange(years) >= np.array(dates)[:, None]) * 1.0
 
 
-def brute_force(data, paths, blocks=None, columns=lambda w, data: w, statistic=t_pos):
+def brute_force(
+    data, histories, blocks=None, columns=lambda w, data: w, statistic=t_pos
+):
     x = with_intercept(data.x, dummies(data.unit), dummies(data.year))
 
     def score(order):
-        w = paths[np.array(order)[data.unit], data.year]
+        w = histories[np.array(order)[data.unit], data.year]
         return statistic(data.y.to_numpy(), columns(w, data), x)
 
     values = np.array(
-        [score(order) for order in arrangements(range(len(paths)), blocks)]
+        [score(order) for order in arrangements(range(len(histories)), blocks)]
     )
-    return np.mean(values >= score(range(len(paths))) - 1e-9)
+    return np.mean(values >= score(range(len(histories))) - 1e-9)
 
 
-PATHS = {
+HISTORIES = {
     "staggered": staggered([1, 2, 3, 9, 9]),
     "switching": np.random.default_rng(1).integers(0, 2, (5, 5)) * 1.0,
     "doses": np.random.default_rng(1).normal(size=(5, 5)).cumsum(axis=1),
 }
 
 
-@pytest.mark.parametrize("kind", PATHS)
+@pytest.mark.parametrize("kind", HISTORIES)
 @pytest.mark.parametrize("blocks", [None, [0, 1, 0, 1, 0]])
 def test_small_panels_equal_brute_force(kind, blocks):
-    data = panel(PATHS[kind])
+    data = panel(HISTORIES[kind])
     data["region"] = np.array(blocks or [0] * 5)[data.unit]
     result = quiet(
         f"y ~ w | x + {TWO_WAY}", data, assignment=Panel("unit", "year", "region")
     )
     assert result.exact
-    assert result.pvalue == pytest.approx(brute_force(data, PATHS[kind], blocks))
+    assert result.pvalue == pytest.approx(brute_force(data, HISTORIES[kind], blocks))
 
 
-def test_terms_are_rebuilt_from_the_path():
-    data = panel(PATHS["doses"])
+def test_terms_are_rebuilt_from_the_history():
+    data = panel(HISTORIES["doses"])
     result = frt(f"y ~ w + I(w**2) + w:x | x + {TWO_WAY}", data, assignment=DESIGN)
-    want = brute_force(data, PATHS["doses"], None, lambda w, d: np.c_[w, w**2, w * d.x])
+    want = brute_force(
+        data, HISTORIES["doses"], None, lambda w, d: np.c_[w, w**2, w * d.x]
+    )
     assert result.pvalue == pytest.approx(want)
 
 
 def test_without_a_table_of_cells(monkeypatch):
-    data = panel(PATHS["doses"])
+    data = panel(HISTORIES["doses"])
 
     def run():
         return frt(
@@ -97,11 +101,11 @@ def test_without_a_table_of_cells(monkeypatch):
     np.testing.assert_allclose(run(), want)
 
 
-@pytest.mark.parametrize("kind", PATHS)
-def test_a_missing_outcome_leaves_the_path_whole(kind):
-    data = panel(PATHS[kind]).assign(y=lambda d: d.y.mask(d.index < 3))
+@pytest.mark.parametrize("kind", HISTORIES)
+def test_a_missing_outcome_leaves_the_history_whole(kind):
+    data = panel(HISTORIES[kind]).assign(y=lambda d: d.y.mask(d.index < 3))
     result = quiet(f"y ~ w | x + {TWO_WAY}", data, assignment=DESIGN)
-    assert result.pvalue == pytest.approx(brute_force(data.dropna(), PATHS[kind]))
+    assert result.pvalue == pytest.approx(brute_force(data.dropna(), HISTORIES[kind]))
 
 
 @pytest.mark.parametrize(
@@ -112,16 +116,16 @@ def test_a_missing_outcome_leaves_the_path_whole(kind):
     ],
 )
 def test_unbalanced_panels(kind, blocks, words):
-    data = panel(PATHS[kind]).query("unit < 3 or year != 4")
+    data = panel(HISTORIES[kind]).query("unit < 3 or year != 4")
     result = quiet(f"y ~ w | x + {TWO_WAY}", data, assignment=DESIGN)
-    assert result.pvalue == pytest.approx(brute_force(data, PATHS[kind], blocks))
+    assert result.pvalue == pytest.approx(brute_force(data, HISTORIES[kind], blocks))
     assert words in words_of(result)
 
 
 @pytest.mark.parametrize("design", [DESIGN, ff.Complete(clusters="unit")], ids=repr)
 @pytest.mark.parametrize("never", [np.nan, 0, 99, "date"])
 def test_a_date_of_adoption(design, never):
-    data = panel(PATHS["staggered"]).assign(year=lambda d: d.year + 2000)
+    data = panel(HISTORIES["staggered"]).assign(year=lambda d: d.year + 2000)
     want = frt(f"y ~ w | {TWO_WAY}", data, assignment=DESIGN)
     last = np.nan if never == "date" else never and never + 2000
     data["g"] = np.array([2001, 2002, 2003, last, last])[data.unit]
@@ -135,7 +139,7 @@ def test_a_date_of_adoption(design, never):
 
 
 def test_a_missing_date_does_not_vanish_quietly_without_units():
-    data = panel(PATHS["staggered"])
+    data = panel(HISTORIES["staggered"])
     data["g"] = np.array([1, 2, 3, np.nan, np.nan])[data.unit]
     messages = run_call("frt('y ~ I(year >= g)', data)", data)[1]
     assert "they were never treated" in messages[0]
@@ -235,7 +239,7 @@ def test_castle():
 
 
 def test_periods_join_the_covariates():
-    data = panel(PATHS["staggered"])
+    data = panel(HISTORIES["staggered"])
     got = frt("y ~ w | C(unit)", data, assignment=DESIGN)
     assert got.pvalue == frt(f"y ~ w | {TWO_WAY}", data, assignment=DESIGN).pvalue
     assert "periods (year) join" in words_of(got)
@@ -271,7 +275,7 @@ def test_a_confounder_of_trends_is_found_at_its_strength(spelling):
 
 
 def test_refusals():
-    data = panel(PATHS["doses"])
+    data = panel(HISTORIES["doses"])
     with pytest.raises(FRTError, match="several values for unit="):
         frt("y ~ w", data.assign(year=data.year // 2), assignment=DESIGN)
     with pytest.raises(FRTError, match="more than one block"):

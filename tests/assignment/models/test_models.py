@@ -137,8 +137,8 @@ class TestFitsAgreeWithStatsmodels:
         np.testing.assert_allclose(
             coefficients(ours, 1)["estimate"], best[3:], atol=1e-4
         )
-        spread = ours.sample(4000, rng=0).std(axis=0)
-        np.testing.assert_allclose(spread, np.exp(x[:, [0, 2]] @ best[3:]), rtol=0.05)
+        sd = ours.sample(4000, rng=0).std(axis=0)
+        np.testing.assert_allclose(sd, np.exp(x[:, [0, 2]] @ best[3:]), rtol=0.05)
 
     def test_clusters_are_fitted_on_their_means(self, study):
         means = study.groupby("site")[["dose", "x1", "x2"]].mean()

@@ -15,7 +15,7 @@ class Equation:
     """A predictor, with the likelihood's score and weight by unit.
 
     `uncertainty` is None when a learner made the predictions. `models_mean` is False
-    for the equation of a spread.
+    for the equation of a variance.
     """
 
     title: str

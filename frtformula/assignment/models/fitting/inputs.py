@@ -111,7 +111,7 @@ class ModelFit:
 
     inputs: ModelInputs
     sampler: Sampler
-    words: str
+    description: str
     equations: list[Equation]
     separated: np.ndarray | None = None
     residuals: np.ndarray | None = None

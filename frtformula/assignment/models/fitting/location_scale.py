@@ -1,4 +1,4 @@
-"""The fit of continuous models: a location, a spread and an error."""
+"""The fit of continuous models: a location, a scale and an error."""
 
 from __future__ import annotations
 
@@ -88,21 +88,23 @@ def fit_location_scale(
         df if inputs.model.posterior and scale is None else None,
         inputs.stream,
     )
-    words = "model" if learnt else f"{'log-linear' if logged else 'linear'} model"
+    description = "model" if learnt else f"{'log-linear' if logged else 'linear'} model"
     remarks = []
-    words += f" with {'resampled residuals' if empirical else 'normal residuals'}"
+    description += f" with {'resampled residuals' if empirical else 'normal residuals'}"
     if scale is not None:
-        words += f" whose spread depends on {', '.join(scale.labels) or 'nothing'}"
+        description += (
+            f" whose variance depends on {', '.join(scale.labels) or 'nothing'}"
+        )
     else:
         remarks.append(f"Standard deviation of {name}: {np.exp(log_sd[0]):.6g}.")
-    # A prediction's error has the variance leverage * sd^2, which exp() turns into spread.
+    # A prediction's error has the variance leverage * sd^2, which exp() turns into variance.
     leverage = 1 - df / seen.sum()
     noise = leverage * np.exp(2 * np.median(log_sd[seen]))
     overfitted = bool(logged and leverage > 0.12 and noise > 0.04)
     return ModelFit(
         inputs,
         sampler,
-        words,
+        description,
         equations,
         residuals=residuals,
         overfitted=overfitted,
@@ -127,7 +129,7 @@ def _fit_scale(
     mean: np.ndarray,
     log_sd: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Maximise the normal likelihood, taking the spread and the mean in turns."""
+    """Maximise the normal likelihood, taking the variance and the mean in turns."""
     floor = log_sd[0] - 14
 
     def objective(log_sd: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -146,6 +148,6 @@ def _fit_scale(
             (target - mean) * weights
         )
     raise FRTError(
-        f"scale= lets the spread of {inputs.variable.name!r} fall to zero for some units, "
+        f"scale= lets the variance of {inputs.variable.name!r} fall to zero for some units, "
         "so the fit has no maximum. Give scale= fewer terms, and none with rare levels."
     )
