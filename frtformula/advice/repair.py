@@ -110,10 +110,8 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
 def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
     if analysis.evaluator.studentised or (adapts and not analysis.study.auto_statistic):
         return False
-    heteroskedasticity, dispersion = (
-        analysis.finding(Check.HETEROSKEDASTICITY),
-        analysis.finding(Check.DISPERSION),
-    )
+    heteroskedasticity = analysis.finding(Check.HETEROSKEDASTICITY)
+    dispersion = analysis.finding(Check.DISPERSION)
     if heteroskedasticity.failed or dispersion.failed:
         return True
     # A change that is made for the user costs no warning, so less evidence will do.

@@ -250,11 +250,9 @@ def explain_determined(message: str, structure: DataStructure) -> Advice:
 
 def explain_split(error: SplitClusterError, structure: DataStructure) -> Advice:
     """Find why the treatment varies within clusters: a panel, or labels that restart."""
-    clusters, values, names = (
-        error.clusters,
-        error.variable.values,
-        structure.design._cluster_names(),
-    )
+    clusters = error.clusters
+    values = error.variable.values
+    names = structure.design._cluster_names()
     if (panel := structure.panel()) and (panel[0].name,) == names:
         return structure.as_panel(
             f"{error} It changes over {panel[1].name}, as in a panel.", *panel

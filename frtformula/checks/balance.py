@@ -31,10 +31,8 @@ def balance(
 
     `balanced` are further covariates that the assignment names.
     """
-    x, w = (
-        functools.reduce(Covariates.join, balanced, setting.all_covariates),
-        setting.fit.whole.w,
-    )
+    x = functools.reduce(Covariates.join, balanced, setting.all_covariates)
+    w = setting.fit.whole.w
     varying = np.flatnonzero(np.ptp(x.matrix, axis=0) > 0)[:_MOST_COLUMNS]
     columns = ["correlation", "lower", "upper", "pvalue"]
     if not len(varying):
@@ -88,10 +86,8 @@ def distribution(mechanism: Mechanism, seed: int) -> pd.DataFrame:
                 v.clip(finite.min() - 1, finite.max() + 1) for v in (draws, observed)
             )
         draws = np.clip(draws, -1e300, 1e300)
-        own, replicated = (
-            np.quantile(observed, index),
-            np.quantile(draws, index, axis=1),
-        )
+        own = np.quantile(observed, index)
+        replicated = np.quantile(draws, index, axis=1)
     table = np.column_stack(
         [own, *np.quantile(replicated, [0.025, 0.5, 0.975], axis=1)]
     )

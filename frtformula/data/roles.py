@@ -215,10 +215,8 @@ class Roles:
             and self._table.expressions[text].variables != self.assigned
         ):
             # In I(year >= g) it is g that the clusters are given.
-            value, clusters = (
-                self._table.value(text),
-                self._table.groups(self.needs.clusters),
-            )
+            value = self._table.value(text)
+            clusters = self._table.groups(self.needs.clusters)
             values = value.vector if value.levels is None else value.levels.codes
             if values is None or clusters.varies(values).any():
                 return None

@@ -34,10 +34,8 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
     setting = evaluator.setting
 
     def count_range(draws: Draws) -> CountedScores:
-        scores, masses = (
-            evaluator.scores(draws),
-            setting.replicates.masses(draws.first, draws.size),
-        )
+        scores = evaluator.scores(draws)
+        masses = setting.replicates.masses(draws.first, draws.size)
         room = max(keep - draws.first, 0)
         if (
             masses is not None

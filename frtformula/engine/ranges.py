@@ -96,11 +96,9 @@ class Engine:
 def _cost(evaluator: Evaluator) -> float:
     """Guess how many nanoseconds a replicate takes."""
     setting = evaluator.setting
-    fit, replicates, sampler = (
-        setting.fit,
-        setting.replicates,
-        setting.replicates.sampler,
-    )
+    fit = setting.fit
+    replicates = setting.replicates
+    sampler = setting.replicates.sampler
     columns = len(fit.x.names) + len(fit.flat)
     if setting.source.is_remote:
         return 100 * len(fit.w)

@@ -150,11 +150,9 @@ class Processes:
 
     def load(self, task: Task) -> None:
         """Take the task that later ranges belong to."""
-        self._token, self._payload, self._copies = (
-            uuid.uuid4().hex,
-            dumps(task),
-            self.slots,
-        )
+        self._token = uuid.uuid4().hex
+        self._payload = dumps(task)
+        self._copies = self.slots
 
     def submit(self, ranges: Ranges) -> Any:
         """Start on some ranges; give a future."""

@@ -109,10 +109,8 @@ class InverseProbability(SumsEstimator):
         left, right = np.tril_indices(size)
         products = np.hstack([z[:, left] * z[:, right], *(z * v[:, None] for v in y.T)])
         self._untreated = (untreated @ products)[:, None]
-        increments, treated = (
-            (treated - untreated)[:, None] * products,
-            treated[:, None],
-        )
+        increments = (treated - untreated)[:, None] * products
+        treated = treated[:, None]
         return [increments, treated * (z * fit.nobs**0.5), treated * y]
 
     def from_sums(self, *sums: np.ndarray) -> tuple[np.ndarray, None]:

@@ -35,10 +35,8 @@ def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) ->
             values, extrapolation="extend", _state=_state, **options
         )
     piece = np.clip(np.searchsorted(knots, values) - 1, 0, len(knots) - 2)
-    share, rows = (
-        (values - knots[piece]) / np.diff(knots)[piece],
-        np.arange(len(values)),
-    )
+    share = (values - knots[piece]) / np.diff(knots)[piece]
+    rows = np.arange(len(values))
     basis = np.zeros((len(knots), len(values)))
     basis[piece, rows], basis[piece + 1, rows] = 1 - share, share
     return SplineBasis(basis[1:].T)

@@ -83,10 +83,8 @@ class Importance:
         law = self._law
         probabilities, linear = law.probabilities, self._r[:, None] * law.values
         squares = self._squares(probabilities)
-        c, variance = (
-            (probabilities * squares).sum(),
-            self._r @ self._r / self._weights.sum(),
-        )
+        c = (probabilities * squares).sum()
+        variance = self._r @ self._r / self._weights.sum()
         for _ in range(6):
             theta = strength / np.sqrt(c * variance)
             slope = np.sign(strength) * self._observed / np.sqrt(c)

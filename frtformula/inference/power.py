@@ -83,10 +83,8 @@ class Power:
         fit, plain = setting.fit, least_squares(setting)
         dose = fit.w if fit.doses[0] is None else fit.doses[0]
         self._setting = replace(setting, fit=fit.on(fit.y - dose @ plain.excess))
-        self.null, std_error = (
-            float(fit.null[0]),
-            evaluator.estimator.std_errors[0, outcome],
-        )
+        self.null = float(fit.null[0])
+        std_error = evaluator.estimator.std_errors[0, outcome]
         self.unit = float(std_error or plain.classical_std_errors[0, 0] or 1.0)
         self._noise: np.ndarray | None = None
         is_large = (
@@ -98,11 +96,9 @@ class Power:
 
     def at(self, effects: Sequence[float] | np.ndarray) -> np.ndarray:
         """Give the probability of rejecting the test's null, if each of `effects` is true."""
-        setting, alpha, gaps = (
-            self._setting,
-            self._alpha,
-            np.subtract(effects, self.null),
-        )
+        setting = self._setting
+        alpha = self._alpha
+        gaps = np.subtract(effects, self.null)
         if not setting.exact and (setting.size + 1) * alpha < 1:
             return np.zeros(len(gaps))
         if (noise := self._noise) is not None:

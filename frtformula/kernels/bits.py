@@ -80,12 +80,10 @@ def fix_counts(
                 low, high = max(begin - word * WORD, 0), min(end - word * WORD, WORD)
                 ones += _ones(load(bits, g, word), (1 << high) - (1 << low))
             store(ones, counts, 0)
-            size, base, probed, is_open = (
-                np.uint64(end - begin),
-                np.uint64(begin),
-                0,
-                True,
-            )
+            size = np.uint64(end - begin)
+            base = np.uint64(begin)
+            probed = 0
+            is_open = True
             while is_open:
                 noise(key, stream + b, first + g * LANES, probed, words)
                 probed, is_open = probed + words.shape[0], False

@@ -83,10 +83,8 @@ class _Files:
         return code if stored == key else None
 
     def save(self, key: Any, code: Any) -> None:
-        body, draft = (
-            cloudpickle.dumps((key, code)),
-            self._stem.with_name(f"{uuid.uuid4().hex}.tmp"),
-        )
+        body = cloudpickle.dumps((key, code))
+        draft = self._stem.with_name(f"{uuid.uuid4().hex}.tmp")
         try:
             draft.write_bytes(hashlib.sha256(body).digest() + body)
             os.replace(draft, self._path(key))

@@ -120,10 +120,8 @@ class Regression:
         self.dose_residuals = {
             k: residuals[id(d)] for k, d in enumerate(self.doses) if d is not None
         }
-        self.r, self.y = (
-            np.empty(y.shape, order="F"),
-            y.copy(order="K") if self.null.any() else y,
-        )
+        self.r = np.empty(y.shape, order="F")
+        self.y = y.copy(order="K") if self.null.any() else y
         step = max(1, 2**21 // len(y))  # A few columns at a time need no large copies.
         for first in range(0, y.shape[1], step):
             self.r[:, first : first + step] = span.residual(y[:, first : first + step])

@@ -33,11 +33,9 @@ class PartitionDraws:
         Every partition finds its own way down, and those in one half draw the same share.
         """
         whole = self.counts.sum(axis=0).T
-        own, low, high = (
-            np.repeat(whole[:, None], self.size, axis=1),
-            0,
-            len(self.counts),
-        )
+        own = np.repeat(whole[:, None], self.size, axis=1)
+        low = 0
+        high = len(self.counts)
         while high - low > 1:
             middle = (low + high) // 2
             wanted = np.tile(self.counts[low:middle].sum(axis=(0, 2)), (self.size, 1))
@@ -60,10 +58,8 @@ class PartitionDraws:
     ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
         """Give batches of up to `most` groups, with the bits of each arm but the first."""
         arms, work = self.counts.shape[2], Workspace()
-        key, groups = (
-            key_from(self.seed, Purpose.PARTITION + place),
-            -(-self.size // LANES),
-        )
+        key = key_from(self.seed, Purpose.PARTITION + place)
+        groups = -(-self.size // LANES)
         step = int(np.clip(_BITS // (2 * len(part.arm) * (2 * arms - 3)), 1, most))
         batches = (
             Batch(key, g * LANES, min(step, groups - g), work)
@@ -74,10 +70,8 @@ class PartitionDraws:
             yield from ((batch, [bit_sampler.draw(batch)]) for batch in batches)
             return
         sizes, whole = self.counts[place].sum(axis=1), self.counts.sum(axis=0)
-        expected, bounds = (
-            whole.T * sizes / whole.sum(axis=1),
-            np.append(0, np.cumsum(sizes)),
-        )
+        expected = whole.T * sizes / whole.sum(axis=1)
+        bounds = np.append(0, np.cumsum(sizes))
         free = sizes - np.cumsum(expected[1:], axis=0) + expected[1:]
         samplers = [
             FixedCountBits(bounds, expected[k + 1], free[k], k) for k in range(arms - 1)

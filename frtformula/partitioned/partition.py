@@ -104,10 +104,8 @@ class ColumnLayout:
             return None
         warnings: list[Advice] = []
         frame = self._reader.frame([rows, self._schema_sample], warnings)
-        mechanism, size = (
-            self.design._apply(frame, 0),
-            int(frame.kept[: len(rows)].sum()),
-        )
+        mechanism = self.design._apply(frame, 0)
+        size = int(frame.kept[: len(rows)].sum())
         block = (mechanism.blocks or Groups.single(frame.nobs)).codes[:size]
         cluster = (
             None if mechanism.clusters is None else mechanism.clusters.codes[:size]

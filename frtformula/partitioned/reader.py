@@ -86,10 +86,8 @@ def _assign(
 ) -> Assigned:
     """Add up the partitions' products, and put their sketch in the sample's place."""
     assert isinstance(design, Complete | Bernoulli)
-    seen, layout = (
-        design._apply(model, plan.seed),
-        ColumnLayout(reader, design, schema_sample, model),
-    )
+    seen = design._apply(model, plan.seed)
+    layout = ColumnLayout(reader, design, schema_sample, model)
     totals = passes.run(lambda rows, _: PartitionTotals.of(layout.read(rows), layout))
     counts = totals.counts.sum(axis=0)
     largest = (counts.sum(axis=1) - counts.min(axis=1)).max()
@@ -98,14 +96,10 @@ def _assign(
             "Complete cannot assign a billion units to one side",
             "Use Bernoulli, or blocks.",
         )
-    sketch, drawing = (
-        Sketch(totals, layout),
-        PartitionDraws(plan.seed, plan.n_resamples, totals.counts),
-    )
-    frame, table = (
-        sketch.frame(model, seen),
-        Replicates(seen.sampler, model.w, model.derived).table,
-    )
+    sketch = Sketch(totals, layout)
+    drawing = PartitionDraws(plan.seed, plan.n_resamples, totals.counts)
+    frame = sketch.frame(model, seen)
+    table = Replicates(seen.sampler, model.w, model.derived).table
 
     assert table is not None
 

@@ -112,10 +112,8 @@ class PartitionSums(SumSource):
         fits, basis = ReplicateFits.of(*projection.solve(moments)), fit.x.span.basis
         w, means, *_ = self.replicates
         fitted = np.concatenate([means[:, None], basis.T @ w], axis=1)
-        columns, padding = (
-            self._sketch.coefficients(basis),
-            ((0, 0), (0, 0), (0, -size % LANES)),
-        )
+        columns = self._sketch.coefficients(basis)
+        padding = ((0, 0), (0, 0), (0, -size % LANES))
         add = partial(
             sums.meat,
             drawing=self._dealer,

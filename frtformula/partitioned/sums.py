@@ -85,10 +85,8 @@ def meat(
     last = None if part.starts is None else np.diff(unit, append=-1) != 0
     out, residuals = np.zeros((terms, terms, outcomes, size)), np.empty((_ROWS, LANES))
     for batch, drawn in drawing.batches(part, place, _GROUPS):
-        some, tail = (
-            slice(batch.first, batch.first + batch.groups * LANES),
-            (batch.groups, LANES),
-        )
+        some = slice(batch.first, batch.first + batch.groups * LANES)
+        tail = (batch.groups, LANES)
         own_slopes = np.ascontiguousarray(slopes[:, :, some]).reshape(
             terms, outcomes, *tail
         )
@@ -97,10 +95,8 @@ def meat(
         open_sums = np.zeros((batch.groups, outcomes, terms, terms, 2, LANES))
         for start in range(0, len(unit), _ROWS):
             rows = slice(start, start + _ROWS)
-            tile, units = (
-                np.ascontiguousarray(q[rows] @ own_fit),
-                unit[rows] - unit[start],
-            )
+            tile = np.ascontiguousarray(q[rows] @ own_fit)
+            units = unit[rows] - unit[start]
             flags = batch.work.array("flags", (batch.groups, units[-1] + 1, LANES))
             for step, bits in zip(steps, drawn, strict=True):
                 unpack(0, flags, int(unit[start]), bits)

@@ -117,11 +117,9 @@ def _estimates(
 
 def _facts(result: FRTResult) -> dict[str, str | None]:
     study = result._study
-    blocks, clusters, weights = (
-        study.mechanism.blocks,
-        study.mechanism.clusters,
-        study.frame.weights,
-    )
+    blocks = study.mechanism.blocks
+    clusters = study.mechanism.clusters
+    weights = study.frame.weights
     return {
         "Rows": f"{result.nobs:,}",
         "Assignment": result.assignment._name,

@@ -109,11 +109,9 @@ def summarise_test(
     adaptation: Adaptation | None,
 ) -> Summary:
     """Say what was tested, how replicates were drawn, and what came out."""
-    frame, mechanism, tidy = (
-        study.frame,
-        study.mechanism,
-        tidy_test(study.frame, evaluator, tally),
-    )
+    frame = study.frame
+    mechanism = study.mechanism
+    tidy = tidy_test(study.frame, evaluator, tally)
     facts = (
         (
             "Formula",

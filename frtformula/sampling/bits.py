@@ -107,10 +107,8 @@ class FixedCountBits(BernoulliBits):
         if taken is not None:
             bits &= ~taken
         counts = batch.work.array("counts", (1, LANES), np.uint32)
-        place, words = (
-            (batch.key, self._count_stream, batch.first),
-            batch.words(self._probes),
-        )
+        place = (batch.key, self._count_stream, batch.first)
+        words = batch.words(self._probes)
         kernels.fix_counts(*place, self._bounds, totals, taken, words, counts, bits)
 
 
@@ -119,10 +117,8 @@ def subset_sums(
 ) -> None:
     """Add each of ``columns[column, unit]`` over the set bits: ``out[column, replicate]``."""
     table = work.array("subsets", (4, 256, PACK))
-    values, totals = (
-        work.array("values", (WORD, PACK)),
-        work.array("totals", (out.shape[1], PACK)),
-    )
+    values = work.array("values", (WORD, PACK))
+    totals = work.array("totals", (out.shape[1], PACK))
     step = PACK * max(
         1, 2**24 // bits.size
     )  # A few milliseconds, between checks for Ctrl-C.

@@ -57,10 +57,8 @@ class Permutation(Sampler):
         self.pool = np.repeat(cells % len(support), counts).astype(np.int32)
         self._cells = np.append(0, np.cumsum(counts))
         self.bounds = self._cells[_runs(cells // len(support))]
-        self.whole, self._values = (
-            len(support) > _FEW_CODES,
-            np.arange(len(support)) * 1.0,
-        )
+        self.whole = len(support) > _FEW_CODES
+        self._values = np.arange(len(support)) * 1.0
         if len(support) == 2 and self.units >= _LARGE_BLOCK * (len(self.bounds) - 1):
             self.bit_sampler = FixedCountBits(
                 self.bounds, np.add.reduceat(self.pool, self.bounds[:-1])

@@ -122,11 +122,9 @@ class Enumeration(Sampler):
     def __init__(self, source: Sampler, size: int, exact: bool = True) -> None:
         self.source, self.size, self.exact = source, size, exact
         self.units, self.unit_of_row = source.units, source.unit_of_row
-        self.width, self.support, self.period = (
-            source.width,
-            source.support,
-            source.period,
-        )
+        self.width = source.width
+        self.support = source.support
+        self.period = source.period
         if source.support is not None:
             self.codes = source.codes
 

@@ -212,11 +212,9 @@ def _places(covariate: Covariate) -> tuple[Iterator[tuple[int, float, float]], f
 
     Each has its rank and its interval, which is empty at either end of the values.
     """
-    ordered, distinct, count = (
-        covariate.ordered,
-        covariate.distinct,
-        len(covariate.ordered),
-    )
+    ordered = covariate.ordered
+    distinct = covariate.distinct
+    count = len(covariate.ordered)
     # Knots at quantiles would leave the tails bare, and even ones the bulk. Take both.
     edge = min(_BETWEEN, count // 4)
     low, high = ordered[edge], ordered[-1 - edge]

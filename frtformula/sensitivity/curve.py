@@ -136,10 +136,8 @@ def crossing(zeta: np.ndarray, p: np.ndarray, alpha: float) -> float:
     at_zero, found = np.interp(0.0, zeta, p), []
     for side in (-1, 1):
         beyond = side * zeta[::side] > 0
-        x, y = (
-            np.append(0.0, zeta[::side][beyond]),
-            np.append(at_zero, p[::side][beyond]),
-        )
+        x = np.append(0.0, zeta[::side][beyond])
+        y = np.append(at_zero, p[::side][beyond])
         if (y[1:] > alpha).any():
             j = 1 + int((y[1:] > alpha).argmax())
             # A test that only just rejects may have a smoothed curve that starts above.

@@ -128,10 +128,8 @@ class _Sets:
     def moments(self) -> np.ndarray:
         """Give the mean and variance of the treated sum: ``[2, favoured - 1, set]``."""
         m, size = self.m, self.scores.shape[1]
-        sums, squares = (
-            np.cumsum(self.scores, axis=1),
-            np.cumsum(self.scores**2, axis=1),
-        )
+        sums = np.cumsum(self.scores, axis=1)
+        squares = np.cumsum(self.scores**2, axis=1)
         out = np.zeros((2, size - 1, len(sums)))
         for top, mean, variance in zip(range(1, size), *out, strict=True):
             # k of the treated are among the favoured: a noncentral hypergeometric.

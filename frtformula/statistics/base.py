@@ -74,11 +74,9 @@ class Evaluator(ABC):
     def tie_within(self, observed: np.ndarray, tolerance: Any) -> None:
         """Set the observed score, and the range that ties with it."""
         tolerance = np.where(np.isfinite(observed), tolerance, 0.0)
-        self.observed, self.low, self.high = (
-            observed,
-            observed - tolerance,
-            observed + tolerance,
-        )
+        self.observed = observed
+        self.low = observed - tolerance
+        self.high = observed + tolerance
 
 
 class Statistic(ABC):

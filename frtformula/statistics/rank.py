@@ -96,10 +96,8 @@ class Rank(Statistic):
             return (apart - (np.cumsum(counts) - counts)[blocks.codes]) / (
                 counts[blocks.codes] + 1
             )
-        gaps, size = (
-            y - blocks.means(y)[blocks.codes],
-            2 * blocks.sums(size)[blocks.codes],
-        )
+        gaps = y - blocks.means(y)[blocks.codes]
+        size = 2 * blocks.sums(size)[blocks.codes]
         if self.method == "aligned":
             return midranks(gaps, size)
         whole, first = counts == 2, blocks.firsts()

@@ -92,10 +92,8 @@ class Bernoulli(Assignment):
                 x = x.join(Covariates.of_column(self.prob, prob))
                 notes.append(Remark.PROBABILITY(name=self.prob))
         else:
-            prob, how = (
-                np.full(frame.nobs, float(self.prob)),
-                f"probability {self.prob:g}",
-            )
+            prob = np.full(frame.nobs, float(self.prob))
+            how = f"probability {self.prob:g}"
         prob = by_unit(prob, clusters)
         if certain := int(((prob == 0) | (prob == 1)).sum()):
             notes.append(Remark.CERTAIN_UNITS(units=name_units(certain, clusters)))
@@ -104,10 +102,8 @@ class Bernoulli(Assignment):
         )
         drawn = Remark.BERNOULLI(treated=treated, probability=how)
         # The count of the treated, and its trend in the probability.
-        scores, given = (
-            np.array([np.ones(len(prob)), 2 * prob - 1]),
-            by_unit(codes, clusters),
-        )
+        scores = np.array([np.ones(len(prob)), 2 * prob - 1])
+        given = by_unit(codes, clusters)
         variances = scores**2 @ (prob * (1 - prob))
         warnings = implausible(scores @ given, scores @ prob, variances, treated)
         return Mechanism(

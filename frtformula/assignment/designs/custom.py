@@ -121,11 +121,9 @@ def _encode(values: np.ndarray, variable: Variable) -> np.ndarray:
 
 class _Supplied(Paged):
     def __init__(self, draws: Any, frame: Frame, clusters: Groups | None) -> None:
-        self.units, self.width, self._clusters = (
-            frame.nobs,
-            len(frame.variables),
-            clusters,
-        )
+        self.units = frame.nobs
+        self.width = len(frame.variables)
+        self._clusters = clusters
         if clusters is not None:
             self.units, self.unit_of_row = clusters.count, clusters.codes
         self._variables, self._kept = frame.variables, frame.kept

@@ -133,10 +133,8 @@ class Panel(Assignment):
         wide, times = whole.groupings[unit_names], whole.groupings[time_names]
         used = frame.kept[whole.kept]
         histories = _by_period(whole, wide, times)[wide.codes[used][units.firsts()]]
-        seen, how = (
-            ~np.isnan(histories[:, :, 0]),
-            f"permutes the histories of {frame.treatment}",
-        )
+        seen = ~np.isnan(histories[:, :, 0])
+        how = f"permutes the histories of {frame.treatment}"
         if (seen != seen[0]).any():
             if (filled := _from_adoption(histories, seen)) is not None:
                 histories = filled

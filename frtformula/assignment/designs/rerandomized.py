@@ -200,10 +200,8 @@ class _Balanced(Paged):
         if base.bit_sampler is None:
             tile = base.draw(batch.key, batch.first, batch.groups * LANES)[0]
             return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
-        bits, sums = (
-            base.bit_sampler.draw(batch),
-            np.empty((len(self._columns), batch.groups * LANES)),
-        )
+        bits = base.bit_sampler.draw(batch)
+        sums = np.empty((len(self._columns), batch.groups * LANES))
         subset_sums(bits, self._columns, sums, batch.work)
         total = sums[-1] * (1 - sums[-1] / self.units)
         passes = (self.units - 1) * (sums[:-1] ** 2).sum(axis=0) <= self.limit * total

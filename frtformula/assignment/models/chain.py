@@ -67,10 +67,8 @@ class Chain(Assignment):
 class _Sequence(Sampler):
     def __init__(self, fits: Sequence[ModelFit], variables: Sequence[Variable]) -> None:
         self._fits, clusters = fits, fits[0].inputs.clusters
-        self.units, self.unit_of_row = (
-            fits[0].sampler.units,
-            fits[0].sampler.unit_of_row,
-        )
+        self.units = fits[0].sampler.units
+        self.unit_of_row = fits[0].sampler.unit_of_row
         self.width = len(variables)
         self._rows = by_unit(np.arange(len(variables[0].values)), clusters)
         self._tilts = joint_directions(

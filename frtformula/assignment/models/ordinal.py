@@ -76,10 +76,8 @@ class Ordinal(TreatmentModel):
 def _interval(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
     """Give log P(low < Z < high), and each end's density over that probability."""
     flip = low + high > 0  # The lower tail is the accurate one.
-    near, far = (
-        log_ndtr(np.where(flip, -low, high)),
-        log_ndtr(np.where(flip, -high, low)),
-    )
+    near = log_ndtr(np.where(flip, -low, high))
+    far = log_ndtr(np.where(flip, -high, low))
     log_p = near + np.log1p(-np.exp(far - near))
     constant = 0.5 * math.log(2 * math.pi)
     return log_p, *(np.exp(-0.5 * end**2 - constant - log_p) for end in (low, high))

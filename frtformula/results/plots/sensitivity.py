@@ -50,10 +50,8 @@ def plot_curves(
     marks = _top(benchmarks, 3)
     for k, mark in enumerate(marks.itertuples()):
         # Each has a row of its own under the curves, since weak ones all lie near zero.
-        place, height = (
-            np.clip(side * abs(mark.zeta), *curve.index[[0, -1]]),
-            -0.055 * (k + 1),
-        )
+        place = np.clip(side * abs(mark.zeta), *curve.index[[0, -1]])
+        height = -0.055 * (k + 1)
         ax.plot([0, place], [height, height], color=GREY, linewidth=0.8)
         (dot,) = ax.plot(
             place, height, _MARKERS[k], color=GREY, markersize=6, clip_on=False

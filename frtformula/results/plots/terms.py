@@ -46,10 +46,8 @@ def plot_effects(
     names, terms = list(frame.outcomes.names), frame.terms
     if len(terms) == 1:
         table = pd.DataFrame(replicates[0].T + null, columns=names)
-        own, label = (
-            pd.Series(observed[0] + null, names),
-            f"Least-squares effect of {frame.effects[0]}",
-        )
+        own = pd.Series(observed[0] + null, names)
+        label = f"Least-squares effect of {frame.effects[0]}"
         return plot_reference(ax, table, masses, own, pvalues, label, shades_tail=False)
     outcome, observed, replicates = names[0], observed[:, 0], replicates[:, 0]
     ax, defined = axes(ax, width=7.2), np.isfinite(replicates).all(axis=0)
