@@ -47,26 +47,26 @@ def analyse(
     if call.arguments["adapt"] and call.arguments["assignment"] is None:
         ran = repair(typed, rebuild, adapts=True)
     if ran is not typed:
+        frame, plain = typed.study.frame, typed.evaluator.estimator
         adaptation = Adaptation(
-            formula=typed.study.frame.formula,
+            formula=frame.formula,
             terms=ran.terms,
             studentised="statistic" in ran.changes,
             call=call.text({**ran.changes, "adapt": False}),
-            effects=typed.study.frame.effects,
-            estimates=typed.evaluator.estimator.estimates,
-            std_errors=typed.evaluator.estimator.std_errors,
+            effects=frame.effects,
+            estimates=plain.estimates,
+            std_errors=plain.std_errors,
         )
-    with start(ran.evaluator, options) as engine:
-        run = count(ran.evaluator, engine, KEPT)
-    if ran.evaluator.setting.source.is_remote:
-        _ = (
-            ran.evaluator.estimator.std_errors
-        )  # Their pass must see the data as they are now.
+    evaluator = ran.evaluator
+    with start(evaluator, options) as engine:
+        run = count(evaluator, engine, KEPT)
+    if evaluator.setting.source.is_remote:
+        _ = evaluator.estimator.std_errors  # Their pass must see the data as they are.
     findings, doubts = review(typed, ran, run.tally, rebuild, options)
     warnings += doubts
     return FRTResult(
         ran.study,
-        ran.evaluator,
+        evaluator,
         options,
         _count=run,
         _findings=findings,

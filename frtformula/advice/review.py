@@ -4,8 +4,7 @@ import numpy as np
 
 from ..checks.dependence import find_dependence
 from ..checks.finding import Check, Finding
-from ..engine.counting import undefined_note
-from ..engine.pvalue import Tally
+from ..engine.counting import Tally, undefined_note
 from ..engine.ranges import Options
 from ..errors import Advice
 from .other_packages import (
@@ -33,7 +32,7 @@ def review(
     undefined, is_serious = undefined_note(tally)
     warnings = [
         *ran.warnings,
-        *([Advice(undefined)] if undefined and is_serious else []),
+        *([Advice(undefined)] if is_serious else []),
     ]
     if structure is None:
         return [], warnings

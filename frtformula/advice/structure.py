@@ -108,7 +108,7 @@ class DataStructure:
             units.name, time.name, blocks[0] if len(blocks) == 1 else blocks or None
         )
         changes: dict[str, Any] = {"formula": str(cure), "assignment": design}
-        if self.statistic and Feature.HISTORIES not in self.statistic._supports:
+        if self.statistic and Feature.HISTORIES not in self.statistic._support.features:
             changes["statistic"] = "auto"
         return Advice(message, changes)
 

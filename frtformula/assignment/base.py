@@ -19,6 +19,7 @@ from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..notes import Note
 from ..report.summary import Summary
+from ..report.table import Report
 from ..sampling.sampler import Sampler, from_tile
 from ..streams import key_from
 from ..support import EVERYTHING, Feature, Hint, Support
@@ -168,7 +169,7 @@ class Assignment(ABC):
             *others,
             *(warning.message for warning in mechanism.warnings),
         )
-        return Summary(f"Assignment: {self._name}", facts, tuple(tables), notes)
+        return Summary(Report(f"Assignment: {self._name}", facts, tables, notes))
 
     def sample(self, size: int, rng: Seed = None) -> np.ndarray:
         """Draw assignments of the rows in use.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..assignment.base import Mechanism
 from ..assignment.models.fitting.inputs import ModelFit
-from ..engine.pvalue import pvalue
+from ..engine.counting import pvalue
 from ..engine.ranges import Engine
 from ..linear.covariates import Covariates
 from ..linear.groups import by_unit

@@ -1,13 +1,12 @@
 """The check that the observed treatment could be one of its own replicates."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
 from ..assignment.models.fitting.inputs import ModelFit
 from ..kernels.workspace import Workspace
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from ..streams import Purpose, key_from
@@ -17,44 +16,34 @@ from .finding import LEVEL, Check, Finding, two_sided
 _PILOT = 128
 
 
-@dataclass(frozen=True)
-class DispersionCheck:
-    """The `gap` in log residual variance from the treatment to its median replicate.
+def dispersion_test(evaluator: Evaluator, fits: list[ModelFit]) -> Finding:
+    """Compare the treatment's residual variance with that of a few replicates.
 
-    `suspect` is the model that is most to blame.
+    The finding has not yet been judged, since that depends on the statistic.
     """
+    gaps = _gaps(evaluator)
+    if len(gaps) < 8:
+        return Finding(Check.DISPERSION, np.nan, np.nan, False)
+    gap, suspect = float(np.median(gaps)), fits[0]
+    p = two_sided(gap / max(gaps.std(), 1e-9))
+    for fit in fits:
+        # A wrong tail shows far sooner in the residuals than in one sum of squares.
+        if getattr(fit.inputs.model, "errors", "") == "normal":
+            from scipy.stats import jarque_bera
 
-    pvalue: float
-    gap: float
-    suspect: ModelFit | None = None
+            if (own := 2 * float(jarque_bera(fit.residuals).pvalue)) < max(p, LEVEL):
+                p, suspect = min(p, own), fit
+    ratio = float(np.exp(gap / evaluator.setting.fit.terms))
+    return Finding(Check.DISPERSION, p, ratio, False, fit=suspect)
 
-    @classmethod
-    def of(cls, evaluator: Evaluator, fits: list[ModelFit]) -> Self:
-        """Measure it on a few replicates."""
-        gaps = _gaps(evaluator)
-        if len(gaps) < 8:
-            return cls(np.nan, np.nan)
-        gap, suspect = float(np.median(gaps)), fits[0]
-        p = two_sided(gap / max(gaps.std(), 1e-9))
-        for fit in fits:
-            # A wrong tail shows far sooner in the errors than in one sum of squares.
-            is_normal = getattr(fit.inputs.model, "errors", "") == "normal"
-            if fit.residuals is not None and is_normal:
-                from scipy.stats import jarque_bera
 
-                own = 2 * float(jarque_bera(fit.residuals).pvalue)
-                if own < max(p, LEVEL):
-                    p, suspect = min(p, own), fit
-        return cls(p, gap, suspect)
-
-    def finding(self, evaluator: Evaluator) -> Finding:
-        """Say whether that is too much for a statistic."""
-        terms = evaluator.setting.fit.terms
-        matters = abs(self.gap) > evaluator.dispersion_limit * np.sqrt(terms)
-        failed, size = bool(self.pvalue < LEVEL and matters), np.exp(self.gap / terms)
-        return Finding(
-            Check.DISPERSION, self.pvalue, float(size), failed, fit=self.suspect
-        )
+def judged(finding: Finding, evaluator: Evaluator) -> Finding:
+    """Flag that finding if the ratio of variances is too far from 1 for a statistic."""
+    gap = abs(np.log(finding.size)) * np.sqrt(evaluator.setting.fit.terms)
+    return replace(
+        finding,
+        failed=bool(finding.pvalue < LEVEL and gap > evaluator.dispersion_limit),
+    )
 
 
 def _gaps(evaluator: Evaluator) -> np.ndarray:

@@ -10,7 +10,7 @@ from functools import cached_property
 from ..assignment.models.fitting.inputs import ModelFit
 from ..search.forward_selection import Term
 from ..statistics.base import Evaluator
-from .dispersion import DispersionCheck
+from .dispersion import dispersion_test, judged
 from .finding import Finding
 from .specification import SpecificationTests
 
@@ -43,8 +43,8 @@ class ModelChecks:
         return specification if specification.df >= 8 else None
 
     @cached_property
-    def _dispersion(self) -> DispersionCheck:
-        return DispersionCheck.of(self._evaluator, self._fits)
+    def _dispersion(self) -> Finding:
+        return dispersion_test(self._evaluator, self._fits)
 
     @property
     def missing(self) -> list[Term]:
@@ -61,4 +61,4 @@ class ModelChecks:
                 specification.curvature,
                 specification.heteroskedasticity(evaluator.studentised),
             ]
-        return [*filter(None, found), self._dispersion.finding(evaluator)]
+        return [*filter(None, found), judged(self._dispersion, evaluator)]

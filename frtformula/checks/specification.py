@@ -14,7 +14,7 @@ from ..assignment.models.counts import NegativeBinomial, Poisson
 from ..assignment.models.fitting.equation import Equation
 from ..assignment.models.fitting.inputs import ModelFit
 from ..linear.span import WeightedLeastSquares, norms
-from ..sampling.draws import expected_columns
+from ..sampling.replicates import expected_columns
 from ..search.candidates import Covariate, covariates_of
 from ..search.forward_selection import Search, Term
 from ..search.score_tests import ScoreTarget

@@ -1,32 +1,104 @@
-"""The test itself: score the replicates, and count."""
+"""The test itself: score the replicates, count, and give the p-value."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import FRTError
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..statistics.base import Evaluator
-from .pvalue import Tally
 from .ranges import Engine
 
 # A result keeps the scores of this many replicates; the rest can be replayed.
 KEPT = 100_000
 
 
+def pvalue(extreme: Any, total: Any, exact: bool) -> Any:
+    """Give the share of extreme assignments.
+
+    Monte Carlo counts the observed assignment as one more draw, which keeps the test
+    valid for any number of replicates and the p-value above zero.
+    """
+    own = 0 if exact else 1
+    return np.minimum((extreme + own) / (total + own), 1.0)
+
+
+def _counts(flags: np.ndarray) -> np.ndarray:
+    return flags.view(np.uint8).sum(axis=1, dtype=np.uint32).astype(np.int64)
+
+
 @dataclass(frozen=True)
-class CountedScores:
-    """The counts, and the first replicates' scores with their weights, if unequal."""
+class Tally:
+    """By outcome, the weight of the replicates of each kind.
+
+    `extreme` includes ties and `beyond` does not; `total` leaves out the replicates
+    whose statistic is undefined, which `undefined` counts. `count` counts them all.
+    """
+
+    exact: bool
+    extreme: Any = 0
+    beyond: Any = 0
+    total: Any = 0
+    undefined: Any = 0
+    count: int = 0
+
+    @classmethod
+    def of(
+        cls, scores: np.ndarray, evaluator: Evaluator, masses: np.ndarray | None
+    ) -> Tally:
+        """Count ``scores[outcome, replicate]``."""
+        undefined, count = np.isnan(scores), scores.shape[1]
+        kinds = scores >= evaluator.low[:, None], scores > evaluator.high[:, None]
+        missing = _counts(undefined)
+        if masses is None:
+            extreme, beyond, total = *map(_counts, kinds), count - missing
+        else:
+            extreme, beyond, total = (
+                (k * masses).sum(axis=1) for k in (*kinds, ~undefined)
+            )
+        return cls(evaluator.setting.exact, extreme, beyond, total, missing, count)
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(
+            self.exact,
+            self.extreme + other.extreme,
+            self.beyond + other.beyond,
+            self.total + other.total,
+            self.undefined + other.undefined,
+            self.count + other.count,
+        )
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        """The p-value of each outcome."""
+        return pvalue(self.extreme, self.total, self.exact)
+
+    @property
+    def mc_errors(self) -> np.ndarray:
+        """The Monte Carlo standard error of each p-value."""
+        p = self.pvalues
+        return np.zeros(len(p)) if self.exact else np.sqrt(p * (1 - p) / self.total)
+
+    @property
+    def at_floor(self) -> np.ndarray:
+        """By outcome, whether no random replicate was as extreme as the data."""
+        return (self.extreme == 0) & (not self.exact)
+
+    def rejection(self, alpha: float) -> np.ndarray:
+        """Give the probability of rejecting under the rule whose size is just alpha."""
+        p, below = self.pvalues, self.beyond / (self.total + (not self.exact))
+        return np.where(p <= alpha, 1.0, np.clip((alpha - below) / (p - below), 0, 1))
+
+
+class CountedScores(NamedTuple):
+    """The counts, and the first replicates' scores with their probability masses."""
 
     tally: Tally
     scores: np.ndarray
-    masses: np.ndarray | None
-
-    @cached_property
-    def masses_or_ones(self) -> np.ndarray:
-        """The `masses`, which are 1 if the replicates are equally likely."""
-        return np.ones(self.scores.shape[1]) if self.masses is None else self.masses
+    masses: np.ndarray
 
 
 def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
@@ -39,12 +111,12 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
         room = max(keep - draws.first, 0)
         if (
             masses is not None
-        ):  # An enumeration that skips some is cut to length at the end.
+        ):  # Those of mass 0 are skipped, so the cut comes at the end.
             scores, masses = scores[:, masses > 0], masses[masses > 0]
             room = draws.size if keep else 0
-        return CountedScores(
-            Tally.of(scores, evaluator, masses), scores[:, :room].copy(), masses
-        )
+        kept = scores[:, :room].copy()
+        own = np.ones(kept.shape[1]) if masses is None else masses[:room]
+        return CountedScores(Tally.of(scores, evaluator, masses), kept, own)
 
     tally = Tally(setting.exact)
     kept: list[CountedScores] = []
@@ -59,20 +131,16 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
             "callable statistic returns a number for them."
         )
     scores = np.concatenate([part.scores for part in kept], axis=1)[:, :keep]
-    masses = [part.masses for part in kept if part.masses is not None]
-    return CountedScores(
-        tally, scores, np.concatenate(masses)[:keep] if masses else None
-    )
+    masses = np.concatenate([part.masses for part in kept])[:keep]
+    return CountedScores(tally, scores, masses)
 
 
-def undefined_note(tally: Tally) -> tuple[str | None, bool]:
-    """Describe the replicates without a statistic; say if they merit a warning."""
+def undefined_note(tally: Tally) -> tuple[str, bool]:
+    """Describe the replicates without a statistic, if any; say if they merit a warning."""
     worst = int(np.max(tally.undefined))
-    if not worst:
-        return None, False
-    return (
+    sentence = (
         f"The statistic is undefined on {worst:,} of {tally.count:,} replicates "
         f"({worst / tally.count:.1%}), such as those with an empty arm. They are left "
-        "out, so the test is conditional on its being defined.",
-        worst > 0.01 * tally.count,
+        "out, so the test is conditional on its being defined."
     )
+    return sentence if worst else "", worst > 0.01 * tally.count

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from .blas import one_blas_thread

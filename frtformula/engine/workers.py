@@ -6,6 +6,7 @@ import sys
 import threading
 import uuid
 import warnings
+from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -82,7 +83,29 @@ def _in_dask_task() -> bool:
     return worker is not None and hasattr(worker.thread_state, "execution_state")
 
 
-class Threads:
+class Pool(ABC):
+    """Runs ranges `slots` at a time, and accepts a `backlog` of them."""
+
+    slots: int
+    backlog: int
+
+    def load(self, task: Task) -> None:
+        """Take the task that later ranges belong to."""
+        self._task: Any = task
+
+    @abstractmethod
+    def submit(self, ranges: Ranges) -> Any:
+        """Start on some ranges; give a future."""
+
+    def collect(self, future: Any, ranges: Ranges) -> list[Any]:
+        """Wait for a future."""
+        return future.result()
+
+    def close(self) -> None:  # noqa: B027
+        """Stop what is still running, and leave the user's workers as they are."""
+
+
+class Threads(Pool):
     """Kernels release the GIL, so plain threads scale, and are safe to fork from."""
 
     def __init__(self, count: int, executor: Executor | None = None) -> None:
@@ -93,25 +116,15 @@ class Threads:
         self._executor: Any = executor or self._own
         self._stop, self._local = threading.Event(), threading.local()
 
-    def load(self, task: Task) -> None:
-        """Take the task that later ranges belong to."""
-        self._task = task
-
     def _run(self, task: Task, ranges: Ranges) -> list[Any]:
         if not hasattr(self._local, "work"):
             self._local.work = Workspace(self._stop)
         return [task(first, size, self._local.work) for first, size in ranges]
 
     def submit(self, ranges: Ranges) -> Any:
-        """Start on some ranges; give a future."""
         return self._executor.submit(self._run, self._task, ranges)
 
-    def collect(self, future: Any, ranges: Ranges) -> list[Any]:
-        """Wait for a future."""
-        return future.result()
-
     def close(self) -> None:
-        """Stop whatever is still running."""
         self._stop.set()
         if self._own is not None:
             self._own.shutdown(cancel_futures=True)
@@ -140,7 +153,7 @@ def _run_received(
     return _run_elsewhere(task, ranges)
 
 
-class Processes:
+class Processes(Pool):
     """Any executor. The task goes with the first ranges, then only to who lacks it."""
 
     def __init__(self, executor: Executor) -> None:
@@ -149,13 +162,11 @@ class Processes:
         self.backlog = 4 * self.slots
 
     def load(self, task: Task) -> None:
-        """Take the task that later ranges belong to."""
         self._token = uuid.uuid4().hex
         self._payload = dumps(task)
         self._copies = self.slots
 
     def submit(self, ranges: Ranges) -> Any:
-        """Start on some ranges; give a future."""
         self._copies -= 1
         payload = self._payload if self._copies >= 0 else None
         return self._executor.submit(_run_received, self._token, payload, ranges)
@@ -169,11 +180,8 @@ class Processes:
             results = again.result()
         return results
 
-    def close(self) -> None:
-        """Leave the user's executor running."""
 
-
-class Dask:
+class Dask(Pool):
     """A Dask client. The scheduler keeps the task, so a lost worker loses nothing."""
 
     def __init__(self, client: Any) -> None:
@@ -189,27 +197,18 @@ class Dask:
             self._exit.enter_context(worker_client())
 
     def load(self, task: Task) -> None:
-        """Send the task that later ranges belong to."""
         with warnings.catch_warnings():
             # Dask suggests scatter, whose data would die with the workers holding it.
             warnings.filterwarnings("ignore", "Sending large graph")
             self._task = self._client.submit(pickle.loads, dumps(task), pure=False)
 
     def submit(self, ranges: Ranges) -> Any:
-        """Start on some ranges; give a future."""
         return self._client.submit(_run_elsewhere, self._task, ranges, pure=False)
-
-    def collect(self, future: Any, ranges: Ranges) -> list[Any]:
-        """Wait for a future."""
-        return future.result()
 
     def close(self) -> None:
         """Let the cluster forget the task."""
         self._task = None
         self._exit.close()
-
-
-Pool = Threads | Processes | Dask
 
 
 def open_pool(workers: Any, calls_user: bool) -> Pool | None:

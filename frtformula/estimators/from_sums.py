@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.by_arm import ArmSums
 from .base import Estimator

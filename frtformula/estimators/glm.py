@@ -7,7 +7,7 @@ from scipy.special import expit
 from ..errors import FRTError
 from ..kernels.glm import posterior_modes
 from ..setting import Setting
-from ..support import CONSTANT_EFFECT, USUAL, Feature
+from ..support import CONSTANT_EFFECT, USUAL, Feature, Hint
 from .base import Estimator
 from .least_squares import small_sample
 
@@ -26,6 +26,10 @@ class GeneralizedLinear(Estimator):
     name = "a generalised linear model"
     estimand = "a constant effect on the log odds, or on the log of the mean"
     supports = (USUAL | {Feature.SEVERAL_TERMS}) - CONSTANT_EFFECT
+    hints = dict.fromkeys(
+        CONSTANT_EFFECT | {Feature.RECEIVED, Feature.RATIO},
+        Hint("less a constant effect, y is no longer a binomial or a Poisson outcome"),
+    )
 
     def __init__(self, setting: Setting, family: str) -> None:
         super().__init__(setting)

@@ -8,7 +8,7 @@ from ..errors import FRTError
 from ..linear.covariates import Covariates
 from ..linear.memory import require_room
 from ..linear.regression import Regression
-from ..sampling.draws import expected_columns
+from ..sampling.replicates import expected_columns
 from ..sampling.support import has_two_values
 from ..setting import Setting
 from ..sums.fits import whiten

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..engine.ranges import Engine
 from ..estimators.choose import least_squares
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 
 

@@ -8,7 +8,7 @@ from scipy.special import bdtr, bdtrc
 
 from ..arguments import listed
 from ..data.outcomes import Outcome
-from ..engine.pvalue import Tally
+from ..engine.counting import Tally
 from ..errors import warn
 from ..sampling.replicates import Replicates
 from ..setting import Setting

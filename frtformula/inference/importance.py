@@ -14,8 +14,7 @@ import numpy as np
 
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
-from ..sampling.batch import Batch
-from ..sampling.draws import Draws
+from ..sampling.batch import Batch, Draws
 from ..sampling.sampler import Enumeration
 from ..statistics.base import Evaluator
 from .proposals import CellDistribution, Proposal

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.counting import count
-from ..engine.pvalue import pvalue
+from ..engine.counting import count, pvalue
 from ..engine.ranges import Engine
 from ..estimators.choose import least_squares
 from ..linear.span import norms
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Linear, ResidualPath
 

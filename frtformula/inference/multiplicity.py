@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..engine.counting import CountedScores
-from ..engine.pvalue import pvalue
+from ..engine.counting import CountedScores, pvalue
 from ..statistics.base import Evaluator
 
 
@@ -23,7 +22,7 @@ def _step_down(
     run: CountedScores, observed: np.ndarray, scores: Callable[[int], np.ndarray]
 ) -> np.ndarray:
     """Set each outcome against the largest score of those that are no more extreme than it."""
-    masses, exact = run.masses_or_ones, run.tally.exact
+    masses, exact = run.masses, run.tally.exact
     usable = ~np.isnan(run.scores).all(axis=0)
     order = np.argsort(-observed, kind="stable")
     largest, adjusted = np.full(len(masses), -np.inf), np.empty(len(order))
@@ -43,7 +42,7 @@ def max_t(run: CountedScores, evaluator: Evaluator) -> np.ndarray:
     """
     pairs = zip(run.scores, evaluator.observed, strict=True)
     mean, sd = np.transpose(
-        [_scale(*own, run.masses_or_ones, run.tally.exact) for own in pairs]
+        [_scale(*own, run.masses, run.tally.exact) for own in pairs]
     )
     observed = (evaluator.low - mean) / sd
     return _step_down(run, observed, lambda k: (run.scores[k] - mean[k]) / sd[k])
@@ -74,7 +73,7 @@ def westfall_young(run: CountedScores, evaluator: Evaluator) -> np.ndarray:
 
 
 def _own_pvalues(run: CountedScores, evaluator: Evaluator, k: int) -> np.ndarray:
-    scores, masses, exact = run.scores[k], run.masses_or_ones, run.tally.exact
+    scores, masses, exact = run.scores[k], run.masses, run.tally.exact
     low, high = evaluator.low[k], evaluator.high[k]
     defined = ~np.isnan(scores)
     values = np.where((scores >= low) & (scores <= high), low, scores)[defined]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..engine.ranges import Engine
 from ..estimators.choose import least_squares
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import directed
@@ -31,7 +31,7 @@ _MANY_ROWS, _MANY_UNITS = 10_000, 1000
 
 def _doses(setting: Setting, draws: Draws) -> np.ndarray:
     """Give what a unit of effect adds to the one outcome: ``[row, replicate]``."""
-    batches = draws.batches(setting.replicates)
+    batches = setting.replicates.batches(draws)
     dose = np.concatenate([tiles.dense()[:, :, 0] for tiles in batches])[: draws.size].T
     if (bottom := setting.ratios.get(setting.outcomes[0])) is not None:
         weights = setting.fit.weights

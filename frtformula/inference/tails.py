@@ -70,11 +70,6 @@ def convolved(masses: Sequence[np.ndarray]) -> np.ndarray:
     return total
 
 
-def convolved_tail(masses: Sequence[np.ndarray], least: int) -> float:
-    """Sum the tail of such parts."""
-    return float(convolved(masses)[max(least, 0) :].sum())
-
-
 def saddlepoint_tail(
     laws: Sequence[Distribution],
     normal: tuple[float, float],

@@ -1,9 +1,11 @@
 """Draw and add up in one call, a group at a time.
 
 The tile then never leaves the cache, and a thread goes milliseconds without the GIL.
-Numba caches only functions that it can name, hence one for each sampler.
+Numba cannot cache a closure over a kernel, hence a named copy for each sampler.
 """
 
+from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -29,53 +31,20 @@ def _use(g: int, tile: np.ndarray, sums: Any, fit: Any, meat: Any) -> None:
         squared_scores(g, tile, *meat[1])
 
 
-@kernel
-def _continuous(groups: int, tile: np.ndarray, draw: Any, steps: Any) -> None:
+_draw: Any  # Each copy of the loop below has its own sampler under this name.
+
+
+def _loop(groups: int, tile: np.ndarray, arguments: Any, steps: Any) -> None:
     for g in range(groups):
-        continuous(g, tile[0], *draw)
+        _draw(g, tile[0], *arguments)  # noqa: F821
         _use(g, tile, *steps)
 
 
-@kernel
-def _resampled(groups: int, tile: np.ndarray, draw: Any, steps: Any) -> None:
-    for g in range(groups):
-        resampled(g, tile[0], *draw)
-        _use(g, tile, *steps)
+def _fused_with(sampler: Any) -> Callable[..., None]:
+    loop = FunctionType(_loop.__code__, {**globals(), "_draw": sampler})
+    loop.__qualname__ = f"fused_{sampler.__name__}"
+    return kernel(loop)
 
 
-@kernel
-def _categories(groups: int, tile: np.ndarray, draw: Any, steps: Any) -> None:
-    for g in range(groups):
-        categories(g, tile[0], *draw)
-        _use(g, tile, *steps)
-
-
-@kernel
-def _select(groups: int, tile: np.ndarray, draw: Any, steps: Any) -> None:
-    for g in range(groups):
-        select(g, tile[0], *draw)
-        _use(g, tile, *steps)
-
-
-@kernel
-def _unpack(groups: int, tile: np.ndarray, draw: Any, steps: Any) -> None:
-    for g in range(groups):
-        unpack(g, tile[0], *draw)
-        _use(g, tile, *steps)
-
-
-@kernel
-def _transpose(groups: int, tile: np.ndarray, draw: Any, steps: Any) -> None:
-    for g in range(groups):
-        transpose(g, tile[0], *draw)
-        _use(g, tile, *steps)
-
-
-FUSED = {
-    continuous: _continuous,
-    resampled: _resampled,
-    categories: _categories,
-    select: _select,
-    unpack: _unpack,
-    transpose: _transpose,
-}
+_SAMPLERS = continuous, resampled, categories, select, unpack, transpose
+FUSED = {sampler: _fused_with(sampler) for sampler in _SAMPLERS}

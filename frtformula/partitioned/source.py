@@ -14,8 +14,7 @@ from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..linear.groups import Groups
 from ..linear.regression import Regression
-from ..sampling.batch import Batch
-from ..sampling.draws import Draws
+from ..sampling.batch import Batch, Draws
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Sampler
 from ..sums.fits import Moments, ReplicateFits

@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from html import escape
 
-from .table import Facts, Table
+from .table import Report, Table
 from .tex import escape_latex
 
 
@@ -27,10 +27,9 @@ def _rows(table: Table, cell: Callable[[str], str], joint: str) -> list[str]:
     return [joint.join(map(cell, row)) for row in (table.header, *table.rows)]
 
 
-def html(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str]
-) -> str:
+def html(report: Report) -> str:
     """Write an HTML fragment."""
+    title, facts, tables, notes = report
 
     def cell(tag: str, words: str, left: bool) -> str:
         style = f"text-align:{'left' if left else 'right'};padding:0.15em 0.7em"
@@ -62,10 +61,9 @@ def html(
     return "\n".join([*out, "</div>"])
 
 
-def latex(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str]
-) -> str:
+def latex(report: Report) -> str:
     """Write a LaTeX fragment for booktabs."""
+    title, facts, tables, notes = report
     out = [
         r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
         rf"\textbf{{{escape_latex(title)}}}\par\medskip",
@@ -90,10 +88,9 @@ def latex(
     return "\n".join([*out, "}"])
 
 
-def markdown(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str]
-) -> str:
+def markdown(report: Report) -> str:
     """Write GitHub-flavoured Markdown."""
+    title, facts, tables, notes = report
     out = [f"**{_markdown(title)}**"]
     for table in (Table(("", ""), facts, 2), *tables):
         head, *body = _rows(table, _markdown, " | ")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from . import markup, text
-from .table import Table
+from .table import Report
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,26 +20,23 @@ class Summary:
     "**Fisher's randomization test**"
     """
 
-    _title: str
-    _facts: tuple[tuple[str, str], ...] = ()
-    _tables: tuple[Table, ...] = ()
-    _notes: tuple[str, ...] = ()  # A note's lines after the first are code.
+    _report: Report
 
     def as_text(self) -> str:
         """Lay the report out in 78 columns."""
-        return text.render(self._title, self._facts, self._tables, self._notes)
+        return text.render(self._report)
 
     def as_html(self) -> str:
         """Write an HTML fragment."""
-        return markup.html(self._title, self._facts, self._tables, self._notes)
+        return markup.html(self._report)
 
     def as_latex(self) -> str:
         """Write a LaTeX fragment, which needs the booktabs package."""
-        return markup.latex(self._title, self._facts, self._tables, self._notes)
+        return markup.latex(self._report)
 
     def as_markdown(self) -> str:
         """Write GitHub-flavoured Markdown."""
-        return markup.markdown(self._title, self._facts, self._tables, self._notes)
+        return markup.markdown(self._report)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 Facts = Sequence[tuple[str, str]]
 
@@ -35,3 +36,12 @@ def probability(value: float) -> str:
     if value < 1e-99:
         return "<1e-99"
     return f"{value:.4f}" if value >= 0.99995e-4 else f"{value:.1e}"
+
+
+class Report(NamedTuple):
+    """All that a summary shows. A note's lines after the first are code."""
+
+    title: str
+    facts: Facts
+    tables: Sequence[Table]
+    notes: Sequence[str]

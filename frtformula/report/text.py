@@ -1,10 +1,9 @@
 """Plain text in the manner of statsmodels."""
 
 import textwrap
-from collections.abc import Sequence
 from itertools import zip_longest
 
-from .table import Facts, Table
+from .table import Facts, Report, Table
 
 WIDTH = 78
 _HALF = WIDTH // 2 - 1
@@ -101,10 +100,9 @@ def _table(table: Table) -> list[str]:
     return lines
 
 
-def render(
-    title: str, facts: Facts, tables: Sequence[Table], notes: Sequence[str]
-) -> str:
+def render(report: Report) -> str:
     """Lay out a summary."""
+    title, facts, tables, notes = report
     lines = [*(line.center(WIDTH) for line in _wrap(title, WIDTH)), "=" * WIDTH]
     blocks = [_facts(facts)] if facts else []
     for block in [

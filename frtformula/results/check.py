@@ -13,7 +13,7 @@ from ..checks.balance import balance, calibration, distribution
 from ..checks.finding import LEARNER_LEVEL, LEVEL, Check, Finding
 from ..engine.ranges import Engine
 from ..report.summary import Summary
-from ..report.table import Table, figure, probability
+from ..report.table import Report, Table, figure, probability
 from ..statistics.base import Evaluator
 from ..study.study import Study
 
@@ -121,9 +121,7 @@ class AssignmentCheck:
                 "Balance: correlation with the treatment, and its range over replicates"
             )
             tables.append(Table(header, lines, caption=caption))
-        return Summary(
-            "Checks of the assignment", self._facts, tuple(tables), tuple(notes)
-        )
+        return Summary(Report("Checks of the assignment", self._facts, tables, notes))
 
     def plot(
         self, ax: Axes | Sequence[Axes] | np.ndarray | None = None

@@ -9,7 +9,7 @@ import pandas as pd
 from ..arguments import number
 from ..errors import FRTError
 from ..report.summary import Summary
-from ..report.table import Table, figure, probability
+from ..report.table import Report, Table, figure, probability
 from .result import FRTResult
 
 
@@ -70,7 +70,7 @@ def compare(
     ]
     rows += [(label, *(own[label] or "-" for own in facts)) for label in labels]
     return Summary(
-        "Randomization tests", (), (Table(["", *named], rows),), _notes(named)
+        Report("Randomization tests", (), (Table(["", *named], rows),), _notes(named))
     )
 
 

@@ -8,11 +8,10 @@ from scipy.special import fdtrc
 
 from ..checks.finding import Finding
 from ..data.frame import Frame
-from ..engine.counting import undefined_note
-from ..engine.pvalue import Tally
+from ..engine.counting import Tally, undefined_note
 from ..notes import Note
 from ..report.summary import Summary
-from ..report.table import Table, figure, probability
+from ..report.table import Report, Table, figure, probability
 from ..statistics.base import Evaluator
 from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
@@ -148,4 +147,4 @@ def summarise_test(
             }
             tables += (adaptation.table(evaluator.estimator, frame.effects, shown),)
     notes[:0] = (f"Warning: {warning}" for warning in warnings)
-    return Summary("Fisher's randomization test", facts, tables, tuple(notes))
+    return Summary(Report("Fisher's randomization test", facts, tables, notes))

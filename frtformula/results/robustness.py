@@ -9,7 +9,7 @@ from ..advice.remedies import models_of
 from ..assignment.models.continuous import TwoPart
 from ..learners import name_learner
 from ..report.summary import Summary
-from ..report.table import Table, probability
+from ..report.table import Report, Table, probability
 from ..sensitivity.benchmarks import fixed_effects
 from ..sensitivity.confounding import Confounder
 from ..sensitivity.curve import Curves
@@ -139,4 +139,4 @@ def summarise_sensitivity(
     if learner is not None:
         notes.append(f"The outcome's residual comes from {name_learner(learner)}.")
     title = "Sensitivity to a hidden confounder"
-    return Summary(title, facts, (Table(header, rows, 2),), tuple(notes))
+    return Summary(Report(title, facts, (Table(header, rows, 2),), notes))

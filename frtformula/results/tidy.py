@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.frame import Frame
-from ..engine.pvalue import Tally
+from ..engine.counting import Tally
 from ..statistics.base import Evaluator
 
 

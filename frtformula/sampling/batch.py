@@ -87,3 +87,19 @@ class Batch:
         if (stream, count) not in self.memo:
             self.memo[stream, count] = self.untilted().latents(stream, 0, count)
         return self.memo[stream, count]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`size` consecutive replicates, from number `first` on."""
+
+    key: int
+    first: int
+    size: int
+    work: Workspace
+    tilt: Tilt | None = None
+
+    @property
+    def range(self) -> slice:
+        """Their places among all replicates."""
+        return slice(self.first, self.first + self.size)

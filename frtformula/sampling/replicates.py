@@ -13,7 +13,8 @@ from ..kernels.least_squares import STRIP
 from ..kernels.permutations import look_up, look_up_rows
 from ..kernels.workspace import Workspace
 from ..linear.span import Span
-from .batch import Batch, Tilt
+from ..streams import Purpose, key_from
+from .batch import Batch, Draws, Tilt
 from .cells import ColumnTable
 from .sampler import Enumeration, KernelCall, Sampler, from_tile, to_tile
 
@@ -171,20 +172,13 @@ class Replicates:
         return self.sampler.fuses(tilt)
 
     def batches(
-        self,
-        key: int,
-        first: int,
-        size: int,
-        work: Workspace,
-        tilt: Tilt | None = None,
-        held: int = 1,
-        fused: bool = False,
+        self, draws: Draws, held: int = 1, fused: bool = False
     ) -> Iterator[Tiles]:
         """Cut a range of replicates into batches.
 
         The caller keeps `held` rows of each, and if `fused` never stores whole tiles.
         """
-        sampler = self.sampler
+        sampler, size, tilt = self.sampler, draws.size, draws.tilt
         mixes_rows = self.derived is not None and not self.derived.rowwise
         if sampler.whole or (tilt and sampler.sorts_to_tilt):
             held = max(held, sampler.units)
@@ -201,7 +195,9 @@ class Replicates:
         for offset in range(0, size, groups * LANES):
             count = min(groups * LANES, size - offset)
             own = tilt and replace(tilt, zeta=tilt.zeta[offset : offset + count])
-            batch = Batch(key, first + offset, -(-count // LANES), work, own)
+            batch = Batch(
+                draws.key, draws.first + offset, -(-count // LANES), draws.work, own
+            )
             yield Tiles(self, batch, offset // LANES, rows)
 
     def columns(
@@ -321,3 +317,18 @@ class Tiles:
             where = rows if source.order is None else source.order[rows]
             out[:, :, where] = tile.transpose(1, 3, 2, 0)
         return out.reshape(-1, source.nobs, source.terms)
+
+
+def expected_columns(replicates: Replicates, size: int) -> np.ndarray:
+    """Give each row's mean of the treatment's columns; by simulation if need be."""
+    known = replicates.expected()
+    if known is not None:
+        return known
+    totals, count = np.zeros((2, replicates.nobs, replicates.terms))
+    draws = Draws(key_from(0, Purpose.OUTCOME_LEARNER), 0, size, Workspace())
+    for batch in replicates.batches(draws):
+        for start, tile in batch.rows():
+            rows, finite = slice(start, start + tile.shape[2]), np.isfinite(tile)
+            totals[rows] += np.where(finite, tile, 0).sum(axis=(1, 3)).T
+            count[rows] += finite.sum(axis=(1, 3)).T
+    return replicates.unsort(totals / np.maximum(count, 1))

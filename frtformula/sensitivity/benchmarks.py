@@ -14,8 +14,7 @@ from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.regression import Regression
 from ..linear.span import norms
-from ..sampling.batch import Tilt
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws, Tilt
 from ..search.forward_selection import AddedTerm
 from ..setting import Setting
 from ..sums.row_projection import RowProjection

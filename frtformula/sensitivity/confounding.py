@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.pvalue import pvalue
+from ..engine.counting import pvalue
 from ..engine.ranges import Engine
 from ..errors import FRTError
 from ..linear.span import WeightedLeastSquares, norms
-from ..sampling.batch import Batch, Tilt
-from ..sampling.draws import Draws
+from ..sampling.batch import Batch, Draws, Tilt
 from ..sampling.predictor import NormalPosterior, sigma_ratio
 from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic

@@ -14,7 +14,7 @@ from scipy.special import gammaln, ndtr, softmax
 
 from ..errors import FRTError
 from ..inference.tails import (
-    convolved_tail,
+    convolved,
     lattice_step,
     listed_tail,
     saddlepoint_tail,
@@ -251,7 +251,8 @@ def _long_tail(kinds: list[_Sets], choices: list[np.ndarray], least: float) -> f
         replace(k, scores=np.round(k.scores / step).astype(np.intp)) for k in kinds
     ]
     masses = [own for k, c in zip(whole, choices, strict=True) for own in k.masses(c)]
-    return convolved_tail(masses, sum(int(k.scores[k.treated].sum()) for k in whole))
+    observed = sum(int(k.scores[k.treated].sum()) for k in whole)
+    return float(convolved(masses)[observed:].sum())
 
 
 def _saddlepoint(

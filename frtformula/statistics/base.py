@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..estimators.base import Estimator
 from ..estimators.choose import least_squares
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from ..support import USUAL, Feature, Hint, Hints, Support
 
@@ -82,24 +82,23 @@ class Evaluator(ABC):
 class Statistic(ABC):
     """A choice of statistic, before any data. It is refused what `_supports` does not list."""
 
+    _supports: ClassVar[frozenset[Feature]] = USUAL
+
     @abstractmethod
     def _prepare(self, setting: Setting) -> Evaluator:
         """Do the work that all replicates share."""
 
     @property
-    def _name(self) -> str:
-        return type(self).__name__
-
-    @property
-    def _supports(self) -> frozenset[Feature]:
-        return USUAL
-
-    @property
-    def _hints(self) -> Hints:
-        return {}
-
-    @property
     def _support(self) -> Support:
-        hints = {Feature.PARTITIONS: Hint("it must follow from sums over the rows")}
-        way_out = "use the default statistic"
-        return Support(self._name, self._supports, way_out, {**hints, **self._hints})
+        """Its declaration. A statistic whose options change that overrides this."""
+        return declared(type(self).__name__, self._supports)
+
+
+def declared(
+    name: str, features: frozenset[Feature], hints: Hints | None = None
+) -> Support:
+    """Make a statistic's declaration."""
+    on_dask = {Feature.PARTITIONS: Hint("it must follow from sums over the rows")}
+    return Support(
+        name, features, "use the default statistic", {**on_dask, **(hints or {})}
+    )

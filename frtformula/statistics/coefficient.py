@@ -12,7 +12,6 @@ from .linear import Linear, ResidualPath, directed
 class Coefficient(Statistic):
     """``statistic="coefficient"``: the estimate, as in ri2 and ritest."""
 
-    _name = "statistic='coefficient'"
     _supports = EVERYTHING - {Feature.SEVERAL_TERMS, Feature.NOMINAL}
 
     def _prepare(self, setting: Setting) -> Evaluator:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..estimators.from_sums import SumsEstimator
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
-from ..support import Feature, Hints
-from .base import Evaluator, Statistic
+from ..support import Support
+from .base import Evaluator, Statistic, declared
 from .linear import directed
 from .studentised import Studentised
 
@@ -21,16 +21,10 @@ class Estimate(Statistic):
     name: str
 
     @property
-    def _name(self) -> str:
-        return f"The statistic ({self.name})"
-
-    @property
-    def _supports(self) -> frozenset[Feature]:
-        return self.estimator.supports
-
-    @property
-    def _hints(self) -> Hints:
-        return self.estimator.hints
+    def _support(self) -> Support:
+        return declared(
+            f"The {self.name}", self.estimator.supports, self.estimator.hints
+        )
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Estimates(self.estimator(setting), self.name)

@@ -9,10 +9,15 @@ import numpy as np
 
 from ..errors import FRTError
 from ..kernels.workspace import Workspace
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
-from ..support import LINEAR, Feature, Hint, Hints
-from .base import Evaluator, Statistic
+from ..support import LINEAR, Feature, Hint, Support
+from .base import Evaluator, Statistic, declared
+
+_HINTS = {
+    Feature.LESS: Hint("it sets its own direction", "return minus the statistic"),
+    Feature.WEIGHTS: Hint("it must use them", "write def statistic(y, w, x, weights)"),
+}
 
 
 @dataclass(frozen=True)
@@ -21,25 +26,11 @@ class Function(Statistic):
 
     function: Callable[..., Any]
 
-    _name = "A callable statistic"
-
     @property
-    def _hints(self) -> Hints:
-        return {
-            Feature.LESS: Hint(
-                "it sets its own direction, in which larger is more extreme",
-                "return minus the statistic",
-            ),
-            Feature.WEIGHTS: Hint(
-                "it must use them",
-                "give it a parameter of that name, as in def statistic(y, w, x, weights)",
-            ),
-        }
-
-    @property
-    def _supports(self) -> frozenset[Feature]:
+    def _support(self) -> Support:
         own = LINEAR - {Feature.LESS, Feature.ROSENBAUM}
-        return own if "weights" in _wanted(self.function) else own - {Feature.WEIGHTS}
+        own = own if "weights" in _wanted(self.function) else own - {Feature.WEIGHTS}
+        return declared("A callable statistic", own, _HINTS)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Calls(setting, self.function)
@@ -112,7 +103,7 @@ class _Calls(Evaluator):
 
     def scores(self, draws: Draws) -> np.ndarray:
         values: list[np.ndarray] = []
-        for batch in draws.batches(self.setting.replicates, held=self.setting.fit.nobs):
+        for batch in self.setting.replicates.batches(draws, held=self.setting.fit.nobs):
             for w in batch.dense()[: draws.size - len(values)]:
                 draws.work.check()
                 values.append(self._call(w))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from ..estimators.glm import GeneralizedLinear
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from .base import Evaluator
 from .batched_newton import BatchedNewton
@@ -80,7 +80,7 @@ class Laplace(Evaluator):
 
     def scores(self, draws: Draws) -> np.ndarray:
         parts = []
-        for batch in draws.batches(self.setting.replicates, held=self.setting.fit.nobs):
+        for batch in self.setting.replicates.batches(draws, held=self.setting.fit.nobs):
             dense = batch.dense()
             # A few milliseconds, and arrays that stay in the cache.
             step = max(

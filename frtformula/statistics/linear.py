@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln, stdtr
 
 from ..linear.regression import Regression
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
 from .base import Evaluator

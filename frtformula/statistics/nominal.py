@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from .base import Evaluator
 

@@ -10,8 +10,8 @@ from ..arguments import one_of
 from ..estimators.glm import GeneralizedLinear
 from ..setting import Setting
 from ..sums.fits import ReplicateFits, log_determinant
-from ..support import CONSTANT_EFFECT, EVERYTHING, Feature, Hint, Hints
-from .base import Evaluator, Statistic
+from ..support import EVERYTHING, Support
+from .base import Evaluator, Statistic, declared
 from .laplace import Laplace
 from .linear import Linear, ResidualPath, log_t_tail
 
@@ -45,17 +45,9 @@ class Posterior(Statistic):
         one_of("family", self.family, ("gaussian", "binomial", "poisson"))
 
     @property
-    def _name(self) -> str:
-        return f"Posterior({self.family!r})"
-
-    @property
-    def _supports(self) -> frozenset[Feature]:
-        return EVERYTHING if self.family == "gaussian" else GeneralizedLinear.supports
-
-    @property
-    def _hints(self) -> Hints:
-        hint = Hint(f"less a constant effect, y is no longer a {self.family} outcome")
-        return dict.fromkeys(CONSTANT_EFFECT | {Feature.RECEIVED, Feature.RATIO}, hint)
+    def _support(self) -> Support:
+        own = EVERYTHING if self.family == "gaussian" else GeneralizedLinear.supports
+        return declared(f"Posterior({self.family!r})", own, GeneralizedLinear.hints)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         if self.family != "gaussian":

@@ -10,8 +10,8 @@ from ..errors import FRTError
 from ..linear.groups import Groups
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
-from ..support import LINEAR, Feature
-from .base import Evaluator, Statistic
+from ..support import LINEAR, Feature, Support
+from .base import Evaluator, Statistic, declared
 from .linear import Linear, directed
 
 _NAMES = {
@@ -60,12 +60,9 @@ class Rank(Statistic):
         one_of("method", self.method, tuple(_NAMES))
 
     @property
-    def _name(self) -> str:
-        return f"Rank({self.method!r})"
-
-    @property
-    def _supports(self) -> frozenset[Feature]:
-        return LINEAR if self.method == "pooled" else LINEAR - {Feature.NO_BLOCKS}
+    def _support(self) -> Support:
+        own = LINEAR if self.method == "pooled" else LINEAR - {Feature.NO_BLOCKS}
+        return declared(f"Rank({self.method!r})", own)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         fit, blocks = setting.fit, setting.blocks

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..kernels.lanes import LANES
 from ..learners import Learner, check_learner, cross_fit
-from ..sampling.draws import Draws, expected_columns
-from ..sampling.replicates import Tiles
+from ..sampling.batch import Draws
+from ..sampling.replicates import Tiles, expected_columns
 from ..setting import Setting
 from ..streams import Purpose, key_from
 from ..sums.row_projection import mix
@@ -95,7 +95,7 @@ class _Product(Studentised):
 
     def scores(self, draws: Draws) -> np.ndarray:
         parts = []
-        for batch in draws.batches(self.setting.replicates):
+        for batch in self.setting.replicates.batches(draws):
             shape = (
                 self.setting.fit.terms,
                 len(self._meat.outcomes),

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..estimators.choose import least_squares
 from ..estimators.least_squares import small_sample
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.fits import PERFECT
 from ..support import EVERYTHING, Feature
@@ -16,7 +16,6 @@ from .studentised import Studentised
 class Robust(Statistic):
     """``statistic="robust"``: HC1, or CR1 under a clustered assignment, as in Stata."""
 
-    _name = "statistic='robust'"
     _supports = EVERYTHING - {Feature.NOMINAL}
 
     def _prepare(self, setting: Setting) -> Evaluator:

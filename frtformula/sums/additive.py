@@ -16,9 +16,8 @@ from ..kernels.lanes import LANES
 from ..kernels.permutations import add_by_code
 from ..linear.regression import Regression
 from ..linear.span import Span, norms
-from ..sampling.batch import Batch
+from ..sampling.batch import Batch, Draws
 from ..sampling.bits import BernoulliBits, subset_sums
-from ..sampling.draws import Draws
 from ..sampling.replicates import Replicates
 from .fits import Moments
 
@@ -47,7 +46,7 @@ class Additive:
     constant: np.ndarray
 
     def _by_code(self, draws: Draws, out: np.ndarray) -> None:
-        for tiles in draws.batches(self.replicates):
+        for tiles in self.replicates.batches(draws):
             size = tiles.groups * LANES
             totals = draws.work.zeros("by code", (len(self.steps), size, PACK))
             for start, codes in tiles.draws(tiles.step):

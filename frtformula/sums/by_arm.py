@@ -4,7 +4,7 @@ import numpy as np
 
 from ..linear.covariates import Covariates
 from ..linear.regression import Regression
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
 from ..sampling.support import has_two_values
 from .row_projection import RowProjection

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..linear.regression import Regression
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
 from .additive import Additive
 from .fits import Moments, ReplicateFits, whiten

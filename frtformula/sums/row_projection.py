@@ -15,7 +15,7 @@ from ..kernels.lanes import LANES
 from ..kernels.least_squares import STRIP
 from ..kernels.workspace import Workspace
 from ..linear.regression import Regression
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates, Tiles
 from .additive import additive_sums
 from .fits import Moments, flatten
@@ -68,7 +68,7 @@ class RowProjection(Projection):
 
     def batches(self, draws: Draws, fused: bool = False) -> Iterator[Tiles]:
         """Pass over the batches, which are small enough to hold sums by level."""
-        return draws.batches(self.replicates, self._rows.root.shape[1], fused)
+        return self.replicates.batches(draws, self._rows.root.shape[1], fused)
 
     def fuses(self, draws: Draws) -> bool:
         """Tell whether one kernel can both draw these replicates and add them up."""

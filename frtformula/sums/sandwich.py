@@ -10,7 +10,7 @@ from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..linear.groups import Groups
 from ..linear.regression import Regression
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates, Tiles
 from .fits import Moments, ReplicateFits, flatten
 from .row_projection import BatchSums, RowProjection, fused_calls

@@ -8,7 +8,7 @@ import numpy as np
 from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..linear.span import norms
-from ..sampling.draws import Draws
+from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
 from ..support import EVERYTHING, Feature, Support
 from .projection import Projection

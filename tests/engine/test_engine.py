@@ -248,7 +248,7 @@ frtformula.frt("earn ~ prize | age", data, rng=1).summary()
 from frtformula.kernels import fused, permutations, sandwich
 assert not {"matplotlib", "sklearn", "tqdm", "scipy.stats", "pooch"} & set(sys.modules)
 assert not permutations.select.signatures and not sandwich.residualise.signatures
-print(frtformula.__file__, sum(fused._resampled.stats.cache_hits.values()))
+print(frtformula.__file__, sum(fused.FUSED[fused.resampled].stats.cache_hits.values()))
 """
 
 

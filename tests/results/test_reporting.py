@@ -61,7 +61,7 @@ def test_a_wide_comparison_breaks_between_columns_and_keeps_warnings(data, both)
 
 
 def test_the_summary_explains_its_statistic_and_its_floor(both):
-    table = both.summary()._tables[0]
+    table = both.summary()._report.tables[0]
     assert table.header[-2:] == ["p-value", "MC error"]
     assert [row[-1] == "at floor" for row in table.rows] == [True, False]
     assert "It can be negative" in words_of(both)

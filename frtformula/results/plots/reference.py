@@ -11,7 +11,7 @@ from .style import BLUE, PALE, RED, axes, legend, text
 def plot_reference(
     ax: Axes | None,
     replicates: pd.DataFrame,
-    masses: np.ndarray | None,
+    masses: np.ndarray,
     observed: pd.Series,
     pvalues: pd.Series,
     name: str,
@@ -32,10 +32,9 @@ def plot_reference(
     for k, (outcome, statistic) in enumerate(observed.items()):
         # What lies beyond the axis, perfect fits included, is piled at its end.
         own, base = np.clip(values[:, k], edges[0], edges[-1]), count - 1 - k
-        mass = np.ones(len(own)) if masses is None else masses
         extreme = (values[:, k] >= statistic - 1e-9 * margin) & shades_tail
         every, tail = (
-            np.histogram(own[keep], edges, weights=mass[keep])[0]
+            np.histogram(own[keep], edges, weights=masses[keep])[0]
             for keep in (~np.isnan(own), extreme)
         )
         scale = 1 / every.sum() if count == 1 else 0.85 / every.max()
