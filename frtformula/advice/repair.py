@@ -1,7 +1,5 @@
 """Change a call, a step at a time, until its model passes the checks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property

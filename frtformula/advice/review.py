@@ -30,10 +30,7 @@ def review(
     study, structure, evaluator = typed.study, typed.structure, ran.evaluator
     frame, mechanism = study.frame, study.mechanism
     undefined, is_serious = undefined_note(tally)
-    warnings = [
-        *ran.warnings,
-        *([Advice(undefined)] if is_serious else []),
-    ]
+    warnings = [*ran.warnings, *([Advice(undefined)] if is_serious else [])]
     if structure is None:
         return [], warnings
     if mechanism.is_separated:

@@ -125,7 +125,7 @@ class DataStructure:
         if is_split or width + 2 >= groups.count:
             return Advice(
                 f"{message} Name them in clusters=, with blocks that hold whole clusters, and "
-                "fewer covariates than clusters in any model.",
+                "fewer covariates than clusters in any model."
             )
         return Advice(message, {"clusters": groups.name})
 
@@ -202,7 +202,7 @@ def serial_rows(frame: Frame, found: list[Dependence]) -> Advice | None:
         f"Replicates redraw the rows one by one, so the p-value may be far too small: "
         f"{frame.treatment} and the outcome are both correlated from each row to the "
         "next. Put the units that the rows belong to in the data, and name them in clusters= "
-        "or Panel(). A single time series needs Custom(), with draws that keep its dependence.",
+        "or Panel(). A single time series needs Custom(), with draws that keep its dependence."
     )
 
 
@@ -229,7 +229,7 @@ def explain_determined(message: str, structure: DataStructure) -> Advice:
                 f"{message} It is constant within each {groups.name}, whose fixed effects "
                 "absorb it. In a panel, test the treatment that differs between units and "
                 "changes over time, as in treat:post, with Panel(). If whole groups were "
-                "assigned once, name them in clusters=, in place of their fixed effects.",
+                "assigned once, name them in clusters=, in place of their fixed effects."
             )
     given = [frame.x, *(model.fixed for model in frame.models)]
     w = structure.treatment
@@ -242,7 +242,7 @@ def explain_determined(message: str, structure: DataStructure) -> Advice:
                 f"{message} It switches where {name} passes {(below + above) / 2:.4g}, as in a "
                 "sharp regression discontinuity. No unit could have had the other treatment, "
                 "unless those very near the cutoff are as good as randomized. Use a package "
-                "for that design, such as rdrobust.",
+                "for that design, such as rdrobust."
             )
     cure = "Leave out any covariate that is a copy or a consequence of the treatment."
     return Advice(f"{message} {cure}")
@@ -275,5 +275,5 @@ def explain_split(error: SplitClusterError, structure: DataStructure) -> Advice:
         )
     return Advice(
         f"{error} If it changes over time, use Panel(unit, time). Otherwise check both "
-        "columns, and name the units that were assigned as a whole.",
+        "columns, and name the units that were assigned as a whole."
     )

@@ -1,7 +1,5 @@
 """What every design and model has in common."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 from abc import ABC, abstractmethod

@@ -4,8 +4,6 @@ The statistic is a sum of products of the treatment's and the outcome's residual
 variance outgrows that of the replicates only if both are correlated in the same places.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

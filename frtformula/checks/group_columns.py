@@ -1,7 +1,5 @@
 """The columns of the user's data that could label groups, in the formula or not."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Collection

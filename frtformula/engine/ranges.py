@@ -104,7 +104,7 @@ def _cost(evaluator: Evaluator) -> float:
         return 100 * len(fit.w)
     if isinstance(evaluator, Linear) and evaluator.projection.additive:
         width = replicates.terms * (columns + 2)
-        each = 0.05 + 0.01 * width if sampler.bit_sampler else 2 + 0.2 * width
+        each = 0.05 + 0.01 * width if sampler.bits else 2 + 0.2 * width
         return 20 + 10 * len(fit.flat) + sampler.units * each
     rows = sampler.units if replicates.by_unit else fit.nobs
     is_slow = evaluator.slow or (replicates.derived and not replicates.cells)

@@ -1,7 +1,5 @@
 """A variable that is assigned."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

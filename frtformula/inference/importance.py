@@ -6,8 +6,6 @@ to that boundary at its own mean c*. The test's own statistic decides what is
 extreme, so a poor proposal costs precision, and does not shift the estimate's mean.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,9 +66,9 @@ class Importance:
         self._observed = abs(fit.u[:, 0] @ r)
         self._signs = [setting.sign] if setting.sign else [1, -1]
 
-    def _squares(self, probabilities: np.ndarray) -> np.ndarray:
+    def _squares(self, pmf: np.ndarray) -> np.ndarray:
         """Give each cell's part in c, about the covariates' fit to the mean treatment."""
-        means = (probabilities * self._law.values).sum(axis=1)[self._unit, None]
+        means = (pmf * self._law.values).sum(axis=1)[self._unit, None]
         fitted = (means - self._span.scaled(self._span.residual(means), -1))[:, 0]
         centre = self._by_unit(fitted * self._span.weights) / np.maximum(
             self._weights, 1e-300
@@ -80,17 +78,17 @@ class Importance:
     def _tilt(self, strength: float) -> Proposal:
         """Aim at about `strength` standard deviations of a."""
         law = self._law
-        probabilities, linear = law.probabilities, self._r[:, None] * law.values
-        squares = self._squares(probabilities)
-        c = (probabilities * squares).sum()
+        pmf, linear = law.pmf, self._r[:, None] * law.values
+        squares = self._squares(pmf)
+        c = (pmf * squares).sum()
         variance = self._r @ self._r / self._weights.sum()
         for _ in range(6):
             theta = strength / np.sqrt(c * variance)
             slope = np.sign(strength) * self._observed / np.sqrt(c)
-            probabilities = law.tilted(theta * (linear - slope / 2 * squares))
-            squares = self._squares(probabilities)
-            c = np.sqrt(c * max((probabilities * squares).sum(), 1e-6 * c))
-        return law.proposal(probabilities)
+            pmf = law.tilted(theta * (linear - slope / 2 * squares))
+            squares = self._squares(pmf)
+            c = np.sqrt(c * max((pmf * squares).sum(), 1e-6 * c))
+        return law.proposal(pmf)
 
     def _draw(self, proposal: Proposal, sign: int, size: int) -> np.ndarray:
         """Give each draw's log weight, or -inf unless it is extreme on this side."""

@@ -5,8 +5,6 @@ Each replicate in turn plays the observed assignment: it adds the effect to that
 and is ranked among the replicates beside it.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from dataclasses import replace

@@ -4,8 +4,6 @@ Each unit draws a cell, and then a treatment within the cell as the assignment w
 the likelihood ratio depends on the cells alone, and is exact however coarse they are.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -27,18 +25,17 @@ _ERROR_CUTS = ndtr(np.r_[-np.inf, -5, -4, np.linspace(-3.3, 3.3, 23), 4, 5, np.i
 
 
 class CellDistribution(ABC):
-    """By unit and cell: the `probabilities` under the assignment, and the term's `values`."""
+    """By unit and cell: the `pmf` under the assignment, and the term's `values`."""
 
-    probabilities: np.ndarray
+    pmf: np.ndarray
     values: np.ndarray
 
     def tilted(self, exponents: np.ndarray) -> np.ndarray:
         """Give the probabilities, times exp(`exponents`)."""
         with np.errstate(divide="ignore"):
-            logs = np.log(self.probabilities)
+            logs = np.log(self.pmf)
         exponents = (
-            exponents
-            - np.where(self.probabilities > 0, exponents, -np.inf).max(axis=1)[:, None]
+            exponents - np.where(self.pmf > 0, exponents, -np.inf).max(axis=1)[:, None]
         )
         return softmax(logs + exponents.clip(-_DEEPEST, 0), axis=1)
 
@@ -46,9 +43,7 @@ class CellDistribution(ABC):
         """Draw the units independently."""
         cumulative = np.cumsum(tilted, axis=1)
         cumulative /= cumulative[:, -1:]
-        log_ratios = np.log(
-            np.maximum(self.probabilities, 1e-300) / np.maximum(tilted, 1e-300)
-        )
+        log_ratios = np.log(np.maximum(self.pmf, 1e-300) / np.maximum(tilted, 1e-300))
 
         def draw(uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             cells, out = np.empty(uniforms.shape, np.intp), np.zeros(uniforms.shape[1])
@@ -64,8 +59,8 @@ class CellDistribution(ABC):
 
 class _Arms(CellDistribution):
     def __init__(self, sampler: CategoricalSampler, values: np.ndarray) -> None:
-        self.probabilities = np.ascontiguousarray(sampler.probabilities())
-        self.values = np.broadcast_to(values, self.probabilities.shape)
+        self.pmf = np.ascontiguousarray(sampler.probabilities())
+        self.values = np.broadcast_to(values, self.pmf.shape)
 
     def treatments(self, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return cells
@@ -79,10 +74,10 @@ class _Continuous(CellDistribution):
         self._sorted = None if sampler.residuals is None else np.sort(sampler.residuals)
         zero_cut = sampler.probability_of_zero()
         zero_cut = np.zeros(sampler.units) if zero_cut is None else zero_cut
-        self.probabilities = np.column_stack(
+        self.pmf = np.column_stack(
             [zero_cut, np.outer(1 - zero_cut, np.diff(_ERROR_CUTS))]
         )
-        cells = np.broadcast_to(np.arange(len(_ERROR_CUTS)), self.probabilities.shape)
+        cells = np.broadcast_to(np.arange(len(_ERROR_CUTS)), self.pmf.shape)
         self.values = self._amounts(cells, 0.5)
         if replicates.derived is not None:
             flat = self.values.reshape(1, -1)
@@ -127,20 +122,20 @@ class _Permuted(CellDistribution):
         self._counts = np.zeros((len(sizes), size))
         np.add.at(self._counts, (self._block, cell), 1)
         self._pool = sampler.pool[np.lexsort((cell, self._block))]
-        self.probabilities = (self._counts / sizes[:, None])[self._block]
+        self.pmf = (self._counts / sizes[:, None])[self._block]
         means = np.bincount(cell, doses) / np.maximum(np.bincount(cell), 1)
-        self.values = np.broadcast_to(means, self.probabilities.shape)
+        self.values = np.broadcast_to(means, self.pmf.shape)
 
     def tilted(self, exponents: np.ndarray) -> np.ndarray:
         """Scale the cells in turn with the units, to keep the blocks' counts (Sinkhorn)."""
-        probabilities = super().tilted(exponents)
+        pmf = super().tilted(exponents)
         for _ in range(200):
-            totals = np.add.reduceat(probabilities, self._bounds[:-1])
+            totals = np.add.reduceat(pmf, self._bounds[:-1])
             if (np.abs(totals - self._counts) <= 0.02 * np.sqrt(self._counts)).all():
                 break
-            probabilities *= (self._counts / np.maximum(totals, 1e-300))[self._block]
-            probabilities /= probabilities.sum(axis=1, keepdims=True)
-        return probabilities
+            pmf *= (self._counts / np.maximum(totals, 1e-300))[self._block]
+            pmf /= pmf.sum(axis=1, keepdims=True)
+        return pmf
 
     def proposal(self, tilted: np.ndarray) -> Proposal:
         """Assign in turn, favouring a cell of which more are left than expected.

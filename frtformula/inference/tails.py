@@ -14,12 +14,9 @@ Distribution = tuple[np.ndarray, np.ndarray]
 def listed_tail(laws: Sequence[Distribution], least: float) -> float:
     """Sum the tail by meeting in the middle: list each half, then match by sorting."""
     halves = [(np.zeros(1), np.ones(1))] * 2
-    for values, probabilities in sorted(laws, key=lambda law: -len(law[0])):
+    for values, pmf in sorted(laws, key=lambda law: -len(law[0])):
         (sums, masses), other = sorted(halves, key=lambda half: len(half[0]))
-        grown = (
-            np.add.outer(sums, values).ravel(),
-            np.outer(masses, probabilities).ravel(),
-        )
+        grown = (np.add.outer(sums, values).ravel(), np.outer(masses, pmf).ravel())
         halves = [grown, other]
     (left, left_mass), (right, right_mass) = halves
     order = np.argsort(right)
@@ -88,8 +85,8 @@ def saddlepoint_tail(
         out = np.array(
             [theta * mean + theta**2 * variance / 2, mean + theta * variance, variance]
         )
-        for values, probabilities in laws:
-            logs = np.log(probabilities) + theta * values
+        for values, pmf in laws:
+            logs = np.log(pmf) + theta * values
             totals = logsumexp(logs, axis=1, keepdims=True)
             tilted = np.exp(logs - totals)
             means = (tilted * values).sum(axis=1, keepdims=True)

@@ -1,7 +1,5 @@
 """An orthonormal basis of the covariates, and least squares on it."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack

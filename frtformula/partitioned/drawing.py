@@ -1,7 +1,5 @@
 """Each partition draws its own units, as bits, from the seed and its place alone."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -66,8 +64,8 @@ class PartitionDraws:
             for g in range(0, groups, step)
         )
         if part.propensity is not None:
-            bit_sampler = BernoulliBits(part.propensity)
-            yield from ((batch, [bit_sampler.draw(batch)]) for batch in batches)
+            bits = BernoulliBits(part.propensity)
+            yield from ((batch, [bits.draw(batch)]) for batch in batches)
             return
         sizes, whole = self.counts[place].sum(axis=1), self.counts.sum(axis=0)
         expected = whole.T * sizes / whole.sum(axis=1)

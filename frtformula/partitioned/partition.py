@@ -1,7 +1,5 @@
 """One partition as numbers, coded as every other is."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,16 +79,16 @@ class Partition:
 
 
 class ColumnLayout:
-    """The columns that a test needs, as the `schema_sample` lay them out."""
+    """The columns that a test needs, as the `sample` lay them out."""
 
     def __init__(
         self,
         reader: SchemaReader,
         design: Complete | Bernoulli,
-        schema_sample: pd.DataFrame,
+        sample: pd.DataFrame,
         frame: Frame,
     ) -> None:
-        self._reader, self.design, self._schema_sample = reader, design, schema_sample
+        self._reader, self.design, self._sample = reader, design, sample
         mechanism = design._apply(frame, 0)
         self.names, columns = zip(*_columns(frame, mechanism), strict=True)
         self._seen = np.array(columns)
@@ -103,7 +101,7 @@ class ColumnLayout:
         if not len(rows):
             return None
         warnings: list[Advice] = []
-        frame = self._reader.frame([rows, self._schema_sample], warnings)
+        frame = self._reader.frame([rows, self._sample], warnings)
         mechanism = self.design._apply(frame, 0)
         size = int(frame.kept[: len(rows)].sum())
         block = (mechanism.blocks or Groups.single(frame.nobs)).codes[:size]

@@ -1,7 +1,5 @@
 """A pass over the partitions of a Dask DataFrame, and the sum of what they give."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import operator

@@ -3,8 +3,6 @@
 The first finds the schema sample, the second the sums of products, and the third draws.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -57,29 +55,25 @@ class PartitionReader:
         reader = SchemaReader(formula, needs, missing, scope)
         data = self.data[reader.columns(empty_like(self.data))]
         passes = Passes(data, self.options)
-        schema_sample = passes.run(
-            lambda rows, _: reader.schema_sample(rows), reader.schema_sample
-        )
-        if not len(schema_sample):
+        sample = passes.run(lambda rows, _: reader.sample(rows), reader.sample)
+        if not len(sample):
             raise FRTError(
                 "No rows are left, or the data have none. Check for missing values."
             )
-        frame = reader.frame([schema_sample], warnings)
+        frame = reader.frame([sample], warnings)
         if frame.nuisance:  # In memory, they may yet be dropped as collinear.
             check_support({Feature.NUISANCE: frame.nuisance}, [self.support])
         if needs.clusters:
             passes = Passes(with_whole_clusters(data, needs.clusters), self.options)
         # Only a known design gets further, so the partitions need no model's columns.
         plain = replace(reader, needs=replace(needs, models=(), every_treatment=False))
-        return Reading(
-            frame, None, partial(_assign, passes, plain, schema_sample, frame)
-        )
+        return Reading(frame, None, partial(_assign, passes, plain, sample, frame))
 
 
 def _assign(
     passes: Passes,
     reader: SchemaReader,
-    schema_sample: pd.DataFrame,
+    sample: pd.DataFrame,
     model: Frame,
     design: Assignment,
     plan: Plan,
@@ -87,7 +81,7 @@ def _assign(
     """Add up the partitions' products, and put their sketch in the sample's place."""
     assert isinstance(design, Complete | Bernoulli)
     seen = design._apply(model, plan.seed)
-    layout = ColumnLayout(reader, design, schema_sample, model)
+    layout = ColumnLayout(reader, design, sample, model)
     totals = passes.run(lambda rows, _: PartitionTotals.of(layout.read(rows), layout))
     counts = totals.counts.sum(axis=0)
     largest = (counts.sum(axis=1) - counts.min(axis=1)).max()
@@ -107,11 +101,7 @@ def _assign(
         columns = table[:, [*map(model.terms.index, tested.terms)]]
         return PartitionSums(passes, layout, sketch, drawing, columns)
 
-    return (
-        frame,
-        _on_all_rows(seen, frame, totals),
-        source_for,
-    )
+    return (frame, _on_all_rows(seen, frame, totals), source_for)
 
 
 def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mechanism:

@@ -4,8 +4,6 @@ They show every level of each factor, every arm, and that a column is not consta
 beside them, each partition is coded alike, whatever it happens to hold itself.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,7 +53,7 @@ class SchemaReader:
             table.dataset.column(name)
         return [name for name in empty.columns if str(name) in used]
 
-    def schema_sample(self, *pieces: pd.DataFrame) -> pd.DataFrame:
+    def sample(self, *pieces: pd.DataFrame) -> pd.DataFrame:
         """Choose the schema sample of some partitions, or of some earlier samples."""
         rows = _joined(pieces)
         table = self._table(rows, [])

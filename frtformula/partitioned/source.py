@@ -1,7 +1,5 @@
 """Dask's partitions as a source of sums."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial

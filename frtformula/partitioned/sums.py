@@ -1,7 +1,5 @@
 """What a partition adds up. Each function gives sums, which the partitions add in turn."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

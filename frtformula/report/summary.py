@@ -1,7 +1,5 @@
 """The summary object."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from . import markup, text

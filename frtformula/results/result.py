@@ -550,14 +550,14 @@ class FRTResult(WithPower):
         has_posterior = any(fit.inputs.model.posterior for fit in study.mechanism.fits)
         confounder = Confounder(study.statistic, learner, has_posterior, seed)
         with self._engine() as engine:
-            tilted_tests = confounder.tilted_tests(self._evaluator)
-            curves = estimate_curves(tilted_tests, engine, size, bounds, bandwidth)
+            tests = confounder.tests(self._evaluator)
+            curves = estimate_curves(tests, engine, size, bounds, bandwidth)
         return SensitivityResult(
             study,
             self._evaluator,
             self._options,
             _confounder=confounder,
-            _tilted_tests=tilted_tests,
+            _tests=tests,
             _curves=curves,
             _pvalues=self._count.tally.pvalues,
             _alpha=alpha,

@@ -52,7 +52,7 @@ class SensitivityResult(Stored):
     """
 
     _confounder: Confounder
-    _tilted_tests: list[list[TiltedTest]]
+    _tests: list[list[TiltedTest]]
     _curves: Curves
     _pvalues: np.ndarray
     _alpha: float
@@ -104,11 +104,9 @@ class SensitivityResult(Stored):
         """
         zeta = number("zeta", zeta, -1, 1)
         size = max(self._study.n_resamples, 9_999)
-        every = [test for own in self._tilted_tests for test in own]
+        every = [test for own in self._tests for test in own]
         with self._engine() as engine:
-            values = pvalues_at(every, engine, zeta, size).reshape(
-                len(self._tilted_tests), -1
-            )
+            values = pvalues_at(every, engine, zeta, size).reshape(len(self._tests), -1)
         return self._by_outcome(values.max(axis=1), "pvalue")
 
     def _intervals(
@@ -249,7 +247,7 @@ class SensitivityResult(Stored):
         with one_blas_thread():
             table = covariate_strengths(
                 self._evaluator.setting,
-                self._tilted_tests,
+                self._tests,
                 hidden_terms(
                     self._evaluator.setting,
                     self._study.frame.written.uses,
@@ -340,10 +338,7 @@ class SensitivityResult(Stored):
         from .plots.sensitivity import plot_tipping_points
 
         return plot_tipping_points(
-            ax,
-            self.tipping_points[self.curve.columns],
-            self._headlines(),
-            self._alpha,
+            ax, self.tipping_points[self.curve.columns], self._headlines(), self._alpha
         )
 
     def plot_contour(

@@ -1,7 +1,5 @@
 """The sampler of every treatment with a few values: cuts on a normal latent."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -71,9 +69,7 @@ class CategoricalSampler(Sampler):
         self._is_fixed = all(index.is_fixed for index in indices)
         self._known: np.ndarray | None = None
         if self._is_fixed and len(support) == 2:
-            self.bit_sampler = BernoulliBits(
-                ndtr(-self._fitted[0]), stream // PER_MODEL
-            )
+            self.bits = BernoulliBits(ndtr(-self._fitted[0]), stream // PER_MODEL)
 
     @classmethod
     def known(
@@ -103,8 +99,8 @@ class CategoricalSampler(Sampler):
         return self._is_fixed and not (tilt and self._is_unordered)
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
-        if self.bit_sampler is not None and batch.tilt is None:
-            return unpack, (start, self.bit_sampler.draw(batch))
+        if self.bits is not None and batch.tilt is None:
+            return unpack, (start, self.bits.draw(batch))
         return self._call(batch, start, self._fitted[:, start:stop])
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:

@@ -1,7 +1,5 @@
 """The sampler of continuous treatments: a location, a scale and an error."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

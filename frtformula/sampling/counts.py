@@ -1,7 +1,5 @@
 """The sampler of Poisson and negative binomial counts."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Permutations within blocks: drawn, tilted or listed."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Sequence
@@ -60,7 +58,7 @@ class Permutation(Sampler):
         self.whole = len(support) > _FEW_CODES
         self._values = np.arange(len(support)) * 1.0
         if len(support) == 2 and self.units >= _LARGE_BLOCK * (len(self.bounds) - 1):
-            self.bit_sampler = FixedCountBits(
+            self.bits = FixedCountBits(
                 self.bounds, np.add.reduceat(self.pool, self.bounds[:-1])
             )
         elif not self.whole:
@@ -92,8 +90,8 @@ class Permutation(Sampler):
         return tilt is None
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
-        if self.bit_sampler is not None:
-            return unpack, (start, self.bit_sampler.draw(batch))
+        if self.bits is not None:
+            return unpack, (start, self.bits.draw(batch))
         if self.whole:
             return permutations.transpose, (start, self._shuffled(batch))
         shape = (batch.groups, self._totals.shape[1], LANES)

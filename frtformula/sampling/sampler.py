@@ -36,7 +36,7 @@ class Sampler(ABC):
         With a `support`, each row's observed code.
     period : ndarray or None
         Each row's period, if a code stands for a treatment history.
-    bit_sampler : BernoulliBits or None
+    bits : BernoulliBits or None
         Draws two codes as bits, when there is no tilt.
     whole, sorts_to_tilt : bool
         Whether it holds all units of a batch in memory: always, or under a tilt.
@@ -52,7 +52,7 @@ class Sampler(ABC):
     support: np.ndarray | None = None
     codes: np.ndarray
     period: np.ndarray | None = None
-    bit_sampler: BernoulliBits | None = None
+    bits: BernoulliBits | None = None
     whole: bool = False
     sorts_to_tilt: bool = False
     exact: bool = False

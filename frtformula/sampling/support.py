@@ -1,7 +1,5 @@
 """The distinct values of a treatment, and the directions among them."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 Each is a formula term, so that what is found can be written into a call.
 """
 
-from __future__ import annotations
-
 import bisect
 import itertools
 from collections.abc import Callable, Iterator, Sequence

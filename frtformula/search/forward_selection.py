@@ -4,8 +4,6 @@ The outcome's residual is taken after the treatment, so the choice is the same w
 the effect is. It never uses the sign or the size of their relation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache

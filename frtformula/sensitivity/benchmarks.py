@@ -41,10 +41,7 @@ def robustness_values(fit: Regression, alpha: float) -> tuple[np.ndarray, np.nda
 
 
 def _attenuation(
-    setting: Setting,
-    tilted_tests: list[TiltedTest],
-    fit: Regression,
-    units: UnitReduction,
+    setting: Setting, tests: list[TiltedTest], fit: Regression, units: UnitReduction
 ) -> float:
     """Measure the correlation of treatment and outcome that a unit of zeta brings.
 
@@ -55,7 +52,7 @@ def _attenuation(
     projection = RowProjection(setting.fit, setting.replicates.drawn, r)
     whitening = np.linalg.solve(projection.standard, fit.inverse)
     size, step, slopes = 512 if setting.fit.nobs < 20_000 else 16, 0.1, []
-    for test in tilted_tests:
+    for test in tests:
         ends, residual = [], replace(test.residual, posterior=None)
         for zeta in (-step, step):
             tilt = Tilt(np.full(size, zeta), residual, test.direction)
@@ -133,9 +130,7 @@ def _hidden_part(
 
 
 def covariate_strengths(
-    setting: Setting,
-    tilted_tests: list[list[TiltedTest]],
-    hidden: Mapping[str, set[str]],
+    setting: Setting, tests: list[list[TiltedTest]], hidden: Mapping[str, set[str]]
 ) -> pd.DataFrame:
     """Give the zeta_W, zeta_Y and zeta that each covariate would have if hidden.
 
@@ -149,7 +144,7 @@ def covariate_strengths(
     comparable = x.labels and room and left.min() > 1e-8
     for k, name in enumerate(setting.outcomes if comparable else ()):
         fit = Regression(y[:, [k]], w, x, setting.fit.precision)
-        slope = _attenuation(setting, tilted_tests[k], fit, units)
+        slope = _attenuation(setting, tests[k], fit, units)
         # In these units the residuals on all covariates are orthonormal.
         values = np.column_stack([w @ fit.inverse, fit.y / fit.y_norm])
         for term, terms in hidden.items():

@@ -1,7 +1,5 @@
 """The test under a hidden confounder: the same engine, with tilted noise."""
 
-from __future__ import annotations
-
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -115,7 +113,7 @@ class TiltedTest:
 
 
 def count_cells(
-    tilted_tests: list[TiltedTest],
+    tests: list[TiltedTest],
     engine: Engine,
     centres: list[np.ndarray],
     width: float,
@@ -130,8 +128,8 @@ def count_cells(
 
     def count_range(draws: Draws) -> list[tuple[int, np.ndarray]]:
         shares, out = (np.arange(draws.size) + (draws.first - first + 0.5)) / size, []
-        with draws.work.sharing_noise() if len(tilted_tests) > 1 else nullcontext():
-            for test, own in zip(tilted_tests, centres, strict=True):
+        with draws.work.sharing_noise() if len(tests) > 1 else nullcontext():
+            for test, own in zip(tests, centres, strict=True):
                 # Running through the cells in the order that r's sign sets makes the
                 # curve of -y the mirror image of that of y.
                 side, place = test.residual.side, shares * len(own)
@@ -141,23 +139,17 @@ def count_cells(
         return out
 
     totals = [np.zeros((3, len(own)), np.int64) for own in centres]
-    for parts in engine.run(
-        count_range, tilted_tests[0].key, size, first, len(tilted_tests)
-    ):
+    for parts in engine.run(count_range, tests[0].key, size, first, len(tests)):
         for total, (cell, part) in zip(totals, parts, strict=True):
             total[:, cell : cell + part.shape[1]] += part
-    return [
-        own[:, :: t.residual.side] for own, t in zip(totals, tilted_tests, strict=True)
-    ]
+    return [own[:, :: t.residual.side] for own, t in zip(totals, tests, strict=True)]
 
 
 def pvalues_at(
-    tilted_tests: list[TiltedTest], engine: Engine, zeta: float, size: int
+    tests: list[TiltedTest], engine: Engine, zeta: float, size: int
 ) -> np.ndarray:
     """Run each tilted test at one zeta."""
-    counts = count_cells(
-        tilted_tests, engine, [np.array([zeta])] * len(tilted_tests), 0.0, size
-    )
+    counts = count_cells(tests, engine, [np.array([zeta])] * len(tests), 0.0, size)
     extreme, defined, _ = np.hstack(counts)
     return pvalue(extreme, defined, exact=False)
 
@@ -174,7 +166,7 @@ class Confounder:
     has_posterior: bool
     seed: int
 
-    def tilted_tests(self, evaluator: Evaluator) -> list[list[TiltedTest]]:
+    def tests(self, evaluator: Evaluator) -> list[list[TiltedTest]]:
         """Prepare each outcome, and each direction within it."""
         setting, out = evaluator.setting, []
         drawn, directions = setting.replicates.drawn, range(len(setting.directions()))

@@ -27,17 +27,15 @@ class Curves:
 
 
 def _pilot(
-    tilted_tests: list[TiltedTest], engine: Engine, units: int, first: int
+    tests: list[TiltedTest], engine: Engine, units: int, first: int
 ) -> tuple[float, float]:
     """Climb a ladder of zetas; find where curves level off, and where they pass 1/2."""
     start = min(2 / np.sqrt(units), _WIDEST / 4)
     rungs = np.geomspace(start, _WIDEST, int(3 * np.log2(_WIDEST / start)) + 2)
     reach, steepest = 2 * start, 0.0
-    ladders = [np.append(-rungs[::-1], rungs)] * len(tilted_tests)
+    ladders = [np.append(-rungs[::-1], rungs)] * len(tests)
     size = 2 * len(rungs) * _PILOT
-    for extreme, defined, _ in count_cells(
-        tilted_tests, engine, ladders, 0.0, size, first
-    ):
+    for extreme, defined, _ in count_cells(tests, engine, ladders, 0.0, size, first):
         p = extreme / np.maximum(defined, 1)
         sides = p[: len(rungs)][::-1], p[len(rungs) :]
         tops, middles = (
@@ -61,7 +59,7 @@ def _smooth(values: np.ndarray, weights: np.ndarray, cells: float) -> np.ndarray
 
 
 def _curves(
-    tilted_tests: list[TiltedTest],
+    tests: list[TiltedTest],
     engine: Engine,
     centres: np.ndarray,
     cells: float,
@@ -75,15 +73,13 @@ def _curves(
         )
 
     width, used = centres[1] - centres[0], max(size // 4, len(centres))
-    counts = count_cells(
-        tilted_tests, engine, [centres] * len(tilted_tests), width, used
-    )
+    counts = count_cells(tests, engine, [centres] * len(tests), width, used)
     # The other three quarters refine the grid wherever the curve is not yet 0 or 1.
     roughs = [smooth(own, 3 * cells) for own in counts]
     actives = [(rough > 0) & (rough < 1) for rough in roughs]
     actives = [active | (not active.any()) for active in actives]
     finer = count_cells(
-        tilted_tests, engine, [centres[a] for a in actives], width, size - used, used
+        tests, engine, [centres[a] for a in actives], width, size - used, used
     )
     for own, active, more in zip(counts, actives, finer, strict=True):
         own[:, active] += more
@@ -91,14 +87,14 @@ def _curves(
 
 
 def estimate_curves(
-    tilted_tests: list[list[TiltedTest]],
+    tests: list[list[TiltedTest]],
     engine: Engine,
     size: int,
     bounds: tuple[float, float] | None,
     bandwidth: float | None,
 ) -> Curves:
     """Estimate every curve, on one grid."""
-    every = [test for outcome in tilted_tests for test in outcome]
+    every = [test for outcome in tests for test in outcome]
     if bounds is None or bandwidth is None:
         units = every[0].evaluator.setting.replicates.sampler.units
         reach, steepest = _pilot(every, engine, units, first=2**40)
@@ -123,9 +119,7 @@ def estimate_curves(
     possible = shown | (np.abs(centres) < 1)
     engine.progress.expect(size)
     pvalues = _curves(every, engine, centres[possible], bandwidth / width, size)
-    pvalues = pvalues[:, shown[possible]].reshape(
-        len(tilted_tests), len(tilted_tests[0]), -1
-    )
+    pvalues = pvalues[:, shown[possible]].reshape(len(tests), len(tests[0]), -1)
     zeta = centres[shown]
     zeta[[0, -1]] = low, high
     return Curves(zeta, pvalues, bandwidth, size)

@@ -44,7 +44,7 @@ def confounded_intervals(
     @functools.cache
     def margin(zeta: float, tau: float) -> float:
         """Give a number that is positive where tau stands, and is nearly linear in it."""
-        (own,) = confounder.tilted_tests(statistic._prepare(setting.select([0], tau)))
+        (own,) = confounder.tests(statistic._prepare(setting.select([0], tau)))
         p = max(pvalues_at(own, engine, z, size).max() for z in (-zeta, zeta))
         gap = ndtri(min(p, 1 - 0.5 / size)) - ndtri(alpha)
         return float(gap) if p > alpha else min(float(gap), -1e-9)

@@ -148,21 +148,18 @@ class _Sets:
 
     @cached_property
     def laws(self) -> tuple[np.ndarray, np.ndarray]:
-        """The possible sums ``[set, way]``, and their probabilities ``[favoured - 1, way]``."""
+        """The possible sums ``[set, way]``, and their pmf ``[favoured - 1, way]``."""
         size = self.scores.shape[1]
         chosen = np.array(list(itertools.combinations(range(size), self.m)))
         favoured = np.array([(chosen < top).sum(axis=1) for top in range(1, size)])
-        probabilities = softmax(favoured * math.log(self.gamma), axis=1)
-        return self.scores[:, chosen].sum(axis=2), probabilities
+        pmf = softmax(favoured * math.log(self.gamma), axis=1)
+        return self.scores[:, chosen].sum(axis=2), pmf
 
     def masses(self, choice: np.ndarray) -> list[np.ndarray]:
         """Give each set's probabilities of the sums 0, 1, 2, ..., for whole-number scores."""
         if self.is_small:
-            sums, probabilities = self.laws
-            return [
-                np.bincount(s, probabilities[c])
-                for s, c in zip(sums, choice, strict=True)
-            ]
+            sums, pmf = self.laws
+            return [np.bincount(s, pmf[c]) for s, c in zip(sums, choice, strict=True)]
         place = np.arange(self.scores.shape[1])
         return [
             subset_masses(scores, self.m, np.where(place <= last, self.gamma, 1.0))
@@ -213,8 +210,8 @@ def _listed(kinds: list[_Sets], choices: list[np.ndarray], least: float) -> floa
     worst, previous = tail(choice), 0.0
     while worst > previous:
         previous = worst
-        for j, (_, probabilities) in enumerate(sets):
-            for other in set(range(len(probabilities))) - {choice[j]}:
+        for j, (_, pmf) in enumerate(sets):
+            for other in set(range(len(pmf))) - {choice[j]}:
                 trial = np.where(np.arange(len(sets)) == j, other, choice)
                 if (found := tail(trial)) > worst:
                     worst, choice = found, trial

@@ -1,7 +1,5 @@
 """The protocol between a statistic and the engine."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 

@@ -1,7 +1,5 @@
 """What the statistics of a least-squares fit share."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Then no replicate's columns need be written out. Two codes are added up as bits,
 are looked up unit by unit, which for a panel saves a pass over the periods.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -55,9 +53,7 @@ class Additive:
             by_column = totals.transpose(0, 2, 1).reshape(-1, size)
             out[:, tiles.offset * LANES :][:, :size] = by_column[: len(out)]
 
-    def _by_bits(
-        self, bit_sampler: BernoulliBits, draws: Draws, out: np.ndarray
-    ) -> None:
+    def _by_bits(self, sampler: BernoulliBits, draws: Draws, out: np.ndarray) -> None:
         groups, work = out.shape[1] // LANES, draws.work
         ends = np.cumsum([len(columns) for columns in self.steps])
         # The more replicates share a table of subsets the better, while they fit the cache.
@@ -65,9 +61,7 @@ class Additive:
         step = -(-groups // -(-groups // step))  # As many batches, but even.
         for first in range(0, groups, step):
             count = min(step, groups - first)
-            bits = bit_sampler.draw(
-                Batch(draws.key, draws.first + first * LANES, count, work)
-            )
+            bits = sampler.draw(Batch(draws.key, draws.first + first * LANES, count, work))
             part = work.array("subset sums", (len(out), count * LANES))
             for columns, end in zip(self.steps, ends, strict=True):
                 subset_sums(bits, columns, part[end - len(columns) : end], work)
@@ -76,10 +70,10 @@ class Additive:
     def moments(self, draws: Draws) -> Moments:
         """Add up some replicates."""
         sums = np.empty((len(self.base), draws.size + -draws.size % LANES))
-        if (bit_sampler := self.replicates.sampler.bit_sampler) is None:
+        if (bits := self.replicates.sampler.bits) is None:
             self._by_code(draws, sums)
         else:
-            self._by_bits(bit_sampler, draws, sums)
+            self._by_bits(bits, draws, sums)
         sums = sums[:, : draws.size]
         if self.scale != 1:
             sums *= self.scale
@@ -101,7 +95,7 @@ def additive_sums(
 ) -> Additive | None:
     """Prepare the sums, where that is both possible and faster."""
     sampler, span = replicates.sampler, fit.x.span
-    has_bits = sampler.bit_sampler is not None
+    has_bits = sampler.bits is not None
     if span.effects.further:
         return None
     if replicates.cells is not None and (has_bits or 2 * sampler.units <= fit.nobs):
@@ -181,7 +175,7 @@ def _laid_out(
         zero = np.array(list(values(0)))
         base = zero.sum(axis=1)
         steps = [np.array(list(values(code))) - zero for code in range(1, codes)]
-        if sampler.bit_sampler is None:
+        if sampler.bits is None:
             whole = np.pad([0 * zero, *steps], ((0, 0), (0, -count % PACK), (0, 0)))
             packs = np.split(whole.transpose(2, 0, 1), -(-count // PACK), axis=2)
             steps = [np.ascontiguousarray(pack) for pack in packs]

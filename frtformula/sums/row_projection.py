@@ -1,7 +1,5 @@
 """The hot loop: each replicate's sums against [Q R], for rows in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial

@@ -147,10 +147,8 @@ class _Flips(CategoricalSampler):
 class _AllFlips(Enumeration):
     """Assignment number r treats the free units at the set bits of r."""
 
-    def __init__(
-        self, bit_sampler: Sampler, prob: np.ndarray, free: np.ndarray
-    ) -> None:
-        super().__init__(bit_sampler, 2 ** len(free))
+    def __init__(self, bits: Sampler, prob: np.ndarray, free: np.ndarray) -> None:
+        super().__init__(bits, 2 ** len(free))
         self._prob, self._free = prob, free
 
     def _bits(self, first: int, size: int) -> np.ndarray:

@@ -197,10 +197,10 @@ class _Balanced(Paged):
     def _candidates(self, batch: Batch) -> np.ndarray:
         """Draw a batch of candidates; give those that pass, as ``[replicate, unit]``."""
         base = self._base
-        if base.bit_sampler is None:
+        if base.bits is None:
             tile = base.draw(batch.key, batch.first, batch.groups * LANES)[0]
             return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
-        bits = base.bit_sampler.draw(batch)
+        bits = base.bits.draw(batch)
         sums = np.empty((len(self._columns), batch.groups * LANES))
         subset_sums(bits, self._columns, sums, batch.work)
         total = sums[-1] * (1 - sums[-1] / self.units)
@@ -211,7 +211,7 @@ class _Balanced(Paged):
         )
 
     def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
-        is_cheap = self._base.bit_sampler is not None
+        is_cheap = self._base.bits is not None
         most = max((2**24 if is_cheap else 2**18) // self.units // LANES, 1)
         accepted: list[np.ndarray] = []
         found = tried = 0

@@ -1,7 +1,5 @@
 """What the fitted models have in common."""
 
-from __future__ import annotations
-
 import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """What a family is given to fit, and what it gives back."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 

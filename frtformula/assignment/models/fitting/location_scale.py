@@ -1,7 +1,5 @@
 """The fit of continuous models: a location, a scale and an error."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
