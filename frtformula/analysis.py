@@ -10,13 +10,11 @@ from .advice.structure import DataStructure, explain
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
 from .checks.model import ModelChecks
-from .data.dataset import Dataset
 from .data.frame import Needs
 from .engine.counting import KEPT, count
 from .engine.ranges import Options, start
 from .errors import Advice, Refusal
 from .estimators.choose import estimator_support
-from .partitioned.passes import is_partitioned
 from .partitioned.reader import PartitionReader
 from .reading import TableReader
 from .results.adaptation import Adaptation
@@ -28,16 +26,13 @@ from .study.fitting import DeterminedError, observe
 from .study.study import Plan, Study
 from .support import check_support
 
+Reader = TableReader | PartitionReader
+
 
 def analyse(
-    call: Call, data: Any, plan: Plan, options: Options, warnings: list[Advice]
+    call: Call, reader: Reader, plan: Plan, options: Options, warnings: list[Advice]
 ) -> FRTResult:
     """Run a call. Doubts are added to `warnings` as they arise."""
-    reader = (
-        PartitionReader(data, call.scope, options)
-        if is_partitioned(data)
-        else TableReader(Dataset(data, call.scope))
-    )
 
     def rebuild(changes: Mapping[str, Any]) -> Analysis:
         return _prepare({**call.arguments, **changes}, reader, plan, [])
@@ -64,20 +59,13 @@ def analyse(
         _ = evaluator.estimator.std_errors  # Their pass must see the data as they are.
     findings, doubts = review(typed, ran, run.tally, rebuild, options)
     warnings += doubts
-    return FRTResult(
-        ran.study,
-        evaluator,
-        options,
-        _count=run,
-        _findings=findings,
-        _warnings=tuple(map(call.message, warnings)),
-        _adaptation=adaptation,
-    )
+    shown = tuple(map(call.message, warnings))
+    return FRTResult(ran.study, evaluator, options, run, findings, shown, adaptation)
 
 
 def _prepare(
     arguments: Mapping[str, Any],
-    reader: TableReader | PartitionReader,
+    reader: Reader,
     plan: Plan,
     warnings: list[Advice],
 ) -> Analysis:
@@ -101,11 +89,9 @@ def _prepare(
     supports = reader.support, design._support, estimator_support(features)
     check_support(features, [*supports, statistic])
 
-    structure = (
-        DataStructure(typed, design, named, candidates, request.is_list)
-        if candidates
-        else None
-    )
+    structure = None
+    if candidates is not None:
+        structure = DataStructure(typed, design, named, candidates, request.is_list)
     try:
         frame, mechanism, source_for = assign(design, plan)
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)
@@ -115,7 +101,7 @@ def _prepare(
     study = Study(
         **vars(plan),
         frame=frame,
-        assignment=design._bound_to(mechanism),
+        assignment=design._bound_to(mechanism, frame.variables),
         statistic=named or default_statistic(typed, mechanism, plan.sign),
         auto_assignment=not request.named,
         auto_statistic=named is None,

@@ -8,14 +8,17 @@ from typing import Literal
 import numpy as np
 
 from .advice.call import Call
-from .analysis import analyse
+from .analysis import Reader, analyse
 from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.choose import AssignmentLike
-from .data.dataset import Data
+from .data.dataset import Data, Dataset
 from .engine.blas import one_blas_thread
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
 from .errors import Advice, FRTError, Refusal, warn
+from .partitioned.passes import is_partitioned
+from .partitioned.reader import PartitionReader
+from .reading import TableReader
 from .results.result import FRTResult
 from .statistics.choose import StatisticLike
 from .study.study import SIGNS, Plan
@@ -173,7 +176,11 @@ def frt(
     warnings: list[Advice] = []
     try:
         with one_blas_thread():
-            return analyse(call, data, plan, options, warnings)
+            if is_partitioned(data):
+                reader: Reader = PartitionReader(data, scope, options)
+            else:
+                reader = TableReader(Dataset(data, scope))
+            return analyse(call, reader, plan, options, warnings)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None
     finally:  # A doubt about the data often explains the error that follows it.

@@ -51,10 +51,8 @@ class TableReader:
         """Build the frame of all the rows."""
         table = TermTable(self.dataset, warnings)
         frame = build_frame(formula, table, needs, missing)
-        used = [
-            *table.variables([frame.outcomes.named]),
-            *(v.name for v in frame.variables),
-        ]
+        used = table.variables([frame.outcomes.named])
+        used += [variable.name for variable in frame.variables]
         used += filter(None, [needs.weights, needs.received])
         return Reading(
             frame,

@@ -99,8 +99,5 @@ def misfit(
             "No further term could repair it. Compare units that are more alike, or use "
             "statistic=Residual() with a learner."
         )
-    return Advice(
-        f"The model of {treatment} does not fit, so the p-value may be "
-        f"wrong. {' '.join(causes)}",
-        changes,
-    )
+    lead = f"The model of {treatment} does not fit, so the p-value may be wrong."
+    return Advice(" ".join([lead, *causes]), changes)

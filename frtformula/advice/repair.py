@@ -62,10 +62,8 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
             break
         if not (step := _terms(analysis, adapts)):
             break
-        found = {
-            term.text: AddedTerm(term.family.form, term.family.uses)
-            for term in analysis.checks.missing
-        }
+        missing = analysis.checks.missing
+        found = {t.text: AddedTerm(t.family.form, t.family.uses) for t in missing}
         terms = {**analysis.terms, **found}
         if (repaired := _try(analysis, step, rebuild)) is analysis:
             break
@@ -92,11 +90,8 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
     if adapts and evaluator.calls_user:
         # Through the model's formula they come last, and the function's columns stay put.
         terms = [*evaluator.setting.all_covariates.labels, *missing]
-        return (
-            {"assignment": f"~ {' + '.join(terms)}"}
-            if len(study.frame.models) == 1
-            else {}
-        )
+        is_single = len(study.frame.models) == 1
+        return {"assignment": f"~ {' + '.join(terms)}"} if is_single else {}
     # In both formulas: either one, if it is right, removes the bias.
     changes = with_terms(study, missing)
     if not adapts and isinstance(study.statistic, Residual):
@@ -108,15 +103,13 @@ def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
 def _needs_robust(analysis: Analysis, adapts: bool) -> bool:
     if analysis.evaluator.studentised or (adapts and not analysis.study.auto_statistic):
         return False
-    heteroskedasticity = analysis.finding(Check.HETEROSKEDASTICITY)
+    variance = analysis.finding(Check.HETEROSKEDASTICITY)
     dispersion = analysis.finding(Check.DISPERSION)
-    if heteroskedasticity.failed or dispersion.failed:
+    if variance.failed or dispersion.failed:
         return True
     # A change that is made for the user costs no warning, so less evidence will do.
     level = 0.3 if analysis.terms else 0.03
-    return (
-        adapts and heteroskedasticity.pvalue < level and heteroskedasticity.size > 1.08
-    )
+    return adapts and variance.pvalue < level and variance.size > 1.08
 
 
 def _studentised(analysis: Analysis) -> Analysis:

@@ -52,12 +52,11 @@ class Mechanism:
     """
 
     sampler: Sampler
-    variables: tuple[Variable, ...]
     x: Covariates
     description: tuple[Note, ...]
     clusters: Groups | None = None
     blocks: Groups | None = None
-    notes: tuple[Note, ...] = ()
+    notes: Sequence[Note] = ()
     warnings: tuple[Advice, ...] = ()
     modelled: tuple[Covariates, ...] = ()
     fits: tuple[ModelFit, ...] = ()  # A known design has none.
@@ -87,6 +86,7 @@ class Assignment(ABC):
     """
 
     _bound: Mechanism | None = None
+    _variables: Sequence[Variable] = ()
     _supports: ClassVar[Collection[Feature]] = ()
 
     @abstractmethod
@@ -105,9 +105,9 @@ class Assignment(ABC):
         """Give the same assignment, of whole clusters."""
         return dataclasses.replace(self, clusters=clusters)  # type: ignore[type-var]
 
-    def _bound_to(self, mechanism: Mechanism) -> Self:
+    def _bound_to(self, mechanism: Mechanism, variables: Sequence[Variable]) -> Self:
         bound = copy.copy(self)
-        object.__setattr__(bound, "_bound", mechanism)
+        vars(bound).update(_bound=mechanism, _variables=variables)
         return bound
 
     @property
@@ -154,19 +154,15 @@ class Assignment(ABC):
         """
         mechanism = self._mechanism
         facts = (
-            ("Treatment", ", ".join(variable.name for variable in mechanism.variables)),
+            ("Treatment", ", ".join(variable.name for variable in self._variables)),
             ("Units assigned", f"{mechanism.sampler.units:,}"),
         )
         equations = [e for fit in mechanism.fits for e in fit.equations]
         tables = [e.table() for e in equations if e.uncertainty is not None]
         drawn, *others = mechanism.describe()
         remarks = [remark for fit in mechanism.fits for remark in fit.remarks]
-        notes = (
-            drawn,
-            *remarks,
-            *others,
-            *(warning.message for warning in mechanism.warnings),
-        )
+        doubts = [warning.message for warning in mechanism.warnings]
+        notes = drawn, *remarks, *others, *doubts
         return Summary(Report(f"Assignment: {self._name}", facts, tables, notes))
 
     def sample(self, size: int, rng: Seed = None) -> np.ndarray:
@@ -201,7 +197,7 @@ class Assignment(ABC):
             values = sampler.decode(
                 values[..., 0].astype(np.intp), np.arange(values.shape[1])
             )
-        for j, variable in enumerate(self._mechanism.variables):
+        for j, variable in enumerate(self._variables):
             if variable.labels is not None:
                 labels = np.fromiter(variable.labels, object)
                 values = values.astype(object)

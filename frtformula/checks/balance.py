@@ -10,6 +10,7 @@ from ..assignment.base import Mechanism
 from ..assignment.models.fitting.inputs import ModelFit
 from ..engine.counting import pvalue
 from ..engine.ranges import Engine
+from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..linear.groups import by_unit
 from ..linear.regression import Regression
@@ -57,9 +58,9 @@ def balance(
     )
 
 
-def distribution(mechanism: Mechanism, seed: int) -> pd.DataFrame:
-    """Give the shares or quantiles of the first treatment, observed and over replicates."""
-    sampler, variable = mechanism.sampler, mechanism.variables[0]
+def distribution(mechanism: Mechanism, variable: Variable, seed: int) -> pd.DataFrame:
+    """Give the shares or quantiles of a treatment, observed and over replicates."""
+    sampler = mechanism.sampler
     size = int(np.clip(2**22 // sampler.units, 16, 400))
     draws = from_tile(sampler.draw(key_from(seed, Purpose.BALANCE_CHECK), 0, size)[0])
     observed = by_unit(variable.values, mechanism.clusters)

@@ -40,10 +40,8 @@ def dispersion_test(evaluator: Evaluator, fits: list[ModelFit]) -> Finding:
 def judged(finding: Finding, evaluator: Evaluator) -> Finding:
     """Flag that finding if the ratio of variances is too far from 1 for a statistic."""
     gap = abs(np.log(finding.size)) * np.sqrt(evaluator.setting.fit.terms)
-    return replace(
-        finding,
-        failed=bool(finding.pvalue < LEVEL and gap > evaluator.dispersion_limit),
-    )
+    matters = gap > evaluator.dispersion_limit
+    return replace(finding, failed=bool(finding.pvalue < LEVEL and matters))
 
 
 def _gaps(evaluator: Evaluator) -> np.ndarray:

@@ -28,19 +28,16 @@ class ModelChecks:
         earlier: "ModelChecks | None" = None,
     ) -> None:
         self._evaluator, self._fits = evaluator, [f for f in fits if not f.is_separated]
-        self._known = (
-            earlier._specification.covariates
-            if earlier and earlier._specification
-            else []
-        )
+        known = earlier._specification if earlier else None
+        self._known = known.covariates if known else []
 
     @cached_property
     def _specification(self) -> SpecificationTests | None:
         # The clusters' means say nothing of terms that vary within them.
         if not self._fits or self._evaluator.setting.varies_in_clusters:
             return None
-        specification = SpecificationTests(self._evaluator, self._fits, self._known)
-        return specification if specification.df >= 8 else None
+        tests = SpecificationTests(self._evaluator, self._fits, self._known)
+        return tests if tests.df >= 8 else None
 
     @cached_property
     def _dispersion(self) -> Finding:
@@ -56,9 +53,9 @@ class ModelChecks:
         if not self._fits:
             return []
         found = []
-        if specification := self._specification:
+        if tests := self._specification:
             found = [
-                specification.curvature,
-                specification.heteroskedasticity(evaluator.studentised),
+                tests.curvature,
+                tests.heteroskedasticity(evaluator.studentised),
             ]
         return [*filter(None, found), judged(self._dispersion, evaluator)]

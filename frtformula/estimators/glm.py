@@ -82,16 +82,8 @@ class GeneralizedLinear(Estimator):
         size = design.shape[1]
         modes, out = np.empty((len(w), size)), np.empty((len(w), 2))
         factor = np.zeros((size, size))
-        posterior_modes(
-            self.y[k],
-            np.ascontiguousarray(w),
-            np.ascontiguousarray(design),
-            self.binomial,
-            self.starts[k, :size].copy(),
-            self.priors[k, :, :size].copy(),
-            np.empty((2, size)),
-            factor,
-            modes,
-            out,
-        )
+        data = self.y[k], np.ascontiguousarray(w), np.ascontiguousarray(design)
+        prior = self.starts[k, :size].copy(), self.priors[k, :, :size].copy()
+        work = np.empty((2, size))
+        posterior_modes(*data, self.binomial, *prior, work, factor, modes, out)
         return modes, out, factor

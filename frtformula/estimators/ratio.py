@@ -18,7 +18,8 @@ def linearise(frame: Frame, weights: np.ndarray | None) -> tuple[np.ndarray, Dos
     ratio's dose is ``w * b``, linearised likewise, and two-stage least squares gives the
     difference of the ratios of sums.
     """
-    y = frame.outcomes.y.copy(order="K")
+    y = frame.outcomes.y
+    y = y.copy(order="K") if frame.outcomes.first("ratio") else y
     doses: list[np.ndarray | None] = [None] * y.shape[1]
     for outcome in frame.outcomes.tested:
         if (bottom := outcome.denominator) is None:

@@ -37,8 +37,5 @@ def observed_and_replicated(setting: Setting, engine: Engine) -> tuple[np.ndarra
     ):  # Several instruments have one estimate between them.
         return fit.inverse @ fit.z * fit.y_norm, slopes, masses
     # From the treatment's coefficient to the estimate, which for a dose is another.
-    return (
-        plain.excess,
-        np.einsum("yjk,kyb->jyb", plain.maps @ fit.triangle, slopes),
-        masses,
-    )
+    replicated = np.einsum("yjk,kyb->jyb", plain.maps @ fit.triangle, slopes)
+    return plain.excess, replicated, masses

@@ -30,12 +30,9 @@ def far_tail(
 ) -> list[Row]:
     """Give each outcome's p-value, its error, the method, and whether to trust them."""
     method = "enumeration" if tally.exact else "replicates"
-    rows = [
-        (p, std_error, method, tally.exact or bool(extreme >= _EFFECTIVE))
-        for p, std_error, extreme in zip(
-            tally.pvalues, tally.mc_errors, tally.extreme, strict=True
-        )
-    ]
+    trusted = (tally.extreme >= _EFFECTIVE) | tally.exact
+    counted = zip(tally.pvalues, tally.mc_errors, trusted.tolist(), strict=True)
+    rows = [(p, std_error, method, ok) for p, std_error, ok in counted]
     real = setting.replicates
     law = None if tally.exact else law_of(real)
     for k, outcome in enumerate(tested):
@@ -53,12 +50,8 @@ def far_tail(
         is_trusted = _is_trusted(found, tally.extreme[k], tally.count)
         if is_trusted or (found.pvalue and not tally.extreme[k]):
             pvalue = max(found.pvalue / defined, _SMALLEST)
-            rows[k] = (
-                pvalue,
-                found.std_error / defined,
-                "importance sampling",
-                is_trusted,
-            )
+            std_error = found.std_error / defined
+            rows[k] = pvalue, std_error, "importance sampling", is_trusted
     if doubted := [o.name for o, row in zip(tested, rows, strict=True) if not row[3]]:
         reason = (
             "Importance sampling needs one term that does not involve covariates, and a "

@@ -98,11 +98,9 @@ def _solve(evaluator: Linear, alpha: float, engine: Engine) -> list[Pieces]:
         column, v = doses.setdefault(
             id(fit.doses[k]), (count + len(doses), dose / size)
         )
-        rho, kappa = (
-            (fit.u[:, 0] @ v, residuals[k] @ v)
-            if k in fit.dose_residuals
-            else (1.0, 0.0)
-        )
+        rho, kappa = 1.0, 0.0
+        if k in fit.dose_residuals:
+            rho, kappa = fit.u[:, 0] @ v, residuals[k] @ v
         shapes.append((column, float(not is_perfect), rho, kappa))
         units.append((1.0 if is_perfect else length) * fit.y_norm[k] / size)
     # The projection's columns are each outcome's e, and then the doses' v.

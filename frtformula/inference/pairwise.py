@@ -41,12 +41,8 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
         )
         conditional = sampler if len(names) == 2 else sampler.between(a, b)
         mechanism = replace(study.mechanism, sampler=conditional)
-        row = {
-            "outcome": frame.outcomes.names,
-            "arm": names[b],
-            "reference": names[a],
-            "nobs": len(subset),
-        }
+        row = pd.DataFrame({"outcome": frame.outcomes.names, "arm": names[b]})
+        row = row.assign(reference=names[a], nobs=len(subset))
         try:
             plan = replace(study, null=study.null and study.null * _gap(table, a, b))
             setting = observe(part, mechanism, plan, subset=subset)[1]
@@ -55,7 +51,7 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
                 tally = count(evaluator, engine).tally
         except FRTError as error:
             trouble.append(f"{names[b]} against {names[a]} was not tested. {error}")
-            rows.append(pd.DataFrame(row))
+            rows.append(row)
             continue
         note, serious = undefined_note(tally)
         if serious:
@@ -64,7 +60,7 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
         # A nominal outcome has no single estimate.
         blank = [np.nan if outcome.levels else 0.0 for outcome in frame.outcomes.tested]
         rows.append(
-            pd.DataFrame(row).assign(
+            row.assign(
                 estimate=evaluator.estimator.estimates[0, first] + blank,
                 std_error=evaluator.estimator.std_errors[0, first] + blank,
                 statistic=evaluator.statistics(),

@@ -101,12 +101,8 @@ class Power:
             return np.zeros(len(gaps))
         if (noise := self._noise) is not None:
             critical = np.quantile(directed(noise, setting.sign), 1 - alpha)
-            return np.array(
-                [
-                    np.mean(directed(noise + gap, setting.sign) > critical)
-                    for gap in gaps
-                ]
-            )
+            shifted = (directed(noise + gap, setting.sign) for gap in gaps)
+            return np.array([np.mean(own > critical) for own in shifted])
         size, sets = setting.size, 1
         if not setting.exact or size > _LISTED:
             setting = replace(setting, replicates=setting.replicates.drawn)

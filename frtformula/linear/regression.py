@@ -78,12 +78,8 @@ class Regression:
         triangle *= signs[:, None]
         inverse = scipy.linalg.solve_triangular(triangle, np.eye(self.terms))
         rounding = (np.abs(self.w).max(axis=0) @ np.abs(inverse)).max()
-        return (
-            u,
-            triangle,
-            inverse,
-            1e-12 + min(4 * self.precision * rounding, self._cap),
-        )
+        w_delta = 1e-12 + min(4 * self.precision * rounding, self._cap)
+        return u, triangle, inverse, w_delta
 
     @property
     def whole(self) -> Regression:
@@ -144,9 +140,8 @@ class Regression:
         self.r /= np.where(self.flat, np.inf, self.y_norm)
         self.z = self.u.T @ self.r
         left = np.sqrt(np.maximum(1 - (self.z**2).sum(axis=0), 0))
-        close = (
-            left < 0.1
-        ) | self.flat  # There the difference of squares would cancel.
+        # There the difference of squares would cancel.
+        close = (left < 0.1) | self.flat
         left[close] = norms(self.r[:, close] - self.u @ self.z[:, close])
         self.rest = np.where(left * self.y_norm <= noise, 0.0, left**2)
         self.delta = self.w_delta + np.minimum(

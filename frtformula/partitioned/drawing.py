@@ -79,9 +79,6 @@ class PartitionDraws:
             drawn: list[np.ndarray] = []
             for own, total in zip(samplers, totals, strict=True):
                 taken = np.bitwise_or.reduce(drawn) if drawn else None
-                drawn.append(
-                    own.draw_with_counts(
-                        batch, total[batch.first :][: batch.groups * LANES].T, taken
-                    )
-                )
+                counts = total[batch.first :][: batch.groups * LANES].T
+                drawn.append(own.draw_with_counts(batch, counts, taken))
             yield batch, drawn

@@ -130,11 +130,8 @@ class ColumnLayout:
         propensity = None
         if isinstance(self.design, Bernoulli):
             prob = self.design.prob
-            propensity = (
-                frame.numbers[prob]
-                if isinstance(prob, str)
-                else np.full(size, float(prob))
-            )
+            given = frame.numbers[prob] if isinstance(prob, str) else float(prob)
+            propensity = np.broadcast_to(given, frame.nobs)
         return Partition(
             dropped=len(rows) - size,
             shares_gaps=any(isinstance(warning, SharedRows) for warning in warnings),

@@ -109,12 +109,10 @@ def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mech
     counts = totals.counts.sum(axis=0)
     sampler, clusters = RemoteSampler(int(counts.sum())), seen.clusters
     if clusters is not None:
-        clusters = Groups(
-            clusters.name, np.zeros(len(frame.w), np.intp), pd.RangeIndex(sampler.units)
-        )
-    notes = [
-        n for n in seen.notes if n.kind in (Remark.FIXED_EFFECTS, Remark.PROBABILITY)
-    ]
+        codes = np.zeros(len(frame.w), np.intp)
+        clusters = Groups(clusters.name, codes, pd.RangeIndex(sampler.units))
+    joined = Remark.FIXED_EFFECTS, Remark.PROBABILITY
+    notes = [note for note in seen.notes if note.kind in joined]
     if frozen := int(counts[(counts > 0).sum(axis=1) == 1].sum()):
         notes.append(Remark.SINGLE_ARM_BLOCKS(units=name_units(frozen, clusters)))
     if totals.dropped:
@@ -132,13 +130,7 @@ def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mech
             "their rows. Test the outcomes separately to keep them."
         )
         warnings += (Advice(message, category=DataWarning),)
-    return Mechanism(
-        sampler,
-        seen.variables,
-        frame.x,
-        seen.description,
-        clusters,
-        None,
-        tuple(notes),
-        warnings,
+    described = replace(seen, notes=notes, warnings=warnings)
+    return replace(
+        described, sampler=sampler, x=frame.x, clusters=clusters, blocks=None
     )

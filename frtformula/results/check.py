@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..checks.balance import balance, calibration, distribution
-from ..checks.finding import LEARNER_LEVEL, LEVEL, Check, Finding
+from ..checks.finding import LEARNER_LEVEL, LEVEL, Check
 from ..engine.ranges import Engine
 from ..report.summary import Summary
 from ..report.table import Report, Table, figure, probability
-from ..statistics.base import Evaluator
-from ..study.study import Study
+from .stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +49,7 @@ class AssignmentCheck:
 
     _treatment: str  # The first, if there are several.
     _facts: tuple[tuple[str, str], ...]
-    _findings: tuple[tuple[str, float, float, bool], ...]
+    _findings: Sequence[tuple[str, float, float, bool]]
     _balance: pd.DataFrame
     _distribution: pd.DataFrame
     _calibration: pd.DataFrame
@@ -147,28 +146,24 @@ class AssignmentCheck:
         )
 
 
-def run_check(
-    study: Study,
-    evaluator: Evaluator,
-    engine: Engine,
-    findings: list[Finding],
-    warnings: tuple[str, ...],
-) -> AssignmentCheck:
+def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
     """Add the comparisons with replicates to the checks that the test ran."""
-    frame, mechanism = study.frame, study.mechanism
-    facts = (
-        ("Formula", frame.formula),
-        ("Treatment", frame.treatment),
-        ("Statistic", evaluator.name),
+    frame, mechanism, setting = (
+        test._study.frame,
+        test._study.mechanism,
+        test._evaluator.setting,
     )
-    rows = tuple(
-        (f.check.value, float(f.size), float(f.pvalue), bool(f.failed))
-        for f in findings
-    )
-    correlations = balance(evaluator.setting, frame.formulas.values(), engine)
-    tables = (
-        correlations,
-        distribution(mechanism, study.seed),
+    facts = {
+        "Formula": frame.formula,
+        "Treatment": frame.treatment,
+        "Statistic": test._evaluator.name,
+    }
+    return AssignmentCheck(
+        frame.variables[0].name,
+        tuple(facts.items()),
+        [(f.check.value, f.size, f.pvalue, f.failed) for f in test._findings],
+        balance(setting, frame.formulas.values(), engine),
+        distribution(mechanism, frame.variables[0], setting.seed),
         calibration(mechanism.fits),
+        test._warnings,
     )
-    return AssignmentCheck(frame.variables[0].name, facts, rows, *tables, warnings)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from ..checks.finding import Finding
 from ..data.frame import Frame
 from ..engine.counting import Tally, undefined_note
 from ..notes import Note
@@ -17,11 +16,13 @@ from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
 from ..study.study import Study
 from ..support import Feature
-from .adaptation import Adaptation
 from .explanations import hypothesis, on_estimates, on_minor_misfit
+from .stored import Stored
 from .tidy import tidy_test
 
 _MOST_OUTCOMES, _MOST_CLASSICAL = 40, 10
+# The classical test takes the rows to be independent, with one variance.
+_NOT_CLASSICAL = {Feature.CLUSTERS, Feature.WEIGHTS, Feature.RATIO}
 
 
 def _on_t_pos(study: Study, evaluator: Evaluator) -> list[str]:
@@ -33,12 +34,7 @@ def _on_t_pos(study: Study, evaluator: Evaluator) -> list[str]:
         if study.sign
         else "T_pos is minus the log posterior density at the null. It can be negative."
     ]
-    # The classical test takes the rows to be independent, with one variance.
-    misleads = study.features.keys() & {
-        Feature.CLUSTERS,
-        Feature.WEIGHTS,
-        Feature.RATIO,
-    }
+    misleads = study.features.keys() & _NOT_CLASSICAL
     fit = evaluator.setting.fit
     if misleads or study.statistic != Posterior() or len(fit.flat) > _MOST_CLASSICAL:
         return notes
@@ -98,16 +94,10 @@ def _tables(
     )
 
 
-def summarise_test(
-    study: Study,
-    evaluator: Evaluator,
-    tally: Tally,
-    *,
-    findings: list[Finding],
-    warnings: tuple[str, ...],
-    adaptation: Adaptation | None,
-) -> Summary:
+def summarise_test(test: Stored) -> Summary:
     """Say what was tested, how replicates were drawn, and what came out."""
+    study, evaluator, tally = test._study, test._evaluator, test._count.tally
+    adaptation = test._adaptation
     frame = study.frame
     mechanism = study.mechanism
     tidy = tidy_test(study.frame, evaluator, tally)
@@ -126,7 +116,7 @@ def summarise_test(
         ("Seed", str(study.seed)),
     )
     notes = [hypothesis(study), *mechanism.describe(), *map(Note.text, frame.notes)]
-    notes += on_estimates(study, evaluator) + on_minor_misfit(findings)
+    notes += on_estimates(study, evaluator) + on_minor_misfit(test._findings)
     undefined, serious = undefined_note(tally)
     notes += [undefined] if undefined and not serious else []
     if tally.at_floor.any():
@@ -146,5 +136,5 @@ def summarise_test(
                 ]
             }
             tables += (adaptation.table(evaluator.estimator, frame.effects, shown),)
-    notes[:0] = (f"Warning: {warning}" for warning in warnings)
+    notes[:0] = (f"Warning: {warning}" for warning in test._warnings)
     return Summary(Report("Fisher's randomization test", facts, tables, notes))

@@ -10,9 +10,8 @@ import pandas as pd
 
 from ..arguments import Seed, listed, number, one_of, seed_from, whole_number
 from ..assignment.base import Assignment
-from ..checks.finding import Finding
 from ..engine.blas import one_blas_thread
-from ..engine.counting import CountedScores, count
+from ..engine.counting import count
 from ..errors import FRTError, warn
 from ..inference.estimates import observed_and_replicated
 from ..inference.far_tail import far_tail
@@ -26,7 +25,6 @@ from ..sensitivity.curve import checked_bounds, estimate_curves
 from ..sensitivity.rosenbaum import rosenbaum
 from ..study.study import Study
 from ..support import Feature
-from .adaptation import Adaptation
 from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .power import WithPower
@@ -57,11 +55,6 @@ class FRTResult(WithPower):
       outcome term  estimate
     0       y    w       6.5
     """
-
-    _count: CountedScores
-    _findings: list[Finding]
-    _warnings: tuple[str, ...]
-    _adaptation: Adaptation | None = None
 
     def __repr__(self) -> str:
         shown = ", ".join(
@@ -187,14 +180,7 @@ class FRTResult(WithPower):
         >>> "two-part model" in str(result.summary())
         True
         """
-        return summarise_test(
-            self._study,
-            self._evaluator,
-            self._count.tally,
-            findings=self._findings,
-            warnings=self._warnings,
-            adaptation=self._adaptation,
-        )
+        return summarise_test(self)
 
     def plot(
         self,
@@ -257,9 +243,7 @@ class FRTResult(WithPower):
         ['curvature', 'spread', 'typical', 'balance']
         """
         with self._engine(Feature.CHECK) as engine:
-            return run_check(
-                self._study, self._evaluator, engine, self._findings, self._warnings
-            )
+            return run_check(self, engine)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find the constant effects that this test, on its replicates, does not reject.
@@ -553,16 +537,11 @@ class FRTResult(WithPower):
             tests = confounder.tests(self._evaluator)
             curves = estimate_curves(tests, engine, size, bounds, bandwidth)
         return SensitivityResult(
-            study,
-            self._evaluator,
-            self._options,
+            **vars(self),
             _confounder=confounder,
             _tests=tests,
             _curves=curves,
-            _pvalues=self._count.tally.pvalues,
             _alpha=alpha,
-            _warnings=self._warnings,
-            _added=self._adaptation.terms if self._adaptation else {},
         )
 
     def rosenbaum(

@@ -13,8 +13,7 @@ from ..report.table import Report, Table, probability
 from ..sensitivity.benchmarks import fixed_effects
 from ..sensitivity.confounding import Confounder
 from ..sensitivity.curve import Curves
-from ..statistics.base import Evaluator
-from ..study.study import Study
+from .stored import Stored
 
 
 def strongest(benchmarks: pd.DataFrame) -> pd.DataFrame:
@@ -51,18 +50,15 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
 
 
 def summarise_sensitivity(
-    study: Study,
-    evaluator: Evaluator,
+    test: Stored,
     curves: Curves,
     confounder: Confounder,
-    *,
     alpha: float,
     tidy: pd.DataFrame,
     benchmarks: pd.DataFrame,
-    warnings: tuple[str, ...],
 ) -> Summary:
     """Tabulate the tipping points, and read the least robust finding in words."""
-    learner = confounder.learner
+    study, evaluator, learner = test._study, test._evaluator, confounder.learner
     facts = (
         ("Formula", study.frame.formula),
         ("Statistic", evaluator.name),
@@ -98,7 +94,7 @@ def summarise_sensitivity(
         tidy[tidy["tipping_point"] != 0] if tidy["tipping_point"].ne(0).any() else tidy
     )
     weakest = next(findings.sort_values("tipping_point", kind="stable").itertuples())
-    notes = [f"Warning: {warning}" for warning in warnings] + [
+    notes = [f"Warning: {warning}" for warning in test._warnings] + [
         _reading(weakest, marks, alpha),
         "zeta is the correlation that a hidden confounder brings between the assignment's "
         "noise and the outcome's residual. The tipping point is the smallest |zeta| that "

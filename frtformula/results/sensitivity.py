@@ -13,7 +13,6 @@ from ..arguments import listed, number
 from ..engine.blas import one_blas_thread
 from ..errors import FRTError, warn
 from ..report.summary import Summary
-from ..search.forward_selection import AddedTerm
 from ..sensitivity.benchmarks import (
     covariate_strengths,
     fixed_effects,
@@ -54,10 +53,7 @@ class SensitivityResult(Stored):
     _confounder: Confounder
     _tests: list[list[TiltedTest]]
     _curves: Curves
-    _pvalues: np.ndarray
     _alpha: float
-    _warnings: tuple[str, ...]
-    _added: Mapping[str, AddedTerm]
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}: {z:.3f}" for name, z in self.tipping_points.items())
@@ -78,7 +74,7 @@ class SensitivityResult(Stored):
     def _crossings(self) -> np.ndarray:
         curves = np.fmax.reduce(self._curves.pvalues, axis=1)
         found = [crossing(self._curves.zeta, p, self._alpha) for p in curves]
-        return np.where(self._pvalues > self._alpha, 0.0, found)
+        return np.where(self._count.tally.pvalues > self._alpha, 0.0, found)
 
     @property
     def tipping_points(self) -> pd.Series:
@@ -216,11 +212,8 @@ class SensitivityResult(Stored):
     def _headlines(self) -> pd.DataFrame:
         """Give the benchmarks, less the fixed effects, which no one confounder resembles."""
         table = self.benchmarks()
-        return table[
-            ~table["covariate"].isin(
-                fixed_effects(self._evaluator.setting.all_covariates)
-            )
-        ]
+        large = fixed_effects(self._evaluator.setting.all_covariates)
+        return table[~table["covariate"].isin(large)]
 
     def benchmarks(
         self, groups: Mapping[str, str | Sequence[str]] | None = None
@@ -244,17 +237,11 @@ class SensitivityResult(Stored):
             of several columns has no sign, and is corrected for what its extra columns
             explain by chance.
         """
+        setting, uses = self._evaluator.setting, self._study.frame.written.uses
+        added = self._adaptation.terms if self._adaptation else {}
+        hidden = hidden_terms(setting, uses, groups, added)
         with one_blas_thread():
-            table = covariate_strengths(
-                self._evaluator.setting,
-                self._tests,
-                hidden_terms(
-                    self._evaluator.setting,
-                    self._study.frame.written.uses,
-                    groups,
-                    self._added,
-                ),
-            )
+            table = covariate_strengths(setting, self._tests, hidden)
         tipping = self.tipping_points.reindex(table["outcome"]).to_numpy()
         return table.assign(ratio=tipping / table["zeta"].abs())
 
@@ -280,7 +267,7 @@ class SensitivityResult(Stored):
         return pd.DataFrame(
             {
                 "outcome": self._outcomes,
-                "pvalue": self._pvalues.copy(),
+                "pvalue": self._count.tally.pvalues,
                 "tipping_point": np.abs(crossings),
                 "zeta": crossings,
                 "tilted": [directions[j].label for j in first],
@@ -296,15 +283,9 @@ class SensitivityResult(Stored):
         -------
         Summary
         """
+        tables = self.tidy(), self._headlines()
         return summarise_sensitivity(
-            self._study,
-            self._evaluator,
-            self._curves,
-            self._confounder,
-            alpha=self._alpha,
-            tidy=self.tidy(),
-            benchmarks=self._headlines(),
-            warnings=self._warnings,
+            self, self._curves, self._confounder, self._alpha, *tables
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -363,10 +344,5 @@ class SensitivityResult(Stored):
 
         outcome, marks = self._chosen(outcome), self._headlines()
         zeta = float(self._crossings()[self.curve.columns.get_loc(outcome)])
-        return plot_contour(
-            ax,
-            self.curve[outcome],
-            zeta,
-            marks[marks["outcome"] == outcome],
-            self._alpha,
-        )
+        marks = marks[marks["outcome"] == outcome]
+        return plot_contour(ax, self.curve[outcome], zeta, marks, self._alpha)

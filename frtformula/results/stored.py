@@ -8,20 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..checks.finding import Finding
+from ..engine.counting import CountedScores
 from ..engine.ranges import Engine, Options, start
 from ..engine.workers import dumps
 from ..statistics.base import Evaluator
 from ..study.study import Study
 from ..support import Feature
+from .adaptation import Adaptation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Stored:
-    """A result that can run more replicates of its study."""
+    """A test that has run, and can run more replicates of its study."""
 
     _study: Study
     _evaluator: Evaluator
     _options: Options
+    _count: CountedScores
+    _findings: list[Finding]
+    _warnings: tuple[str, ...]
+    _adaptation: Adaptation | None
 
     def __getstate__(self) -> bytes:
         # An executor stays behind; a lambda in the statistic or formula comes along.

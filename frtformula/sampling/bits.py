@@ -25,9 +25,8 @@ class BernoulliBits:
         self._certain = _packed(scaled == 2.0**WORD)
         digits = np.where(scaled < 2.0**WORD, scaled, 0).astype(np.uint32)
         used = int(np.bitwise_or.reduce(digits)) or 1 << WORD - 1
-        last = (
-            used & -used
-        ).bit_length() - 1  # Past its last 1, a probability cannot be undercut.
+        # Past its last 1, a probability cannot be undercut.
+        last = (used & -used).bit_length() - 1
         places = range(WORD - 1, last - 1, -1)
         self._planes = np.array(
             [_packed(digits & np.uint32(1 << k) != 0) for k in places]
@@ -47,15 +46,9 @@ class BernoulliBits:
 
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
         undecided = batch.work.array("undecided", (STRIP, LANES), np.uint32)
-        digits_of_each = self._planes, self._certain
+        place, words = (batch.key, self._stream, batch.first), batch.words(STRIP)
         kernels.bernoulli_bits(
-            batch.key,
-            self._stream,
-            batch.first,
-            *digits_of_each,
-            batch.words(STRIP),
-            undecided,
-            bits,
+            *place, self._planes, self._certain, words, undecided, bits
         )
 
 
@@ -119,9 +112,8 @@ def subset_sums(
     table = work.array("subsets", (4, 256, PACK))
     values = work.array("values", (WORD, PACK))
     totals = work.array("totals", (out.shape[1], PACK))
-    step = PACK * max(
-        1, 2**24 // bits.size
-    )  # A few milliseconds, between checks for Ctrl-C.
+    # A few milliseconds, between checks for Ctrl-C.
+    step = PACK * max(1, 2**24 // bits.size)
     for first in range(0, len(columns), step):
         work.check()
         some = slice(first, first + step)

@@ -44,11 +44,8 @@ class ContinuousSampler(Sampler):
         mean, log_sd, *hurdle = predictors
         with np.errstate(over="ignore"):
             location = np.exp(mean) if self.logged else mean
-            return [
-                location,
-                np.exp(log_sd),
-                *((-g).astype(np.float32) for g in hurdle),
-            ]
+            cuts = [(-predictor).astype(np.float32) for predictor in hurdle]
+            return [location, np.exp(log_sd), *cuts]
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         run(self.call(batch, start, start + out.shape[2]), out[0])

@@ -104,11 +104,9 @@ class Replicates:
     @property
     def drawn(self) -> Replicates:
         """Replicates that are drawn at random, even if these are listed."""
-        return (
-            self.under(self.sampler.source)
-            if isinstance(self.sampler, Enumeration)
-            else self
-        )
+        if isinstance(self.sampler, Enumeration):
+            return self.under(self.sampler.source)
+        return self
 
     def under(self, sampler: Sampler) -> Replicates:
         """Give the same columns under another sampler."""
@@ -187,9 +185,8 @@ class Replicates:
         tile = _FUSED_TILE if fused else max(_TILE // self.terms, STRIP)
         groups = max(tile // min(sampler.units, _ROWS), _GROUPS)
         groups = max(1, min(groups, _HELD // (held * self.terms), -(-size // LANES)))
-        groups -= (
-            groups % _GROUPS if sampler.whole and groups > _GROUPS else 0
-        )  # Pages.
+        if sampler.whole and groups > _GROUPS:
+            groups -= groups % _GROUPS  # Whole pages.
         rows = -(-tile // groups // STRIP) * STRIP
         rows = min(rows, _ROWS) if fused else rows
         for offset in range(0, size, groups * LANES):

@@ -99,12 +99,10 @@ class TiltedTest:
     def count(self, draws: Draws, zeta: np.ndarray, cell: np.ndarray) -> np.ndarray:
         """Count the extreme, the defined and all replicates of each of consecutive cells."""
         # No confounding at all is the test itself, with its own draws.
-        tilt = (
-            Tilt(zeta.clip(-1, 1), self.residual, self.direction)
-            if zeta.any()
-            else None
-        )
-        scores = self.evaluator.scores(replace(draws, tilt=tilt))[0]
+        if zeta.any():
+            tilt = Tilt(zeta.clip(-1, 1), self.residual, self.direction)
+            draws = replace(draws, tilt=tilt)
+        scores = self.evaluator.scores(draws)[0]
         # 0 is extreme, 1 is defined but not extreme, and 2 is undefined.
         kind = 2 * np.isnan(scores) + (scores < self.evaluator.low[0])
         cell = cell - cell[0]
@@ -168,17 +166,12 @@ class Confounder:
 
     def tests(self, evaluator: Evaluator) -> list[list[TiltedTest]]:
         """Prepare each outcome, and each direction within it."""
-        setting, out = evaluator.setting, []
+        setting, key, out = evaluator.setting, key_from(self.seed), []
         drawn, directions = setting.replicates.drawn, range(len(setting.directions()))
         residuals = outcome_residuals(setting, self.learner, self.has_posterior)
         for k, residual in enumerate(residuals):
             if len(residuals) > 1 or drawn is not setting.replicates:
                 own = replace(setting.select([k]), replicates=drawn)
                 evaluator = self.statistic._prepare(own)
-            out.append(
-                [
-                    TiltedTest(evaluator, residual, j, key_from(self.seed))
-                    for j in directions
-                ]
-            )
+            out.append([TiltedTest(evaluator, residual, j, key) for j in directions])
         return out

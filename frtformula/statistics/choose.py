@@ -77,11 +77,8 @@ def evaluate(
             ChiSquared(setting.select(tested[k].columns)) for k in nominal
         ]
         if others := [k for k in range(len(tested)) if k not in nominal]:
-            parts.append(
-                statistic._prepare(
-                    setting.select([tested[k].columns[0] for k in others])
-                )
-            )
+            columns = [tested[k].columns[0] for k in others]
+            parts.append(statistic._prepare(setting.select(columns)))
             places.append(others)
         evaluator = Stacked(setting, parts, places)
     if (undefined := np.isnan(evaluator.observed)).any():

@@ -55,12 +55,9 @@ class _Calls(Evaluator):
         fit, self._function = setting.fit, function
         self.name = getattr(function, "__name__", type(function).__name__)
         # A model's covariates come last, so that the formula's own keep their places.
-        own = (
-            setting.formula_covariates
-            if setting.is_modelled
-            else setting.all_covariates
-        )
-        own, every = own.dense(), fit.whole.x.dense()
+        typed, every = setting.formula_covariates, setting.all_covariates
+        own = (typed if setting.is_modelled else every).dense()
+        every = fit.whole.x.dense()
         added = [j for j, name in enumerate(every.names) if name not in own.names]
         self._x = np.column_stack(
             [np.ones(fit.nobs), own.matrix, every.matrix[:, added]]

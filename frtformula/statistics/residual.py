@@ -96,12 +96,7 @@ class _Product(Studentised):
     def scores(self, draws: Draws) -> np.ndarray:
         parts = []
         for batch in self.setting.replicates.batches(draws):
-            shape = (
-                self.setting.fit.terms,
-                len(self._meat.outcomes),
-                batch.groups,
-                LANES,
-            )
+            shape = self.setting.fit.terms, len(self.observed), batch.groups, LANES
             total = np.zeros(shape)
             meat = self._meat(
                 self._residuals(batch, total), np.zeros(shape), draws.work

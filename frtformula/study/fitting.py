@@ -92,11 +92,7 @@ def _fit(
     )
     x, notes = x.weighted(weights), [*frame.notes]
     frame, received = _identified(frame, x, notes), frame.received
-    y, doses = (
-        linearise(frame, weights)
-        if frame.outcomes.first("ratio")
-        else (frame.outcomes.y, ())
-    )
+    y, doses = linearise(frame, weights)
     if received is not None:
         doses = [received.values[:, None]] * y.shape[1]
     nuisance, tested = np.split(frame.w, [len(frame.nuisance)], axis=1)

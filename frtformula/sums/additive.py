@@ -61,7 +61,9 @@ class Additive:
         step = -(-groups // -(-groups // step))  # As many batches, but even.
         for first in range(0, groups, step):
             count = min(step, groups - first)
-            bits = sampler.draw(Batch(draws.key, draws.first + first * LANES, count, work))
+            bits = sampler.draw(
+                Batch(draws.key, draws.first + first * LANES, count, work)
+            )
             part = work.array("subset sums", (len(out), count * LANES))
             for columns, end in zip(self.steps, ends, strict=True):
                 subset_sums(bits, columns, part[end - len(columns) : end], work)

@@ -53,16 +53,8 @@ class Meat:
         open_sums = work.zeros("open", (groups, outcomes, terms, terms, 2, LANES))
         for start, tile in tiles:
             residuals = work.array("errors", tile.shape[2:])
-            sandwich.sandwich(
-                tile,
-                start,
-                self.outcomes,
-                slopes,
-                self.last,
-                residuals,
-                open_sums,
-                meat,
-            )
+            fitted = self.outcomes, slopes, self.last
+            sandwich.sandwich(tile, start, *fitted, residuals, open_sums, meat)
         return meat
 
 

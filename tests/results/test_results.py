@@ -243,7 +243,7 @@ def test_text_fits_80_columns(study):
     ["earn ~ prize | age", "earn_before ~ winner", "earn + earn0 ~ winner | age"],
 )
 def test_plots_use_and_return_the_axes(simulated, monkeypatch, formula):
-    monkeypatch.setattr(plt, "show", None)
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("A plot was shown."))
     result = quiet(formula, simulated, n_resamples=199, rng=0)
     sens = result.sensitivity(n_resamples=2000)
     for plot in (

@@ -106,15 +106,7 @@ class Bernoulli(Assignment):
         given = by_unit(codes, clusters)
         variances = scores**2 @ (prob * (1 - prob))
         warnings = implausible(scores @ given, scores @ prob, variances, treated)
-        return Mechanism(
-            sampler,
-            frame.variables,
-            x,
-            (drawn,),
-            clusters,
-            notes=tuple(notes),
-            warnings=warnings,
-        )
+        return Mechanism(sampler, x, (drawn,), clusters, None, notes, warnings)
 
 
 def implausible(

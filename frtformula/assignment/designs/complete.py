@@ -76,9 +76,7 @@ class Complete(Assignment):
             notes.append(Remark.FIXED_EFFECTS(role="blocks", name=blocks.name))
         if frozen := sampler.fixed_units:
             notes.append(Remark.SINGLE_ARM_BLOCKS(units=name_units(frozen, clusters)))
-        return Mechanism(
-            sampler, frame.variables, x, (drawn,), clusters, blocks, tuple(notes)
-        )
+        return Mechanism(sampler, x, (drawn,), clusters, blocks, notes)
 
     def _require_nesting(self, blocks: Groups, clusters: Groups) -> None:
         if not (split := clusters.varies(blocks.codes)).any():

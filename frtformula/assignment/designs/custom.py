@@ -83,14 +83,8 @@ class Custom(Assignment):
         sampler = _Supplied(self.draws, frame, clusters)
         kind = Remark.CUSTOM_FUNCTION if callable(self.draws) else Remark.CUSTOM_ARRAY
         drawn = kind(treatment=frame.treatment, count=len(sampler.array))
-        return Mechanism(
-            sampler,
-            frame.variables,
-            frame.x,
-            (drawn,),
-            clusters,
-            assumes=Remark.ASSUMES_DRAWS(),
-        )
+        assumes = Remark.ASSUMES_DRAWS()
+        return Mechanism(sampler, frame.x, (drawn,), clusters, assumes=assumes)
 
 
 def _as_array(draws: Any) -> np.ndarray:

@@ -104,7 +104,6 @@ class TreatmentModel(Assignment):
         notes, warnings = _overlap(fit)
         return Mechanism(
             fit.sampler,
-            (variable,),
             frame.x,
             tuple(self._describe(fit)),
             clusters,
@@ -124,11 +123,8 @@ class TreatmentModel(Assignment):
         if len(labels) > 9:
             given = f"{', '.join(labels[:6])} and {len(labels) - 6} more"
         kind = Remark.MODEL if inputs.clusters is None else Remark.CLUSTER_MODEL
-        yield kind(
-            treatment=inputs.variable.name,
-            covariates=given or "no covariates",
-            model=fit.description,
-        )
+        facts = {"treatment": inputs.variable.name, "model": fit.description}
+        yield kind(**facts, covariates=given or "no covariates")
         if self.learner is not None:
             yield Remark.LEARNER(learner=name_learner(self.learner))
         if self.posterior:

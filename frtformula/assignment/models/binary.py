@@ -9,9 +9,8 @@ from scipy.special import expit, log_expit, log_ndtr, logit, ndtri
 
 from ...data.frame import Frame
 from ...linear.groups import by_unit
-from ...linear.span import WeightedLeastSquares
 from ...sampling.categorical import CategoricalSampler, logit_cuts, probit_cuts
-from ...sampling.predictor import LinearPredictor, NormalPosterior
+from ...sampling.predictor import LinearPredictor
 from ...sampling.support import discretise
 from ...streams import Stream
 from .base import TreatmentModel
@@ -32,7 +31,11 @@ def _logit(margin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def fit_binary(
-    inputs: ModelInputs, event: np.ndarray, link: str, title: str, stream: int
+    inputs: ModelInputs,
+    event: np.ndarray,
+    link: str,
+    title: str,
+    stream: int = Stream.MEAN_POSTERIOR,
 ) -> tuple[LinearPredictor, Equation, np.ndarray]:
     """Model P(event); give the predictor, the equation, and the certain units."""
     likelihood, quantile = (_probit, ndtri) if link == "probit" else (_logit, logit)
@@ -58,15 +61,10 @@ def fit_binary(
     predictor, score, weights = fit_index(covariates.span, start, whole, on_rows)
     separated = sign * predictor > -quantile(CERTAIN)
     weights[separated] = 0
-    uncertainty = NormalPosterior.of(
-        WeightedLeastSquares(covariates.span, weights), stream
-    )
+    uncertainty = inputs.posterior(covariates.span, weights, stream)
     index = inputs.pinned(inputs.index(predictor, uncertainty), separated, sign)
-    return (
-        index,
-        Equation(title, covariates, predictor, score, weights, uncertainty),
-        separated,
-    )
+    equation = Equation(title, covariates, predictor, score, weights, uncertainty)
+    return index, equation, separated
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,9 +81,7 @@ class _Binary(TreatmentModel):
             )
         title = f"P({inputs.variable.name} = {inputs.variable.label(support[1, 0])})"
         event = by_unit(codes, inputs.clusters) == 1
-        index, equation, separated = fit_binary(
-            inputs, event, self._link, title, inputs.stream + Stream.MEAN_POSTERIOR
-        )
+        index, equation, separated = fit_binary(inputs, event, self._link, title)
         cuts = probit_cuts if self._link == "probit" else logit_cuts
         sampler = CategoricalSampler(
             [index], cuts, support, codes, inputs.clusters, inputs.stream

@@ -55,7 +55,6 @@ class Chain(Assignment):
         return replace(
             parts[0],
             sampler=_Sequence(fits, frame.variables),
-            variables=frame.variables,
             description=tuple(note for part in parts for note in part.description),
             fits=fits,
             modelled=tuple(x for part in parts for x in part.modelled),

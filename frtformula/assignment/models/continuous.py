@@ -53,11 +53,8 @@ class Continuous(TreatmentModel):
                 else "Gaussian, without log()"
             )
             raise inputs.refuse("with a log", f"goes down to {least:g}", cure)
-        scale = (
-            frame.formulas[self.scale].by_cluster(inputs.clusters)
-            if self.scale
-            else None
-        )
+        scale = frame.formulas.get(self.scale or "")
+        scale = scale and scale.by_cluster(inputs.clusters)
         fit = fit_location_scale(
             inputs, logged, self.errors == "empirical", scale, seen
         )
@@ -147,12 +144,9 @@ class TwoPart(Continuous):
         fit = self._fit_location_scale(inputs, frame, True, positive)
         if positive.all():
             raise inputs.refuse("with some zeros", "has none", "LogNormal")
+        title, stream = f"P({name} > 0)", Stream.HURDLE_POSTERIOR
         hurdle, equation, separated = fit_binary(
-            inputs,
-            positive,
-            "probit",
-            f"P({name} > 0)",
-            inputs.stream + Stream.HURDLE_POSTERIOR,
+            inputs, positive, "probit", title, stream
         )
         assert isinstance(fit.sampler, ContinuousSampler)
         fit.sampler = replace(fit.sampler, hurdle=hurdle)

@@ -6,10 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...data.frame import Frame
-from ...linear.span import WeightedLeastSquares
 from ...sampling.counts import WIDEST, CountSampler, log_mass
-from ...sampling.predictor import NormalPosterior
-from ...streams import Stream
 from .base import TreatmentModel
 from .fitting.equation import Equation
 from .fitting.inputs import ModelFit, ModelInputs
@@ -86,10 +83,7 @@ class _Count(TreatmentModel):
         weights[separated] = 0
         uncertainty = None
         if self.learner is None:
-            uncertainty = NormalPosterior.of(
-                WeightedLeastSquares(span, weights),
-                inputs.stream + Stream.MEAN_POSTERIOR,
-            )
+            uncertainty = inputs.posterior(span, weights)
         index = inputs.pinned(inputs.index(log_mean, uncertainty), separated, -1)
         title = f"Log of the mean of {inputs.variable.name}"
         remark = f"Variance: mean + {alpha:.6g} * mean^2."

@@ -7,7 +7,7 @@ from scipy.special import log_softmax, softmax
 
 from ...data.frame import Frame
 from ...notes import Remark
-from ...sampling.categorical import CategoricalSampler, softmax_cuts
+from ...sampling.categorical import softmax_cuts
 from ...sampling.predictor import LinearPredictor
 from .base import TreatmentModel
 from .fitting.arms import Arms
@@ -41,15 +41,8 @@ class Multinomial(TreatmentModel):
             indices, equations, separated = _fit_logit(arms)
         else:
             p, equations = arms.learnt()
-            indices = arms.fixed(np.log(p.T))
-        sampler = CategoricalSampler(
-            indices,
-            softmax_cuts,
-            arms.support,
-            arms.codes,
-            inputs.clusters,
-            inputs.stream,
-        )
+            indices = [*map(LinearPredictor, np.log(p.T, order="C"))]
+        sampler = arms.sampler(indices, softmax_cuts)
         kind = "multinomial logit" if self.learner is None else "probability"
         fit = ModelFit(
             inputs, sampler, f"{kind} model of {arms.count} arms", equations, separated

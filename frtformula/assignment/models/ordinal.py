@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from ...data.frame import Frame
-from ...sampling.categorical import CategoricalSampler, cuts_of, probit_cuts
+from ...sampling.categorical import cuts_of, probit_cuts
 from ...sampling.predictor import LinearPredictor
 from .base import TreatmentModel
 from .fitting.arms import Arms
@@ -57,15 +57,8 @@ class Ordinal(TreatmentModel):
                 remarks.append(f"Cuts between the arms, on the latent scale: {cuts}.")
         else:
             p, equations = arms.learnt()
-            indices = arms.fixed(-cuts_of(p.T))
-        sampler = CategoricalSampler(
-            indices,
-            probit_cuts,
-            arms.support,
-            arms.codes,
-            inputs.clusters,
-            inputs.stream,
-        )
+            indices = [LinearPredictor(-cut) for cut in cuts_of(p.T)]
+        sampler = arms.sampler(indices, probit_cuts)
         kind = "ordered probit" if self.learner is None else "probability"
         description = f"{kind} model of {arms.count} arms"
         return ModelFit(

@@ -164,7 +164,7 @@ class TestEveryFamily:
             assignment._mechanism.sampler,
             as_numbers(assignment.sample(4000, rng=0)),
         )
-        variable = assignment._mechanism.variables[0]
+        variable = assignment._variables[0]
         table = (
             None
             if sampler.support is None

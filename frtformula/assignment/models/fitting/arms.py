@@ -1,10 +1,13 @@
 """What the models of several arms share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ....linear.covariates import Covariates
 from ....linear.groups import by_unit
 from ....linear.memory import require_room
+from ....sampling.categorical import CategoricalSampler, Link
 from ....sampling.predictor import LinearPredictor, NormalPosterior
 from ....sampling.support import discretise
 from ....streams import Stream
@@ -65,6 +68,9 @@ class Arms:
             for k in range(self.count)
         ]
 
-    def fixed(self, values: np.ndarray) -> list[LinearPredictor]:
-        """Wrap predictors that never move."""
-        return [LinearPredictor(np.ascontiguousarray(value)) for value in values]
+    def sampler(
+        self, indices: Sequence[LinearPredictor], link: Link
+    ) -> CategoricalSampler:
+        """Make the sampler of these arms."""
+        place = self.inputs.clusters, self.inputs.stream
+        return CategoricalSampler(indices, link, self.support, self.codes, *place)

@@ -64,13 +64,7 @@ class Equation:
                 f"{factor.count:,} levels of {factor.name}" for factor in absorbed
             )
             caption += f", with {' and '.join(levels)} absorbed"
-        rows = [
-            (
-                str(name),
-                figure(estimate),
-                figure(std_error),
-                figure(estimate / std_error),
-            )
-            for name, estimate, std_error in self.coefficients().itertuples()
-        ]
+        table = self.coefficients()
+        table["z"] = table["estimate"] / table["std_error"]
+        rows = [(str(name), *map(figure, row)) for name, *row in table.itertuples()]
         return Table(("term", "coef", "std err", "z"), rows, caption=caption)

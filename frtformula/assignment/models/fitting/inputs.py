@@ -11,10 +11,11 @@ from ....formula.variable import Variable
 from ....learners import Learner, cross_fit
 from ....linear.covariates import Covariates
 from ....linear.groups import Groups
+from ....linear.span import Span, WeightedLeastSquares
 from ....notes import Note
 from ....sampling.predictor import LinearPredictor, NormalPosterior
 from ....sampling.sampler import Sampler
-from ....streams import Purpose, key_from
+from ....streams import Purpose, Stream, key_from
 from .equation import Equation
 
 
@@ -58,6 +59,13 @@ class ModelInputs:
         slopes[span.kept] = span.coefficients(np.eye(len(span.kept)))
         moving = slopes[list(self.formula.moving)]
         return replace(index, slopes=moving, coordinates=value @ span.basis)
+
+    def posterior(
+        self, span: Span, weights: np.ndarray, stream: int = Stream.MEAN_POSTERIOR
+    ) -> NormalPosterior:
+        """Give a predictor's posterior, from the information that its weights stand for."""
+        fit = WeightedLeastSquares(span, weights)
+        return NormalPosterior.of(fit, self.stream + stream)
 
     def pinned(
         self, index: LinearPredictor, separated: np.ndarray, sign: Any

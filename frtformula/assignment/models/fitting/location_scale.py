@@ -49,22 +49,17 @@ def fit_location_scale(
         mean, log_sd = _fit_scale(inputs, scale, target, seen, mean, log_sd)
         log_sd += 0.5 * np.log(seen.sum() / df)
         residual = (target - mean) * seen
-        scale_posterior = NormalPosterior.of(
-            WeightedLeastSquares(scale.span, 2.0 * seen),
-            inputs.stream + Stream.SCALE_POSTERIOR,
+        scale_posterior = inputs.posterior(
+            scale.span, 2.0 * seen, Stream.SCALE_POSTERIOR
         )
     residuals = residual * np.exp(-log_sd)
     weights, uncertainty = seen * np.exp(-2 * log_sd), None
     if solver is not None:
-        stream = inputs.stream + Stream.MEAN_POSTERIOR
         if scale is None:  # The weights are the solver's, over the one variance.
-            uncertainty = _rescaled(
-                NormalPosterior.of(solver, stream), unit * np.exp(log_sd[0])
-            )
+            standard = NormalPosterior.of(solver, inputs.stream + Stream.MEAN_POSTERIOR)
+            uncertainty = _rescaled(standard, unit * np.exp(log_sd[0]))
         else:
-            uncertainty = _rescaled(
-                NormalPosterior.of(WeightedLeastSquares(span, weights), stream), unit
-            )
+            uncertainty = _rescaled(inputs.posterior(span, weights), unit)
     mean, score = centre + unit * mean, residual * weights
     log_sd += np.log(unit)
     title = f"Mean of {name}" + ("" if seen.all() else ", where positive")
@@ -99,15 +94,8 @@ def fit_location_scale(
     leverage = 1 - df / seen.sum()
     noise = leverage * np.exp(2 * np.median(log_sd[seen]))
     overfitted = bool(logged and leverage > 0.12 and noise > 0.04)
-    return ModelFit(
-        inputs,
-        sampler,
-        description,
-        equations,
-        residuals=residuals,
-        overfitted=overfitted,
-        remarks=remarks,
-    )
+    fit = ModelFit(inputs, sampler, description, equations, remarks=remarks)
+    return replace(fit, residuals=residuals, overfitted=overfitted)
 
 
 def _rescaled(uncertainty: NormalPosterior, unit: float) -> NormalPosterior:
