@@ -19,6 +19,20 @@ from frtformula import AssignmentWarning, frt
 R_CASES = json.loads((Path(__file__).parent / "r_cases.json").read_text())
 
 
+# `make calibration` sets this, and runs the tests marked as simulations at full length.
+IS_LONG = bool(os.environ.get("FRTFORMULA_LONG"))
+
+
+def runs(full):
+    """Give the number of data sets to simulate: a quarter of `full` in the quick suite."""
+    return full if IS_LONG else max(full // 4, 20)
+
+
+def slack(p, full):
+    """Give the further tolerance that the quick suite needs for a share of `runs(full)`."""
+    return 0 if IS_LONG else margin(p, runs(full), z=1.5)
+
+
 def data_file(name):
     path = Path(os.environ.get("FRTFORMULA_DATA", "")) / name
     if not path.is_file():

@@ -10,7 +10,16 @@ import frtformula as ff
 from frtformula import frt
 from frtformula.report.table import figure
 from tests.checks.test_checks import scenario
-from tests.helpers import margin, ols, quiet, run_call, with_intercept, words_of
+from tests.helpers import (
+    margin,
+    ols,
+    quiet,
+    run_call,
+    runs,
+    slack,
+    with_intercept,
+    words_of,
+)
 
 FORMULA = "y ~ w | x1 + x2 + x3"
 
@@ -25,17 +34,18 @@ def repeated(result, data, **names):
     "name",
     ["curve", "binary curve", "interaction", "heteroskedastic", "step", "wiggle"],
 )
+@pytest.mark.simulation
 def test_the_level_holds_and_the_estimate_is_right(name):
     pvalues, estimates, warned = [], [], []
-    for seed in range(50):
+    for seed in range(runs(50)):
         data = scenario(name, seed).assign(y=lambda d: d.y + 0.5 * d.w)
         result, messages = run_call(f"frt('{FORMULA}', data, null=0.5)", data, seed, 39)
         pvalues.append(result.pvalue)
         estimates.append(result.tidy().estimate[0])
         warned.append(bool(messages))
-    assert np.mean(np.array(pvalues) <= 0.05) <= 0.05 + margin(0.05, 50, z=3)
+    assert np.mean(np.array(pvalues) <= 0.05) <= 0.05 + margin(0.05, runs(50), z=3)
     assert np.mean(estimates) == pytest.approx(0.5, abs=3.5 * stats.sem(estimates))
-    assert np.mean(warned) <= 0.1
+    assert np.mean(warned) <= 0.1 + slack(0.1, 50)
 
 
 def test_a_right_model_is_left_alone():

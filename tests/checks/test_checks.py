@@ -4,7 +4,7 @@ import pytest
 
 import frtformula as ff
 from frtformula import AssignmentWarning, frt
-from tests.helpers import margin, observational, quiet, run_call, words_of
+from tests.helpers import margin, observational, quiet, run_call, runs, slack, words_of
 
 
 def scenario(name, seed, n=300):
@@ -60,9 +60,10 @@ def test_one_warning_with_a_cure_that_runs(name, options, cure):
 
 
 @pytest.mark.parametrize("name", ["curve", "heteroskedastic"])
+@pytest.mark.simulation
 def test_false_rejections_come_with_a_warning_and_the_cure_works(name):
     silent, cured = [], []
-    for seed in range(100):
+    for seed in range(runs(100)):
         data = scenario(name, seed)
         result, messages = run(AS_TYPED.format(""), data, seed)
         silent.append(result.pvalue <= 0.05 and not messages)
@@ -72,11 +73,12 @@ def test_false_rejections_come_with_a_warning_and_the_cure_works(name):
             ).pvalue
             <= 0.05
         )
-    assert np.mean(silent) <= 0.07
-    assert np.mean(cured) <= 0.05 + margin(0.05, 100, z=2.5)
+    assert np.mean(silent) <= 0.07 + slack(0.07, 100)
+    assert np.mean(cured) <= 0.05 + margin(0.05, runs(100), z=2.5)
 
 
 @pytest.mark.parametrize("name", ["dose", "binary", "amount", "arm", "grade"])
+@pytest.mark.simulation
 def test_a_right_model_is_seldom_flagged(name):
     flagged = [
         bool(
@@ -86,9 +88,9 @@ def test_a_right_model_is_seldom_flagged(name):
                 seed,
             )[1]
         )
-        for seed in range(100)
+        for seed in range(runs(100))
     ]
-    assert np.mean(flagged) <= 0.1
+    assert np.mean(flagged) <= 0.1 + slack(0.1, 100)
 
 
 def test_a_misfit_that_cannot_matter_stays_quiet():

@@ -6,7 +6,7 @@ import pytest
 from causaldata import castle, nsw_mixtape
 
 import frtformula as ff
-from tests.helpers import margin, run_call, words_of
+from tests.helpers import margin, run_call, runs, slack, words_of
 
 
 def world(kind, seed, units=12, years=10):
@@ -42,26 +42,27 @@ def world(kind, seed, units=12, years=10):
         ("clustered", "frt('y ~ w', data)"),
     ],
 )
+@pytest.mark.simulation
 def test_false_rejections_are_not_silent_and_the_advice_cures_them(kind, call):
     silent, cured = [], []
-    for seed in range(60):
+    for seed in range(runs(60)):
         result, messages = run_call(call, data := world(kind, seed), seed, 39)
         silent.append(result.pvalue <= 0.05 and not messages)
         if messages:
             cured.append(
                 run_call(messages[0].splitlines()[-1], data, seed, 39)[0].pvalue <= 0.05
             )
-    assert np.mean(silent) <= 0.05
-    assert np.mean(cured) <= 0.05 + margin(0.05, 60, z=2.5)
+    assert np.mean(silent) <= 0.05 + slack(0.05, 60)
+    assert np.mean(cured) <= 0.05 + margin(0.05, runs(60), z=2.5)
 
 
 @pytest.mark.parametrize("kind", ["independent", "randomized rows"])
+@pytest.mark.simulation
 def test_independent_rows_are_quiet(kind):
     call = "frt('y ~ w | C(year)', data, assignment=Complete())"
-    assert (
-        np.mean([bool(run_call(call, world(kind, s), s, 1)[1]) for s in range(150)])
-        <= 0.04
-    )
+    assert np.mean(
+        [bool(run_call(call, world(kind, s), s, 1)[1]) for s in range(runs(150))]
+    ) <= 0.04 + slack(0.04, 150)
 
 
 @pytest.mark.parametrize(

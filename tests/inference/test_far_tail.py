@@ -140,3 +140,18 @@ def test_a_tail_that_cannot_be_sampled_says_so(trial):
     with pytest.warns(ff.FRTWarning, match="cannot be trusted.*n_resamples=999999"):
         found = result.tail_pvalues().iloc[0]
     assert (found.pvalue, found.trusted) == (result.pvalue, False)
+
+
+def test_a_callable_statistic_has_the_tail_of_the_one_that_it_copies():
+    rng = np.random.default_rng(0)
+    w = rng.permutation(60) % 2
+    data, options = (
+        {"w": w, "y": 1.1 * w + rng.normal(size=60)},
+        {"n_resamples": 99, "rng": 0},
+    )
+    own, named = (
+        ff.frt("y ~ w", data, statistic=statistic, **options).tail_pvalues().iloc[0]
+        for statistic in (lambda y, w, x: abs(y @ (w - 0.5)), "coefficient")
+    )
+    assert own.method == "importance sampling"
+    assert own.pvalue == pytest.approx(named.pvalue, rel=0.1)

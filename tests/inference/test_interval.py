@@ -3,7 +3,7 @@ import pytest
 
 import frtformula as ff
 from frtformula import FRTError, FRTWarning, frt
-from tests.helpers import correlation, margin, observational, quiet
+from tests.helpers import correlation, margin, observational, quiet, runs
 
 
 class TestIntervals:
@@ -47,9 +47,10 @@ class TestIntervals:
         np.testing.assert_allclose(both.loc["y2"], alone.loc["y2"], atol=1e-5)
 
     @pytest.mark.parametrize("assignment", [None, ff.Complete()])
+    @pytest.mark.simulation
     def test_coverage(self, assignment):
         covered = []
-        for seed in range(400):
+        for seed in range(runs(400)):
             data = observational(100, seed)
             w = data.amount if assignment is None else data.amount.to_numpy()[::-1]
             data = data.assign(w=w, y=data.y + 0.7 * w)
@@ -65,7 +66,9 @@ class TestIntervals:
                 .iloc[0]
             )
             covered.append(lower <= 0.7 <= upper)
-        assert np.mean(covered) == pytest.approx(0.95, abs=margin(0.95, 400, z=2.5))
+        assert np.mean(covered) == pytest.approx(
+            0.95, abs=margin(0.95, runs(400), z=2.5)
+        )
 
     @pytest.mark.parametrize(
         "statistic", ["posterior", "coefficient", "robust", "rank"]

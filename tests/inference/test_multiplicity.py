@@ -5,7 +5,7 @@ from statsmodels.stats.multitest import multipletests
 
 from frtformula import frt
 from frtformula.engine import counting
-from tests.helpers import margin
+from tests.helpers import margin, runs
 
 
 class TestMultiplicity:
@@ -67,6 +67,7 @@ class TestMultiplicity:
         )
 
     @pytest.mark.parametrize("method", ["westfall-young", "max-t"])
+    @pytest.mark.simulation
     def test_family_wise_error(self, method):
         errors = [
             (
@@ -78,9 +79,11 @@ class TestMultiplicity:
                 ).adjusted_pvalues(method)[1:]
                 <= 0.05
             ).any()
-            for seed in range(500)
+            for seed in range(runs(500))
         ]
-        assert np.mean(errors) == pytest.approx(0.05, abs=margin(0.05, 500, z=2.5))
+        assert np.mean(errors) == pytest.approx(
+            0.05, abs=margin(0.05, runs(500), z=2.5)
+        )
 
     def test_replicates_that_were_not_kept_are_replayed(self, monkeypatch):
         data = self.data(0, 40, [0.5, 0.5, 0, 0])

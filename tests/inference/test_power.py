@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import frtformula as ff
-from tests.helpers import margin, quiet
+from tests.helpers import margin, quiet, runs
 
 
 def experiment(n, seed=0):
@@ -74,6 +74,7 @@ def test_a_small_design_is_listed():
         ("ratio(clicks, views)", 0.1, {"assignment": ff.Complete()}),
     ],
 )
+@pytest.mark.simulation
 def test_power_agrees_with_running_the_test_again_and_again(outcome, effect, options):
     data, formula = experiment(60), f"{outcome} ~ w | x"
     result = quiet(formula, data, rng=0, **options)
@@ -88,11 +89,11 @@ def test_power_agrees_with_running_the_test_again_and_again(outcome, effect, opt
             **options,
         ).pvalue
         <= 0.05
-        for k, w in enumerate(result.assignment.sample(200, rng=1))
+        for k, w in enumerate(result.assignment.sample(runs(200), rng=1))
     ]
     power = result.power(effect).iloc[0, 0]
     assert 0.25 < power < 0.85
-    assert abs(np.mean(rejected) - power) < margin(power, 200, 3)
+    assert abs(np.mean(rejected) - power) < margin(power, runs(200), 3)
 
 
 def test_small_levels_and_few_replicates():

@@ -9,7 +9,15 @@ from sklearn.linear_model import LinearRegression
 
 import frtformula as ff
 from frtformula import FRTError, frt
-from tests.helpers import confounded, margin, observational, quiet, with_intercept
+from tests.helpers import (
+    IS_LONG,
+    confounded,
+    margin,
+    observational,
+    quiet,
+    runs,
+    with_intercept,
+)
 
 
 @pytest.mark.parametrize(
@@ -22,9 +30,10 @@ from tests.helpers import confounded, margin, observational, quiet, with_interce
         ("amount", ff.TwoPart()),
     ],
 )
+@pytest.mark.simulation
 def test_the_level_holds_at_the_true_zeta(name, model):
     plain, tilted = [], []
-    for seed in range(100):
+    for seed in range(runs(100)):
         result = quiet(
             f"y ~ {name} | x",
             confounded(200, seed),
@@ -39,8 +48,8 @@ def test_the_level_holds_at_the_true_zeta(name, model):
             .item()
         )
     assert np.mean(np.array(plain) <= 0.05) > 0.6
-    assert np.mean(np.array(tilted) <= 0.05) <= 0.05 + margin(0.05, 100, z=2.5)
-    assert np.mean(tilted) == pytest.approx(0.5, abs=0.1)
+    assert np.mean(np.array(tilted) <= 0.05) <= 0.05 + margin(0.05, runs(100), z=2.5)
+    assert np.mean(tilted) == pytest.approx(0.5, abs=1 / np.sqrt(runs(100)))
 
 
 def test_two_part_is_the_papers_sampler():
@@ -152,7 +161,9 @@ def test_matched_pairs_order_the_latent(darwin, clustered):
 @pytest.mark.parametrize(
     ("n", "strength"), [(50, 0.75), (2000, 0.3), (2000, 0.97), (100_000, 0.2)]
 )
+@pytest.mark.simulation
 def test_the_curve_agrees_with_direct_monte_carlo(n, strength):
+    n = n if IS_LONG else min(n, 20_000)
     result = quiet(
         "y ~ dose | x", confounded(n, 0, strength, strength), n_resamples=99, rng=0
     )

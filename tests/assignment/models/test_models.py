@@ -12,7 +12,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import frtformula as ff
 from frtformula import AssignmentWarning, FRTError, frt
 from frtformula.assignment.models.fitting import newton
-from tests.helpers import margin, observational, quiet, with_intercept
+from tests.helpers import margin, observational, quiet, runs, slack, with_intercept
 
 FAMILIES = {
     "dose": ff.Gaussian,
@@ -179,9 +179,10 @@ class TestEveryFamily:
         )
         assert stats.kstest(z, "norm").pvalue > 0.001
 
+    @pytest.mark.simulation
     def test_level_under_a_wrong_outcome_model_and_power(self, name):
         rejections = []
-        for seed in range(200):
+        for seed in range(runs(200)):
             data = observational(200, seed)
             null = data.y + np.exp(data.x1 / 2) - data.x2**2 / 2
             w = as_numbers(
@@ -197,8 +198,8 @@ class TestEveryFamily:
             )
             rejections.append(result.pvalues <= 0.05)
         size, power = np.mean(rejections, axis=0)
-        assert size <= 0.05 + margin(0.05, 200, z=2.5)
-        assert power > 0.9
+        assert size <= 0.05 + margin(0.05, runs(200), z=2.5)
+        assert power > 0.9 - slack(0.9, 200)
 
     def test_the_posterior_doubles_the_variance_of_fitted_directions(self, study, name):
         # A sum along a covariate varies as much through the parameters as by noise.
@@ -369,9 +370,10 @@ class TestSeveralTreatments:
         share = draws[..., 1][draws[..., 0] == "b"].astype(float).mean()
         assert share == pytest.approx(data.binary[data.arm == "b"].mean(), abs=0.03)
 
+    @pytest.mark.simulation
     def test_level(self):
         p = []
-        for seed in range(150):
+        for seed in range(runs(150)):
             data = observational(150, seed)
             data = data.assign(dose=data.dose + data.binary, y=data.y + data.x1**2 / 2)
             p.append(
@@ -379,7 +381,7 @@ class TestSeveralTreatments:
                     "y ~ binary * dose | x1 + x2", data, n_resamples=39, rng=seed
                 ).pvalue
             )
-        assert np.mean(np.array(p) <= 0.05) <= 0.05 + margin(0.05, 150, z=2.5)
+        assert np.mean(np.array(p) <= 0.05) <= 0.05 + margin(0.05, runs(150), z=2.5)
 
 
 class TestNoOverlap:
