@@ -201,7 +201,7 @@ def check_support(features: Features, parts: Sequence[Support]) -> None:
     """Refuse a call whose features conflict, or that one of its parts does not support.
 
     The source of sums comes first among the `parts`. The statistic comes last, so that the
-    default one is advised only where nothing else stands in its way.
+    default one is advised only where nothing else is known to stand in its way.
     """
     for feature, cause, ways in _refusals(features, parts):
         if other := _INSTEAD.get(feature):

@@ -8,7 +8,7 @@ from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..setting import Setting
 from ..sums.source import Influence
-from ..support import EVERYTHING, Feature
+from ..support import EVERYTHING
 from .base import Estimator
 
 
@@ -21,7 +21,7 @@ class LeastSquares(Estimator):
 
     name = "least squares"
     estimand = "a constant effect"
-    supports = EVERYTHING - {Feature.RECEIVED, Feature.RATIO}
+    supports = EVERYTHING
 
     def __init__(self, setting: Setting, robust: bool = False) -> None:
         super().__init__(setting)
