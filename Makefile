@@ -2,12 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The folder of real data. Without it the demo downloads the lottery, and some tests skip.
+export FRTFORMULA_DATA ?= $(abspath $(wildcard ../shared/data))
 
 .PHONY: demo test lint docs vignettes benchmarks calibration
 .PRECIOUS: $(VENV)/.with-%
 
-demo: $(VENV)/.base
-	$(BIN)/python vignettes/getting_started.py
+demo: $(VENV)/.with-datasets
+	$(BIN)/python vignettes/_demo.py
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -22,6 +24,7 @@ docs: $(VENV)/.with-docs
 
 vignettes: $(VENV)/.with-test
 	$(BIN)/python vignettes/_render.py
+	$(BIN)/python docs/_support_table.py
 
 benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.peers
@@ -33,7 +36,8 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.avx2 peers
 	$(BIN)/python -m benchmarks.partitions
 
-calibration: $(VENV)/.with-benchmarks
+calibration: $(VENV)/.with-test $(VENV)/.with-benchmarks
+	FRTFORMULA_LONG=1 $(BIN)/python -m pytest -q -n auto -m simulation
 	$(BIN)/python -m benchmarks.calibration
 
 $(VENV)/.base: pyproject.toml

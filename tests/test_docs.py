@@ -9,6 +9,7 @@ import pytest
 
 import frtformula
 from tests.helpers import data_file
+from vignettes import _demo
 from vignettes._render import render
 
 ROOT = Path(__file__).parents[1]
@@ -35,7 +36,7 @@ def test_code_blocks_run_and_print_what_is_shown(page):
             script = (ROOT / ".ci" / "run").read_text()
             assert all(f"\n{line}" in script for line in code.splitlines())
         else:
-            assert language in ("{include}", "{toctree}", "{eval-rst}")
+            assert language in ("{include}", "{toctree}", "{eval-rst}", "{code-block}")
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists()
 
@@ -62,3 +63,25 @@ def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch
 def test_the_version_is_the_same_everywhere():
     assert f"version: {frtformula.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert f"## {frtformula.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+
+
+def test_the_demo_gives_the_papers_numbers(tmp_path, monkeypatch, capsys):
+    data_file("lottery.RData")
+    monkeypatch.chdir(tmp_path)
+    _demo.main()
+    rows = re.findall(
+        r"^earn\d +(0\.\d{4}) +(0\.\d{4}) +0\.\d{4}$", capsys.readouterr().out, re.M
+    )
+    assert len(rows) == 7
+    assert all(abs(float(ours) - float(paper)) < 0.0004 for ours, paper in rows)
+
+
+def test_the_demo_falls_back_on_simulated_players(tmp_path, monkeypatch, capsys):
+    def unreachable():
+        raise frtformula.FRTError("The download failed.")
+
+    monkeypatch.setattr(frtformula.datasets, "load_lottery", unreachable)
+    monkeypatch.chdir(tmp_path)
+    _demo.main()
+    assert "simulated players" in capsys.readouterr().out
+    assert (tmp_path / "figures" / "sensitivity.png").is_file()
