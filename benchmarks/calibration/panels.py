@@ -64,7 +64,7 @@ PANEL, PERMUTED = (
     ", assignment=Complete()",
 )
 WORLDS = {
-    "Castle's paths, shuffled": (
+    "Castle's histories, shuffled": (
         states,
         [
             PANEL,

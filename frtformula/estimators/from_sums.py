@@ -13,12 +13,13 @@ from .base import Estimator
 class SumsEstimator(Estimator):
     """Declares what each row brings, and maps the arms' sums to an estimate and a variance.
 
-    The same map serves the observed data and every replicate.
+    The same map serves the observed data and every replicate. With two arms, `step` is
+    the difference in the treatment's value between them.
     """
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        y = setting.fit.y
+        y, self.step = setting.fit.y, np.ptp(setting.fit.w)
         columns = self.columns(y - y.mean(axis=0))  # Sums of raw squares would cancel.
         self._ends = np.cumsum([part.shape[1] for part in columns])[:-1]
         self._sums = ArmSums(setting.replicates, setting.fit.w, np.hstack(columns))

@@ -124,4 +124,4 @@ class InverseProbability(SumsEstimator):
         inner = np.concatenate([zy.reshape(-1, size, count).swapaxes(0, 1), wy[None]])
         floor = 1e-9 * np.einsum("jjb->jb", cross) + 1e-12 * self._untreated[0]
         z, factor = whiten(cross, inner, floor)
-        return z[-1] / factor[-1, -1] / np.ptp(fit.w), None
+        return z[-1] / factor[-1, -1] / self.step, None

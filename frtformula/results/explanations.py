@@ -7,8 +7,8 @@ import numpy as np
 from ..checks.finding import Finding
 from ..data.frame import Frame
 from ..estimators.base import Estimator
+from ..estimators.from_sums import SumsEstimator
 from ..estimators.ipw import (
-    InverseProbability,
     inverse_weights,
     propensity_scores,
     weighted_least_squares,
@@ -77,12 +77,16 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         notes += _on_instrument(frame, evaluator.setting)
     if clusters is not None:
         notes.append(f"The standard error is clustered by {clusters.name}.")
+    if isinstance(estimator := evaluator.estimator, SumsEstimator):
+        notes.append(
+            f"The estimator is {estimator.name}, and estimates {estimator.estimand}."
+        )
     if not evaluator.tests_estimate:
         notes.append(
             "The coefficient and its error are those of least squares, for reference. "
             "They are not what the statistic and the p-value measure."
         )
-    return notes + _on_unequal_propensities(evaluator.estimator)
+    return notes + _on_unequal_propensities(estimator)
 
 
 def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
@@ -115,8 +119,6 @@ def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
 def _on_unequal_propensities(estimator: Estimator) -> list[str]:
     """Say if least squares, which favours even splits, is far from the average effect."""
     setting = estimator.setting
-    if isinstance(estimator, InverseProbability):
-        return ["Each replicate weights a unit by one over the probability of its arm."]
     is_plain = type(estimator) is LeastSquares and not setting.fit.nuisance
     if setting.is_modelled or not is_plain or setting.replicates.expected() is None:
         return []

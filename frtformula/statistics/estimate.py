@@ -22,9 +22,7 @@ class Estimate(Statistic):
 
     @property
     def _support(self) -> Support:
-        return declared(
-            f"The {self.name}", self.estimator.supports, self.estimator.hints
-        )
+        return declared(self.name, self.estimator.supports, self.estimator.hints)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Estimates(self.estimator(setting), self.name)
