@@ -75,7 +75,7 @@ def _cause(finding: Finding) -> str:
             f"{finding.size:.2g} times its variance."
         )
     message = (
-        "The treatment's variance varies with the outcome's, so the statistic has about "
+        "The treatment's variance changes with the outcome's, so the statistic has about "
         f"{finding.size:.2g} times the variance of its replicates."
     )
     if (

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MEANINGS = {
     Check.CURVATURE: "curves and interactions that the mean model misses and the outcome "
     "shares. Its size is the statistic's shift, in standard errors.",
-    Check.HETEROSKEDASTICITY: "a treatment whose variance varies with the outcome's. Its size "
+    Check.HETEROSKEDASTICITY: "a treatment whose variance follows the outcome's. Its size "
     "is the statistic's variance over that of its replicates.",
     Check.DEPENDENCE: "rows that are redrawn one by one, but whose treatments and outcomes are "
     "both correlated. Its size is the factor on the statistic's variance.",

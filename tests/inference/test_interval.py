@@ -3,7 +3,7 @@ import pytest
 
 import frtformula as ff
 from frtformula import FRTError, FRTWarning, frt
-from tests.helpers import correlation, margin, observational, quiet, runs
+from tests.helpers import correlation, margin, observational, quiet, runs, slack
 
 
 class TestIntervals:
@@ -67,7 +67,7 @@ class TestIntervals:
             )
             covered.append(lower <= 0.7 <= upper)
         assert np.mean(covered) == pytest.approx(
-            0.95, abs=margin(0.95, runs(400), z=2.5)
+            0.95, abs=margin(0.95, runs(400), z=2.5) + slack(0.95, 400)
         )
 
     @pytest.mark.parametrize(

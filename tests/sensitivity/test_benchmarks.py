@@ -21,7 +21,7 @@ class TestBenchmarks:
         )
         assert table.covariate.tolist() == ["x1", "x2", "arm", "C(site)"]
         for row in table.itertuples():
-            others = " + ".join(table.covariate.drop(row.LinearPredictor))
+            others = " + ".join(table.covariate.drop(row.Index))
             for name, got in [("dose", row.zeta_w), ("y", row.zeta_y)]:
                 full, short = (
                     smf.ols(f"{name} ~ {others}{more}", study).fit()

@@ -234,7 +234,7 @@ def test_castle():
     )
     assert result.tidy().estimate[0] == pytest.approx(0.069, abs=5e-4)
     assert result.pvalue == pytest.approx(0.21, abs=0.03)
-    assert "which unit got which path is as good as random" in words_of(result)
+    assert "which unit got which history is as good as random" in words_of(result)
     assert not result.check().tidy().flagged.any()
 
 

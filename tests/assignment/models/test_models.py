@@ -474,8 +474,8 @@ def test_long_data_with_a_separated_corner_fit_as_short_data_do(family, monkeypa
     )
     fast = fitted()
     assert local_steps
-    assert plain.certain[x > 2.45].all() and not plain.certain[x < 2].any()
-    np.testing.assert_array_equal(fast.certain[x > 2.45], plain.certain[x > 2.45])
+    assert plain.separated[x > 2.45].all() and not plain.separated[x < 2].any()
+    np.testing.assert_array_equal(fast.separated[x > 2.45], plain.separated[x > 2.45])
     np.testing.assert_allclose(
         fast.equations[0].score, plain.equations[0].score, atol=1e-5
     )

@@ -83,7 +83,7 @@ def fit_location_scale(
     )
     description = "model" if learnt else f"{'log-linear' if logged else 'linear'} model"
     remarks = []
-    description += f" with {'resampled residuals' if empirical else 'normal residuals'}"
+    description += f" with {'resampled residuals' if empirical else 'normal errors'}"
     if scale is not None:
         description += (
             f" whose variance depends on {', '.join(scale.labels) or 'nothing'}"
