@@ -1,19 +1,34 @@
 """Samplers that make their replicates a page at a time."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..formula.variable import Variable
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
+from ..linear.groups import Groups, by_unit
 from .batch import Batch
 from .sampler import Sampler, to_tile
 
 
 class Paged(Sampler):
-    """A page's size depends on the data alone, so batches do not change replicates."""
+    """A page's size depends on the data alone, so batches do not change replicates.
+
+    `observed` is the data's own assignment, ``[unit, variable]``, with codes for labels.
+    """
 
     whole = True
+
+    def __init__(self, variables: Sequence[Variable], clusters: Groups | None) -> None:
+        values = np.column_stack([variable.values for variable in variables])
+        self.observed = by_unit(values, clusters)
+        self.units, self.width = self.observed.shape
+        self.unit_of_row = None if clusters is None else clusters.codes
+        if self.width == 1 and (labels := variables[0].labels) is not None:
+            self.support = np.arange(len(labels), dtype=float)[:, None]
+            self.codes = variables[0].values.astype(np.intp)
 
     @property
     def page_size(self) -> int:

@@ -83,6 +83,7 @@ class Replicates:
         )
         self.cells = None if self.by_unit else ColumnTable.of(sampler, derived, w)
         self.derived, self.table = derived, None
+        assert derived or sampler.support is not None or sampler.width == self.terms
         if sampler.support is not None and self.by_unit:
             codes, support = sampler.codes[used], sampler.support
             if subset is not None or np.bincount(codes, minlength=len(support)).all():

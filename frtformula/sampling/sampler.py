@@ -21,8 +21,9 @@ KernelCall = tuple[Callable[..., None], tuple[Any, ...]]
 class Sampler(ABC):
     """Draws the treatment of `units` units: rows, or clusters of rows.
 
-    Only `fill` is required. Sensitivity analysis needs it to follow the batch's tilt, and
-    pairwise tests need `between`; the design declares both. The rest are shortcuts.
+    `fill` is required, and so are `support` and `codes` for a treatment with labels.
+    Sensitivity analysis needs `fill` to follow the batch's tilt, and pairwise tests need
+    `between`; the design declares both. The other methods are shortcuts.
 
     Attributes
     ----------

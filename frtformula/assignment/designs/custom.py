@@ -15,7 +15,7 @@ from ...errors import FRTError
 from ...formula.variable import Variable
 from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
-from ...linear.groups import Groups, by_unit
+from ...linear.groups import Groups
 from ...notes import Remark
 from ...sampling.batch import Batch
 from ...sampling.paged import Paged
@@ -115,18 +115,12 @@ def _encode(values: np.ndarray, variable: Variable) -> np.ndarray:
 
 class _Supplied(Paged):
     def __init__(self, draws: Any, frame: Frame, clusters: Groups | None) -> None:
-        self.units = frame.nobs
-        self.width = len(frame.variables)
+        super().__init__(frame.variables, clusters)
         self._clusters = clusters
-        if clusters is not None:
-            self.units, self.unit_of_row = clusters.count, clusters.codes
         self._variables, self._kept = frame.variables, frame.kept
         self._function: Callable[..., Any] | None = draws if callable(draws) else None
         self.calls_user = callable(draws)
         self.array = np.empty(0) if callable(draws) else self._read(draws)
-        if self.width == 1 and (labels := frame.variables[0].labels) is not None:
-            self.support = np.arange(len(labels), dtype=float)[:, None]
-            self.codes = frame.variables[0].values.astype(np.intp)
 
     def _read(self, draws: np.ndarray) -> np.ndarray:
         shape, rows, used = draws.shape, len(self._kept), int(self._kept.sum())
@@ -170,10 +164,8 @@ class _Supplied(Paged):
     def enumerated(self, limit: int) -> Enumeration | None:
         if self._function is not None or len(self.array) > limit:
             return None
-        observed = np.column_stack([variable.values for variable in self._variables])
-        observed = by_unit(observed, self._clusters)
-        tolerance = 1e-6 * np.ptp(observed, axis=0)  # The data may be single precision.
-        exact = any((np.abs(row - observed) <= tolerance).all() for row in self.array)
+        tolerance = 1e-6 * np.ptp(self.observed, axis=0)  # It may be single precision.
+        exact = any((abs(row - self.observed) <= tolerance).all() for row in self.array)
         return _EachOnce(self, self.array, exact)
 
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:
