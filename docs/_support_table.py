@@ -43,7 +43,11 @@ INTRODUCTION = """\
 
 Most designs, statistics, outcomes and options can be used together. This page lists the
 combinations that cannot. Each raises an `FRTError` that names a way out. For example,
-`conf_int()` on three arms asks you to keep the rows of two arms."""
+`conf_int()` on three arms asks you to keep the rows of two arms.
+
+A few limits depend on the data, and are not in these tables. `"ipw"` needs an assignment that
+draws two values, `Custom` draws a numeric treatment as numbers and not as arms, and
+[Dask](dask.md) refuses terms that need all rows at once."""
 
 
 def phrase(feature):

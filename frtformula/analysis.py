@@ -86,7 +86,10 @@ def _prepare(
     )
     design = request.choose(typed)
     features |= of_formula(typed)
-    supports = reader.support, design._support, estimator_support(features)
+    assigned = design._support
+    if not request.named:
+        assigned = assigned._replace(name=f"The default assignment ({assigned.name})")
+    supports = reader.support, assigned, estimator_support(features)
     check_support(features, [*supports, statistic])
 
     structure = None

@@ -1,8 +1,9 @@
 """What combines with what.
 
 Each statistic, estimator, design and source of sums declares the features that it supports,
-and `CONFLICTS` lists the features that exclude each other. `check_support` is the one place
-where a combination is refused. The manual's table is generated from these declarations.
+and `CONFLICTS` lists the features that exclude each other. `check_support` refuses the rest,
+and the manual's table is generated from the same declarations. What depends on the values in
+the data, or on one term of the formula, is refused where it is found.
 """
 
 import itertools
@@ -11,6 +12,8 @@ from enum import Enum
 from typing import NamedTuple
 
 from .errors import FRTError
+
+_ONE_TERM = "test a single term, or keep the rows of two arms"
 
 
 class Feature(Enum):
@@ -29,11 +32,15 @@ class Feature(Enum):
     WEIGHTS = "weights=", "drop weights="
     RECEIVED = "received=", "drop received= to test the offer itself"
     CLUSTERS = "clusters", "give the data one row for each cluster"
+    BLOCKS = "blocks", "test one block at a time"
     COVARIATES = (
-        "covariates or blocks",
-        "test one subgroup or block, with no covariates",
+        "covariates",
+        "drop them, in a design with one probability for all units",
     )
-    NO_BLOCKS = "a design without blocks", "name them, as in Complete(blocks='pair')"
+    NO_BLOCKS = (
+        "a design without blocks",
+        "name the blocks, as in Complete(blocks='pair')",
+    )
     RATIO = "a ratio of sums", "test its two sums as separate outcomes"
     SURVIVAL = "a censored outcome", "test survival to a fixed time"
     NOMINAL = "an unordered outcome", "test one value, as in I({0} == {1!r})"
@@ -45,18 +52,13 @@ class Feature(Enum):
         "test each subgroup on its own rows",
     )
     HISTORIES = "a panel's treatment histories", "give the data one row for each unit"
-    SEVERAL_TERMS = (
-        "a treatment of several columns",
-        "keep the rows of two arms and a treatment of one column",
-    )
-    SEVERAL_EFFECTS = (
-        "several effects",
-        "keep the rows of two arms and a treatment of one column",
-    )
+    SEVERAL_TERMS = "a treatment of several columns", _ONE_TERM
+    # The same, but for received=, where several instruments estimate one effect.
+    SEVERAL_EFFECTS = "several effects", _ONE_TERM
     DOSE = "a dose", "keep the rows of two of its values"
     NOT_TWO_ARMS = "a treatment that is not drawn as two arms", "keep two arms' rows"
     NO_ARMS = (
-        "a treatment that is not drawn as 30 arms or fewer",
+        "a treatment that is drawn as numbers, or has over 30 arms",
         "put the arms in one column of labels, cutting a dose with pandas.cut",
     )
     CONF_INT = "conf_int()", ""
@@ -83,10 +85,10 @@ ON_ROWS = frozenset(
 )
 # What an estimator supports if it declares nothing: two arms, with no covariates.
 BASIC = ONE_SIDED | CONSTANT_EFFECT | ON_ROWS | {F.EFFECT_PLOT, F.SEVERAL_OUTCOMES}
-# These matter only in conflicts, or to a part that takes them out.
+# These are no burden to an estimator. Only a conflict or a special statistic refuses them.
 BASIC |= {F.NO_BLOCKS, F.NO_ARMS, F.NOT_TWO_ARMS, F.SEVERAL_EFFECTS, F.INTERACTION}
-# What a statistic supports if it declares nothing: what the replicates see to themselves.
-USUAL = BASIC | {F.COVARIATES, F.CLUSTERS, F.DOSE, F.ROW_TERMS, F.HISTORIES}
+# What a statistic supports if it declares nothing. The draws alone keep its test valid here.
+USUAL = BASIC | {F.COVARIATES, F.BLOCKS, F.CLUSTERS, F.DOSE, F.ROW_TERMS, F.HISTORIES}
 # What the least-squares fit of each replicate can serve.
 LINEAR = USUAL | {F.WEIGHTS, F.NUISANCE, F.SEVERAL_TERMS, F.ROSENBAUM}
 LINEAR |= {F.RECEIVED, F.RATIO, F.SURVIVAL}
@@ -157,7 +159,7 @@ CONFLICTS = (
     Conflict(
         (F.HISTORIES,), {F.PAIRWISE, F.ROSENBAUM}, "a unit is not in a single arm"
     ),
-    Conflict((F.NO_ARMS,), {F.PAIRWISE}, "it redraws the units of two arms"),
+    Conflict((F.NO_ARMS,), {F.PAIRWISE}, "each pair of arms is redrawn on its own"),
     *(
         Conflict(
             (given,), {F.ROSENBAUM}, "it bounds a sum over the treated of matched sets"

@@ -128,7 +128,7 @@ def test_every_cell_runs_or_names_a_way_out(design):
 
 
 def test_the_way_to_an_interval_for_three_arms_gives_one():
-    with pytest.raises(ff.FRTError, match="Keep the rows of two arms") as refusal:
+    with pytest.raises(ff.FRTError, match="keep the rows of two arms") as refusal:
         ff.frt("y ~ arm", DATA, rng=0).conf_int()
     assert "pairwise" not in str(refusal.value)
     two = ff.frt("y ~ arm", DATA.query("arm != 'c'"), rng=0)

@@ -27,7 +27,8 @@ from .models.fitting.inputs import ModelFit
 _OF_DESIGNS = {
     Feature.PARTITIONS: Hint(
         "only Complete and Bernoulli can draw each partition on its own",
-        "name the design, as in assignment=Complete() or Bernoulli('probability_column')",
+        "name an experiment's design, as in assignment=Complete(); for an observational "
+        "study, fit the probabilities yourself and pass Bernoulli('probability_column')",
     ),
     Feature.SENSITIVITY: Hint(
         "a confounder tilts the assignment's noise, and it has none that can be tilted",

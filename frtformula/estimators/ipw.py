@@ -68,7 +68,7 @@ class InverseProbability(SumsEstimator):
     name = "inverse-probability weighting"
     estimand = "the average effect on the units that could be in either arm"
     supports = BASIC | {Feature.COVARIATES, Feature.CLUSTERS, Feature.WEIGHTS}
-    supports |= {Feature.RECEIVED, Feature.SURVIVAL}
+    supports |= {Feature.BLOCKS, Feature.RECEIVED, Feature.SURVIVAL}
     hints = dict.fromkeys(
         [Feature.DOSE, Feature.SEVERAL_TERMS, Feature.HISTORIES, Feature.ROW_TERMS],
         Hint(

@@ -60,7 +60,7 @@ class PartitionSums(SumSource):
         "A Dask DataFrame",
         (BASIC - ON_ROWS)
         | {Feature.PARTITIONS, Feature.COVARIATES, Feature.CLUSTERS, Feature.WEIGHTS}
-        | {Feature.RATIO, Feature.SEVERAL_TERMS, Feature.DOSE},
+        | {Feature.BLOCKS, Feature.RATIO, Feature.SEVERAL_TERMS, Feature.DOSE},
         Feature.PARTITIONS.way_out,
         dict.fromkeys(ON_ROWS, Hint("it needs all rows at once")),
     )
@@ -74,7 +74,7 @@ class PartitionSums(SumSource):
         table: np.ndarray,
     ) -> None:
         self._passes, self._layout = passes, layout
-        self._sketch, self._dealer = sketch, drawing
+        self._sketch, self._drawing = sketch, drawing
         self._root, self._steps = np.sqrt(sketch.scale), table[1:] - table[0]
 
     @cached_property
@@ -84,7 +84,7 @@ class PartitionSums(SumSource):
         The first are columns ``[term, row]`` with the replicates' own products.
         """
         sketch, steps = self._sketch, self._steps
-        by_arm = self._add(partial(sums.by_arm, drawing=self._dealer))
+        by_arm = self._add(partial(sums.by_arm, drawing=self._drawing))
         sizes = by_arm[:, 0] * sketch.scale
         means = steps.T @ sizes / sketch.nobs
         squares = np.einsum("aj,ak,ar->jkr", steps, steps, sizes)
@@ -104,7 +104,7 @@ class PartitionSums(SumSource):
         self, fit: Regression, replicates: Replicates, clusters: Groups | None
     ) -> Callable[[Draws], ScoreSums]:
         """Take the slopes from the sums, and their variances from one more pass."""
-        projection, size = self.projection(fit, replicates, fit.r), self._dealer.size
+        projection, size = self.projection(fit, replicates, fit.r), self._drawing.size
         moments = projection.moments(Draws(0, 0, size, Workspace()))
         fits, basis = ReplicateFits.of(*projection.solve(moments)), fit.x.span.basis
         w, means, *_ = self.replicates
@@ -113,7 +113,7 @@ class PartitionSums(SumSource):
         padding = ((0, 0), (0, 0), (0, -size % LANES))
         add = partial(
             sums.meat,
-            drawing=self._dealer,
+            drawing=self._drawing,
             steps=self._steps @ projection.standard * self._root,
             basis=np.column_stack([np.eye(len(columns), 1) * self._root, columns]),
             fitted=np.pad(np.tensordot(projection.standard.T, fitted, 1), padding),

@@ -96,7 +96,9 @@ def declared(
     name: str, features: frozenset[Feature], hints: Hints | None = None
 ) -> Support:
     """Make a statistic's declaration."""
-    on_dask = {Feature.PARTITIONS: Hint("it must follow from sums over the rows")}
+    on_dask = {
+        Feature.PARTITIONS: Hint("the partitions add up only the sums of least squares")
+    }
     return Support(
         name, features, "use the default statistic", {**on_dask, **(hints or {})}
     )

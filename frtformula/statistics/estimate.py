@@ -7,7 +7,7 @@ import numpy as np
 from ..estimators.from_sums import SumsEstimator
 from ..sampling.batch import Draws
 from ..setting import Setting
-from ..support import Support
+from ..support import Feature, Support
 from .base import Evaluator, Statistic, declared
 from .linear import directed
 from .studentised import Studentised
@@ -22,7 +22,8 @@ class Estimate(Statistic):
 
     @property
     def _support(self) -> Support:
-        return declared(self.name, self.estimator.supports, self.estimator.hints)
+        in_memory = self.estimator.supports - {Feature.PARTITIONS}
+        return declared(self.name, in_memory, self.estimator.hints)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Estimates(self.estimator(setting), self.name)

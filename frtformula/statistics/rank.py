@@ -10,10 +10,11 @@ from ..errors import FRTError
 from ..linear.groups import Groups
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
-from ..support import LINEAR, Feature, Support
+from ..support import LINEAR, Feature, Hint, Support
 from .base import Evaluator, Statistic, declared
 from .linear import Linear, directed
 
+_HINTS = {Feature.NO_BLOCKS: Hint("it ranks by block", "use Rank('pooled')")}
 _NAMES = {
     "pooled": "midranks",
     "within": "ranks within blocks",
@@ -62,7 +63,7 @@ class Rank(Statistic):
     @property
     def _support(self) -> Support:
         own = LINEAR if self.method == "pooled" else LINEAR - {Feature.NO_BLOCKS}
-        return declared(f"Rank({self.method!r})", own)
+        return declared(f"Rank({self.method!r})", own, _HINTS)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         fit, blocks = setting.fit, setting.blocks

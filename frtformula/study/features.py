@@ -60,6 +60,7 @@ def of_design(frame: Frame, mechanism: Mechanism, setting: Setting) -> Features:
         {
             Feature.CLUSTERS: mechanism.clusters,
             Feature.COVARIATES: setting.all_covariates.labels,
+            Feature.BLOCKS: mechanism.blocks,
             Feature.NO_BLOCKS: not mechanism.blocks,
             Feature.NUISANCE: frame.nuisance[:1],
             Feature.INTERACTION: is_interaction and not setting.varies_in_clusters,

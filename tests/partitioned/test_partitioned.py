@@ -201,9 +201,9 @@ def test_ties_count_and_adjustment_works(rows):
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [
-        ("y ~ w | x", {}, "Name the design"),
+        ("y ~ w | x", {}, "Name an experiment's design"),
         ("y ~ w | x", {"assignment": ff.Probit()}, "only Complete and Bernoulli"),
-        ("y ~ w", {"statistic": "rank"}, "follow from sums"),
+        ("y ~ w", {"statistic": "rank"}, "only the sums of least squares"),
         ("y ~ w", {"received": "coin"}, "not support received="),
         ("y ~ x", {}, "at most 16 values"),
         ("y ~ w | center(x)", COMPLETE, r"'center\(x\)' needs all rows"),
