@@ -21,7 +21,7 @@ class Estimator(ABC):
     """
 
     name: ClassVar[str]
-    estimand: ClassVar[str]
+    estimand: str
     supports: ClassVar[frozenset[Feature]] = BASIC
     hints: ClassVar[Hints] = {}
 

@@ -1,6 +1,7 @@
 """Estimators that are functions of a few sums by arm."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -13,17 +14,23 @@ from .base import Estimator
 class SumsEstimator(Estimator):
     """Declares what each row brings, and maps the arms' sums to an estimate and a variance.
 
-    The same map serves the observed data and every replicate. With two arms, `step` is
-    the difference in the treatment's value between them.
+    The same map serves the observed data and every replicate.
     """
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        y, self.step = setting.fit.y, np.ptp(setting.fit.w)
-        columns = self.columns(y - y.mean(axis=0))  # Sums of raw squares would cancel.
+        y = setting.fit.y - setting.fit.y.mean(axis=0)  # Raw squares would cancel.
+        columns = [part.reshape(len(y), -1) for part in self.columns(y)]
         self._ends = np.cumsum([part.shape[1] for part in columns])[:-1]
         self._sums = ArmSums(setting.replicates, setting.fit.w, np.hstack(columns))
         self.observed = self._map(self._sums.observed)
+
+    @cached_property
+    def contrasts(self) -> np.ndarray:
+        """The weight of each arm's mean in each term's coefficient: ``[term, arm]``."""
+        first = np.unique(self._sums.arm, return_index=True)[1]
+        coding = self.setting.fit.w[first]
+        return np.linalg.pinv(coding - coding.mean(axis=0))
 
     @abstractmethod
     def columns(self, y: np.ndarray) -> list[np.ndarray]:
@@ -36,9 +43,9 @@ class SumsEstimator(Estimator):
     def from_sums(self, *sums: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Give the estimates, and their variances if those follow from the sums too.
 
-        Each of the `columns` comes as ``[arm, column, replicate]``. The results are
-        ``[outcome, replicate]``. With several terms, the estimates have one more axis in
-        front, and the variances two.
+        Each of the `columns` comes as ``[arm, column, replicate]``. The estimates are
+        ``[term, outcome, replicate]``, and their covariances ``[term, term, outcome,
+        replicate]``. A single term needs no axis.
         """
 
     def _map(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -46,6 +53,9 @@ class SumsEstimator(Estimator):
         shape = terms, len(self.setting.outcomes), -1
         with np.errstate(divide="ignore", invalid="ignore"):  # An empty arm gives NaN.
             estimates, variances = self.from_sums(*np.split(sums, self._ends, axis=1))
+        assert variances is not None or terms == 1, (
+            "A joint test needs the covariances."
+        )
         if variances is not None:
             variances, own = variances.reshape(terms, *shape), np.arange(terms)
             variances[own, own] = variances[own, own].clip(0)  # Rounding may pass 0.

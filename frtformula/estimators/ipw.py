@@ -9,7 +9,6 @@ from ..linear.covariates import Covariates
 from ..linear.memory import require_room
 from ..linear.regression import Regression
 from ..sampling.replicates import expected_columns
-from ..sampling.support import has_two_values
 from ..setting import Setting
 from ..sums.fits import whiten
 from ..support import BASIC, Feature, Hint
@@ -21,13 +20,7 @@ from .from_sums import SumsEstimator
 def propensity_scores(setting: Setting) -> np.ndarray | None:
     """Give each row's probability of the higher of two values, if that is known."""
     replicates, w = setting.replicates, setting.fit.w
-    sampler = replicates.sampler
-    if w.shape[1] > 1 or not replicates.by_unit or not has_two_values(w):
-        return None
-    if (
-        sampler.support is None
-        and not np.isin(sampler.draw(0, 0, 1), np.unique(w)).all()
-    ):
+    if not replicates.draws_two_values(w):
         return None
     # Under a balance rule, or a function of the user's, it is found by simulation.
     propensity = (expected_columns(replicates, 20_000)[:, 0] - w.min()) / np.ptp(w)
@@ -89,6 +82,8 @@ class InverseProbability(SumsEstimator):
                 "design's probabilities or blocks."
             )
         self._on_data = weighted_least_squares(setting, self._weights)
+        if setting.fit.dose_residuals:
+            self.estimand = self._on_data.estimand
         super().__init__(setting)
 
     @property
@@ -124,4 +119,4 @@ class InverseProbability(SumsEstimator):
         inner = np.concatenate([zy.reshape(-1, size, count).swapaxes(0, 1), wy[None]])
         floor = 1e-9 * np.einsum("jjb->jb", cross) + 1e-12 * self._untreated[0]
         z, factor = whiten(cross, inner, floor)
-        return z[-1] / factor[-1, -1] / self.step, None
+        return z[-1] / factor[-1, -1] / np.ptp(fit.w), None

@@ -17,6 +17,7 @@ from ..streams import Purpose, key_from
 from .batch import Batch, Draws, Tilt
 from .cells import ColumnTable
 from .sampler import Enumeration, KernelCall, Sampler, from_tile, to_tile
+from .support import has_two_values
 
 # Rows times groups in a tile: 1 MiB, large enough to hide Python between kernels.
 _TILE = 8192
@@ -83,7 +84,6 @@ class Replicates:
         )
         self.cells = None if self.by_unit else ColumnTable.of(sampler, derived, w)
         self.derived, self.table = derived, None
-        assert derived or sampler.support is not None or sampler.width == self.terms
         if sampler.support is not None and self.by_unit:
             codes, support = sampler.codes[used], sampler.support
             if subset is not None or np.bincount(codes, minlength=len(support)).all():
@@ -112,6 +112,14 @@ class Replicates:
     def under(self, sampler: Sampler) -> Replicates:
         """Give the same columns under another sampler."""
         return Replicates(sampler, *self._given)
+
+    def draws_two_values(self, w: np.ndarray) -> bool:
+        """Tell whether the observed column `w` has two values, and a unit draws one of them."""
+        if self.terms > 1 or not self.by_unit or not has_two_values(w):
+            return False
+        if self.sampler.support is not None:
+            return True
+        return bool(np.isin(self.sampler.draw(0, 0, 1), np.unique(w)).all())
 
     def of_arms(self) -> tuple[Replicates, np.ndarray]:
         """Give the same draws, and the data, as indicators of each code but the first."""
@@ -205,6 +213,7 @@ class Replicates:
         shape = (self.terms, *draws.shape[1:])
         if self.derived is None and self.by_unit:
             if self.table is None or self._is_identity:
+                assert len(draws) == self.terms, "A sampler of labels needs `support`."
                 return draws
             out = work.array("columns", shape)
             look_up(draws[0], self.table, out)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..errors import FRTError
 from ..linear.covariates import Covariates
 from ..linear.regression import Regression
 from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
-from ..sampling.support import has_two_values
 from .row_projection import RowProjection
 
 
@@ -14,14 +14,20 @@ class ArmSums:
     """Adds up ``columns[row, column]``, as ``[arm, column, replicate]``.
 
     With two values the arms are the lower and the higher. Otherwise they are the sampler's
-    codes: the treatment's levels, or in a panel its distinct histories.
+    codes: the treatment's levels, or in a panel its distinct histories. `arm` has each row's.
     """
 
     def __init__(
         self, replicates: Replicates, w: np.ndarray, columns: np.ndarray
     ) -> None:
-        if w.shape[1] > 1 or not replicates.by_unit or not has_two_values(w):
+        if not replicates.draws_two_values(w):
+            if replicates.sampler.support is None:
+                raise FRTError(
+                    "This statistic compares arms, but the assignment draws numbers. Use the "
+                    "default statistic, a design such as Complete, or a model such as Probit."
+                )
             replicates, w = replicates.of_arms()
+        self.arm = (w == w.max()) @ np.arange(1, w.shape[1] + 1)
         intercept = Covariates.intercept(len(w))
         self._projection = RowProjection(
             Regression(w, w, intercept, 0.0), replicates, columns

@@ -87,36 +87,34 @@ class TestTheWalkThrough:
             ("y ~ w", {"clusters": "g"}),
             ("y ~ w", {"weights": "y"}),
             ("y ~ x", {}),
+            ("y ~ w", {"assignment": ff.Complete(blocks="half")}),
         ],
     )
     def test_what_it_does_not_declare_is_refused(self, trial, formula, options):
         with pytest.raises(ff.FRTError, match="Welch's t does not support"):
             ff.frt(
-                formula, trial, assignment=ff.Complete(), statistic="welch", **options
+                formula,
+                trial.assign(half=trial.g % 2),
+                statistic="welch",
+                **{"assignment": ff.Complete(), **options},
             )
 
-
-class ArmsAgainstTheFirst(SumsEstimator):
-    name, estimand = "the differences in means", "each arm's average effect"
-    supports = BASIC | {Feature.SEVERAL_TERMS}
-
-    def columns(self, y):
-        return [np.ones((len(y), 1)), y, y**2]
-
-    def from_sums(self, n, total, squares):
-        mean = total / n
-        variance = (squares / n - mean**2) / (n - 1)
-        own = np.einsum("jk,j...->jk...", np.eye(len(n) - 1), variance[1:])
-        return mean[1:] - mean[0], own + variance[0]
+    def test_an_assignment_that_draws_numbers_is_refused(self, trial):
+        with pytest.raises(ff.FRTError, match="the assignment draws numbers"):
+            ff.frt("y ~ w", trial, assignment=ff.Gaussian(), statistic="welch")
 
 
-def test_several_arms_give_the_wald_test_of_statsmodels():
+@pytest.mark.usefixtures("registered")
+@pytest.mark.parametrize("term", ["arm", "C(arm, Treatment('b'))", "C(arm, Sum)"])
+def test_several_arms_give_the_estimates_and_wald_test_of_statsmodels(term):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(
         {"arm": rng.choice(list("abc"), 90), "y": rng.exponential(size=90)}
     )
-    statistic = Estimate(ArmsAgainstTheFirst, "Wald test")
-    result = ff.frt("y ~ arm", data, statistic=statistic, n_resamples=99, rng=0)
+    result = ff.frt(f"y ~ {term}", data, statistic="welch", n_resamples=99, rng=0)
+    theirs = smf.ols(f"y ~ {term}", data).fit(cov_type="HC2")
+    np.testing.assert_allclose(result.tidy().estimate, theirs.params[1:])
+    np.testing.assert_allclose(result.tidy().std_error, theirs.bse[1:])
     draws, scores = replayed(result, 5)
     for arm, score in zip(
         [data.arm, *draws], [result.statistic, *scores[:, 0]], strict=True
