@@ -56,7 +56,6 @@ class Permutation(Sampler):
         self._cells = np.append(0, np.cumsum(counts))
         self.bounds = self._cells[_runs(cells // len(support))]
         self.whole = len(support) > _FEW_CODES
-        self._values = np.arange(len(support)) * 1.0
         if len(support) == 2 and self.units >= _LARGE_BLOCK * (len(self.bounds) - 1):
             self.bits = FixedCountBits(
                 self.bounds, np.add.reduceat(self.pool, self.bounds[:-1])
@@ -82,8 +81,7 @@ class Permutation(Sampler):
         if not self.whole:
             return None
         other = copy.copy(self)
-        other._values = values
-        other.__dict__.pop("_dealt", None)
+        other._pool_values = values[self.pool]
         return other
 
     def fuses(self, tilt: Tilt | None) -> bool:
@@ -111,7 +109,7 @@ class Permutation(Sampler):
 
     @cached_property
     def _pool_values(self) -> np.ndarray:
-        return self._values[self.pool]
+        return self.pool * 1.0
 
     def _shuffled(self, batch: Batch) -> np.ndarray:
         """Give ``[replicate, unit]``, shuffling on first use."""

@@ -330,3 +330,19 @@ class TestCustom:
     def test_bad_draws(self, draws, message):
         with pytest.raises(FRTError, match=message):
             quiet("y ~ w", self.data, assignment=Custom(draws))
+
+
+def test_sampling_a_design_of_many_doses_does_not_change_its_later_draws():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"dose": np.tile(2.0 ** np.arange(10), 4), "y": rng.normal(size=40)}
+    )
+    fresh, sampled = (
+        frt("y ~ dose", data, assignment=Complete(), n_resamples=99, rng=0)
+        for _ in range(2)
+    )
+    sampled.assignment.sample(3, rng=0)
+    for result in fresh, sampled:
+        replicates = result._evaluator.setting.replicates
+        drawn = replicates.under(replicates.sampler).value_sampler.draw(0, 0, 1)
+        np.testing.assert_array_equal(np.unique(drawn), np.unique(data.dose))
