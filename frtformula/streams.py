@@ -18,7 +18,7 @@ class Purpose(IntEnum):
     REPLICATES = 0
     MODEL_LEARNER = 1
     OUTCOME_LEARNER = 1000
-    TYPICAL_CHECK = 2**16
+    DISPERSION_CHECK = 2**16
     BALANCE_CHECK = 2**17
     TAIL = 2**18
     PARTITION_COUNTS = 2**19  # The counts of each arm that fall in each partition.

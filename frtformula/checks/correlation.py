@@ -19,8 +19,8 @@ def within_groups(
     between = (groups.sums(values) ** 2 / sizes[:, None]).sum(axis=0)
     within = np.maximum((values**2).sum(axis=0) - between, 1e-12)
     f = between / (groups.count - 1) / (within / df)
-    dispersion = (rows - sizes @ sizes / rows) / (groups.count - 1)
-    return fdtrc(groups.count - 1, df, f), (f - 1) / (f - 1 + dispersion)
+    mean_size = (rows - sizes @ sizes / rows) / (groups.count - 1)
+    return fdtrc(groups.count - 1, df, f), (f - 1) / (f - 1 + mean_size)
 
 
 def in_sequence(

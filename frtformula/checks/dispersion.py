@@ -51,7 +51,9 @@ def _gaps(evaluator: Evaluator) -> np.ndarray:
         if isinstance(evaluator, Linear)
         else setting.projection(fit.r[:, :1])
     )
-    draws = Draws(key_from(setting.seed, Purpose.TYPICAL_CHECK), 0, _PILOT, Workspace())
+    draws = Draws(
+        key_from(setting.seed, Purpose.DISPERSION_CHECK), 0, _PILOT, Workspace()
+    )
     observed = 2 * np.log(np.diag(fit.triangle @ projection.standard)).sum()
     gaps = log_determinant(projection.fits(draws).factor) - observed
     return gaps[np.isfinite(gaps)]

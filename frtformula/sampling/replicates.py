@@ -96,9 +96,8 @@ class Replicates:
             self.table, np.arange(len(self.table))[:, None]
         )
 
-        self.value_sampler: Sampler | None = (
-            None  # Draws the column itself, when not tilted.
-        )
+        # It draws the column itself, when not tilted.
+        self.value_sampler: Sampler | None = None
         if self.table is not None and self.terms == 1:
             self.value_sampler = sampler.shuffling_values(self.table[:, 0])
 
