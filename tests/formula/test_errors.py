@@ -235,7 +235,7 @@ def test_constructors(make, name):
     [
         ("y ~ arm", {"alternative": "greater"}, "one direction"),
         ("y ~ dose + I(dose**2)", {"null": 1}, "single effect"),
-        ("y ~ arm", {"statistic": "coefficient"}, "one column"),
+        ("y ~ arm", {"statistic": "coefficient"}, "a single term"),
         ("y ~ dose", {"statistic": ff.Posterior("binomial")}, "0 or 1"),
         ("y ~ dose", {"statistic": ff.Posterior("poisson")}, "a count"),
         (
