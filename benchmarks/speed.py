@@ -169,7 +169,7 @@ def profile(data):
     profiler = cProfile.Profile()
     profiler.runcall(result.sensitivity)
     functions = pstats.Stats(profiler).get_stats_profile()
-    kernel = functions.func_profiles["_continuous"].tottime
+    kernel = functions.func_profiles["_loop"].tottime  # That of kernels.fused.
     header("Sensitivity, one thread", "Microseconds per replicate and curve")
     row("Compiled draw and product", f"{kernel / 0.7:.2f}")
     row("Everything else", f"{(functions.total_tt - kernel) / 0.7:.2f}")
