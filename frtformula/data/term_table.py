@@ -14,7 +14,15 @@ from ..dtypes import as_categorical, normalise
 from ..errors import Advice, FRTError
 from ..formula.derived import Derived
 from ..formula.expression import Expression
-from ..formula.matrix import Matrix, Product, Value, materialise, read_value
+from ..formula.limits import MOST_CODED_FACTORS
+from ..formula.matrix import (
+    Matrix,
+    Product,
+    Value,
+    materialise,
+    read_value,
+    require_codable,
+)
 from ..formula.parse import Factor, FormulaPart, lookup
 from ..formula.variable import Variable
 from ..formula.written import spell_name
@@ -149,6 +157,8 @@ class TermTable:
         self, terms: Sequence[Product], assigned: Collection[str] = ()
     ) -> tuple[Covariates, Matrix]:
         """Build covariates, absorbing the large factors that stand alone."""
+        if len(terms) > 2**MOST_CODED_FACTORS:  # Too many to try absorbing each first.
+            require_codable(terms, {f: self.factor(f) for term in terms for f in term})
         absorbed = self._absorbed(terms, assigned) if self._absorbs else {}
         spanned = {text for term in absorbed if len(term) > 1 for text in term}
         left = [

@@ -15,6 +15,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from ..dtypes import as_categorical, as_days
 from ..errors import FRTError
 from .functions import FUNCTIONS
+from .limits import too_deep
 
 _PIECES = re.compile(
     r"""Q\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
@@ -74,10 +75,13 @@ class Expression:
         self._objects: dict[str, Any] = {}
         self._knots: dict[str, list[float]] = {}
         self.fills_gaps = is_code and bool(_FILLS_GAPS.search(text))
-        if is_code:
-            self._compile(namespace)
-        else:
+        if not is_code:
             self._alias(text, namespace)
+            return
+        try:
+            self._compile(namespace)
+        except (RecursionError, MemoryError):  # Python's parser gives either.
+            raise too_deep(text) from None
 
     @property
     def meaning(self) -> tuple[Any, ...]:
@@ -154,6 +158,8 @@ class Expression:
         try:
             tree = _SumsOfComparisons().visit(ast.parse(code.strip(), mode="eval"))
         except SyntaxError as error:
+            if error.msg.startswith("too many nested"):
+                raise too_deep(self.text) from None
             raise FRTError(
                 f"The term {self.text!r} is not valid Python ({error.msg}). Check "
                 "its spelling, and put odd column names in `backticks`."
@@ -221,6 +227,10 @@ class Expression:
                 if self._is_arithmetic:  # Nothing has a state to keep.
                     return eval(code, {}, names)
                 return stateful_eval(code, names, None, state, _spec())
+        except FRTError:
+            raise
+        except RecursionError:
+            raise too_deep(self.text) from None
         except Exception as error:
             hint = "Check the term, or compute it as a column first."
             if text := [v for v in self.variables if columns[v].dtype == object]:

@@ -10,6 +10,7 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from ..dtypes import as_categorical
 from ..linear.memory import require_room
+from .limits import with_few_columns
 
 
 class SplineBasis(dict[int, np.ndarray]):
@@ -93,7 +94,11 @@ def _combine(*items: Any) -> list[Any]:
 FUNCTIONS = {
     **TRANSFORMS,
     **dict.fromkeys(["factor", "as_factor"], TRANSFORMS["C"]),
-    "bs": _spline,
+    **{
+        name: with_few_columns(name, _spline if name == "bs" else TRANSFORMS[name])
+        for name in ("bs", "cc", "cr", "cs", "poly", "hashed")
+        if name in TRANSFORMS
+    },
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "asinh": np.arcsinh,

@@ -18,6 +18,7 @@ from ..dtypes import as_categorical, as_days, normalise
 from ..errors import FRTError
 from ..linear.memory import require_room
 from .functions import SplineBasis
+from .limits import MOST_CODED_FACTORS, too_many_terms
 from .parse import lookup
 
 # A term, by the text of its factors.
@@ -133,6 +134,15 @@ def _plain_matrix(
     return Matrix(matrix, tuple(names), tuple(owners), None)
 
 
+def require_codable(terms: Sequence[Product], values: Mapping[str, Value]) -> None:
+    """Refuse a crossing of more factors than can be written as dummies."""
+    counts = (sum(values[f].levels is not None for f in term) for term in terms)
+    if (most := max(counts, default=0)) > MOST_CODED_FACTORS:
+        raise too_many_terms(
+            f"A term crosses {most} factors, over the limit of {MOST_CODED_FACTORS}"
+        )
+
+
 def materialise(
     terms: Sequence[Product],
     values: Mapping[str, Value],
@@ -142,6 +152,7 @@ def materialise(
     """Code the terms as they are coded beside an intercept, and leave that out."""
     widths = {term: math.prod(values[f].width for f in term) for term in terms}
     if spec is None and terms:
+        require_codable(terms, values)
         widest = ":".join(max(terms, key=widths.__getitem__))
         require_room(rows, sum(widths.values()), f"{widest!r} and the other terms")
     if all(map(functools.partial(_is_plain, values), terms)):

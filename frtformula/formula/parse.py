@@ -9,6 +9,7 @@ from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import Factor, Term, Token
 
 from ..errors import FRTError
+from .limits import MOST_FACTORS, require_few_terms, too_many_terms
 from .written import spell_name
 
 _SHAPE = "Write 'outcome ~ treatment | covariates', or 'outcome ~ treatment'."
@@ -44,7 +45,10 @@ class FormulaPart:
         try:
             if (terms := _plain_sum(tokens)) is None:
                 tree = tokens_to_ast(tokens, _RESOLVER)
+                require_few_terms(tree)
                 terms = [] if tree is None else list(tree.to_terms())
+        except FRTError:
+            raise
         except (FormulaicError, ValueError, TypeError) as error:
             raise _unreadable(self.formula, error) from error
         for term in terms:
@@ -55,6 +59,10 @@ class FormulaPart:
                     f"{str(term)!r} in {self.formula!r} is not a term. Put arithmetic "
                     "inside I(), as in I(2 * x), and odd names in `backticks`."
                 )
+        if (most := max((len(t.factors) for t in terms), default=0)) > MOST_FACTORS:
+            raise too_many_terms(
+                f"A term multiplies {most} variables, over the limit of {MOST_FACTORS}"
+            )
         kept = [term for term in terms if not _is_literal(term.factors[0])]
         return sorted(kept, key=lambda term: len(term.factors))
 
