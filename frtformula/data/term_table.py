@@ -25,7 +25,7 @@ from ..formula.matrix import (
 )
 from ..formula.parse import Factor, FormulaPart, lookup
 from ..formula.variable import Variable
-from ..formula.written import spell_name
+from ..formula.written import spell_code, spell_name
 from ..linear.covariates import Covariates, is_worth_absorbing
 from ..linear.groups import Groups
 from ..notes import Note
@@ -71,7 +71,7 @@ class TermTable:
         self, part: FormulaPart, dot: Sequence[str] | None = None
     ) -> list[Product]:
         """Register the terms of one part of a formula."""
-        terms = (tuple(map(self.add, term.factors)) for term in part.terms(dot))
+        terms = (tuple(map(self.add, term)) for term in part.terms(dot))
         return list(dict.fromkeys(terms))
 
     def variables(self, terms: Sequence[Product]) -> list[str]:
@@ -247,15 +247,16 @@ class TermTable:
                 continue
             for name in self.expressions[text].variables:
                 if self.columns[name].dtype.kind in "iuf":
-                    sources[self.spell(name)] = self.columns[name].to_numpy(
+                    sources[spell_name(name)] = self.columns[name].to_numpy(
                         float, copy=True
                     )
         return sources
 
     def spell(self, text: str) -> str:
         """Write a factor so that it can be pasted into a formula."""
-        is_code = text in self.expressions and self.expressions[text].code is not None
-        return text if is_code else spell_name(text)
+        if (expression := self.expressions.get(text)) is None:
+            return spell_name(text)
+        return (spell_name if expression.code is None else spell_code)(expression.text)
 
     def spell_term(self, term: Product) -> str:
         """Do the same for a product of factors."""

@@ -28,6 +28,7 @@ _PIECES = re.compile(
 )
 _SYNTAX = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 _FILLS_GAPS = re.compile(r"\b(fillna|isna|isnan|isnull|notna|notnull|nan_to_num)\b")
+_ESCAPE = re.compile(r"\\U([0-9a-f]{8})")
 _FACTORS = ("C", "factor", "as_factor")
 _AS_FACTOR = re.compile(
     r"(C|factor|as_factor|relevel)\(_column0[,)]|relevel\(\w+\(_column0\)|i\(_column0(\)|, ref)"
@@ -74,7 +75,6 @@ class Expression:
         self.state: dict[str, Any] = {}
         self._objects: dict[str, Any] = {}
         self._knots: dict[str, list[float]] = {}
-        self.fills_gaps = is_code and bool(_FILLS_GAPS.search(text))
         if not is_code:
             self._alias(text, namespace)
             return
@@ -82,6 +82,11 @@ class Expression:
             self._compile(namespace)
         except (RecursionError, MemoryError):  # Python's parser gives either.
             raise too_deep(text) from None
+
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether it deals with missing values itself."""
+        return bool(_FILLS_GAPS.search(self.code or ""))
 
     @property
     def meaning(self) -> tuple[Any, ...]:
@@ -140,7 +145,9 @@ class Expression:
                 float(k) if "." in k else int(k) for k in piece["knots"].split(",")
             ]
             return alias
-        if (name := piece["quoted"] or piece["ticked"]) is not None:
+        if (name := piece["ticked"] or piece["quoted"]) is not None:
+            if "\\U" in name and not namespace.has(name):  # As `spell_name` escapes it.
+                name = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), name)
             return f" {self._alias(name, namespace)} "
         name, use = piece["name"], piece["use"] or ""
         if name is None or name in _SYNTAX or use.endswith("="):
@@ -198,13 +205,16 @@ class Expression:
             for n in nodes
         )
 
-    def _argument(self, column: pd.Series) -> pd.Series:
+    def _argument(self, alias: str, column: pd.Series) -> pd.Series:
         kind = column.dtype.kind
+        is_long = kind in "iu" and column.max() > 2**53
         if self.is_factor_call and len(self.variables) == 1:
             return pd.Series(as_categorical(column))
+        if (self.code or "").startswith(f"i({alias},") and (kind == "M" or is_long):
+            return column  # Its values are the names of the indicators.
         if kind in "mM" and not re.search(r"\.dt\b|['\"]", self.code or ""):
             return as_days(column)
-        if kind in "iu" and not self._multiplies and column.max() > 2**53:
+        if is_long and not self._multiplies:
             return column.copy()  # Floating point would round an identifier.
         if kind == "f" or (kind in "biu" and not self._is_logical):
             return column.astype(float)  # Integers would overflow in I(age**2).
@@ -221,7 +231,8 @@ class Expression:
     ) -> Any:
         names = FUNCTIONS | self._objects | {k: [*v] for k, v in self._knots.items()}
         for j, name in enumerate(self.variables):
-            names[f"_column{j}"] = self._argument(columns[name]).copy()
+            alias = f"_column{j}"
+            names[alias] = self._argument(alias, columns[name]).copy()
         try:
             with np.errstate(all="ignore"):
                 if self._is_arithmetic:  # Nothing has a state to keep.

@@ -46,36 +46,70 @@ def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) ->
 def _relevel(values: Any, ref: Any) -> Any:
     """Make a factor whose baseline is `ref`."""
     factor = as_categorical(pd.Series(getattr(values, "__wrapped__", values)))
-    return TRANSFORMS["C"](pd.Series(factor), TRANSFORMS["contr"].treatment(base=ref))
+    base = _like_levels([ref], factor.categories)[0]
+    return TRANSFORMS["C"](pd.Series(factor), TRANSFORMS["contr"].treatment(base=base))
+
+
+def _like_levels(references: list[Any], levels: pd.Index) -> list[Any]:
+    """Read references as dates if the levels are. A number counts days since 1970."""
+    if not isinstance(levels, pd.DatetimeIndex):
+        return references
+    dates = (
+        pd.Timestamp(own, unit="D")
+        if isinstance(own, int | float)
+        else pd.Timestamp(own)
+        for own in references
+    )
+    return [date if date.tz else date.tz_localize(levels.tz) for date in dates]
+
+
+def _references(ref: Any, levels: pd.Index) -> list[Any]:
+    """List the levels that `ref` names, or else the first. Never is among them."""
+    never = [level for level in levels if level in (np.inf, -np.inf)]
+    if ref is None:
+        return [*levels.drop(never)[:1], *never]
+    given = _like_levels(list(ref) if pd.api.types.is_list_like(ref) else [ref], levels)
+    # A code for never, such as 9999, may have been made infinite already.
+    given = [own for own in given if own in levels or not (never and abs(own) >= 99)]
+    if not given or any(own not in levels for own in given):
+        raise ValueError(f"ref={ref!r} is not among its values")
+    return [*given, *never]
+
+
+def _label(level: Any) -> Any:
+    """Name a column for its level, with every digit."""
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    is_day = isinstance(level, pd.Timestamp) and level == level.normalize()
+    return level.date() if is_day else level
 
 
 @stateful_transform
 def _indicators(
     values: Any, times: Any = None, ref: Any = None, _state: Any = None
 ) -> Any:
-    """Make a column for each value but `ref`, as fixest's ``i`` does.
+    """Make a column for each value but those in `ref`, as fixest's ``i`` does.
 
     Each is multiplied by `times`. An infinite value, as of a unit that is never
     treated, has no column, nor has one that the observed data lack.
     """
     values = pd.Series(values)
-    if times is None and values.dtype.kind not in "iuf":
-        return TRANSFORMS["C"](values) if ref is None else _relevel(values, ref)
-    if "levels" not in _state:
-        levels = [
-            v for v in as_categorical(values).categories if v not in (np.inf, -np.inf)
-        ]
-        if ref is not None and not set(np.ravel(ref).tolist()) <= set(levels):
-            raise ValueError(f"ref={ref!r} is not among its values")
-        left_out = levels[:1] if ref is None else np.ravel(ref).tolist()
-        _state["levels"] = [level for level in levels if level not in left_out]
-        require_room(len(values), len(levels), "i()")
+    if "references" not in _state:
+        levels = as_categorical(values).categories
+        _state["references"] = _references(ref, levels)
+        _state["levels"] = levels.drop(_state["references"])
+    base, *others = _state["references"]
+    if times is None and values.dtype.kind not in "iufM":  # A factor of its own.
+        if others:
+            values = values.astype("category")
+            if base not in values.cat.categories:  # As in a few rows of a replicate.
+                values = values.cat.add_categories([base])
+            values = values.mask(values.isin(others), base)
+        return _relevel(values, base)
+    require_room(len(values), len(_state["levels"]), "i()")
     factor = 1.0 if times is None else np.asarray(times, float)
     return {
-        f"{level:g}" if isinstance(level, float) else str(level): (
-            values == level
-        ).to_numpy()
-        * factor
+        _label(level): (values == level).to_numpy() * factor
         for level in _state["levels"]
     }
 

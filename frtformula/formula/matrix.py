@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from formulaic.utils.cast import as_columns
 from ..dtypes import as_categorical, as_days, normalise
 from ..errors import FRTError
 from ..linear.memory import require_room
+from .aliases import Aliases
 from .functions import SplineBasis
 from .limits import MOST_CODED_FACTORS, too_many_terms
 from .parse import lookup
@@ -65,14 +66,12 @@ def read_value(text: str, raw: Any, rows: int) -> Value:
         return Value(dict(raw), raw.matrix, names=tuple(map(str, raw)))
     plain = getattr(raw, "__wrapped__", raw)
     if isinstance(plain, dict | pd.DataFrame) or np.ndim(plain) == 2:
-        parts = [v for k, v in as_columns(raw).items() if not str(k).startswith("__")]
+        if isinstance(raw, pd.DataFrame):
+            raw = dict(raw.items())
+        parts = list(as_columns(raw).values())
         if all(len(part) == rows for part in parts):
             numbers = np.array(parts, float).T
-            names = (
-                tuple(map(str, raw))
-                if type(raw) is dict and len(raw) == len(parts)
-                else ()
-            )
+            names = tuple(map(str, raw)) if type(raw) is dict else ()
             return Value(
                 raw, numbers[:, 0] if len(parts) == 1 else numbers, names=names
             )
@@ -131,7 +130,7 @@ def _plain_matrix(
             [f"{label}[{name}]" for name in first.names] if first.width > 1 else [label]
         )
         owners += [term] * first.width
-    return Matrix(matrix, tuple(names), tuple(owners), None)
+    return Matrix(matrix, _distinct(names), tuple(owners), None)
 
 
 def require_codable(terms: Sequence[Product], values: Mapping[str, Value]) -> None:
@@ -157,25 +156,41 @@ def materialise(
         require_room(rows, sum(widths.values()), f"{widest!r} and the other terms")
     if all(map(functools.partial(_is_plain, values), terms)):
         return _plain_matrix(terms, values, rows)
+    aliases = Aliases(list(dict.fromkeys(f for term in terms for f in term)))
     if spec is None:
-        lookups = [Term(map(lookup, t)) for t in terms]
+        lookups = [Term(lookup(aliases.of[f]) for f in term) for term in terms]
         intercept = Term([Factor("1", eval_method="literal")])
         formula = Formula.from_spec([intercept, *lookups], ordering="none")
         spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
-    context = {f: values[f].native for term in terms for f in term}
+    context = {
+        alias: aliases.hidden(alias, values[f].native, values[f].levels is not None)
+        for f, alias in aliases.of.items()
+    }
     try:
         built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
     except (FormulaicError, ValueError) as error:
         raise FRTError(
-            f"The terms {' + '.join(map(':'.join, terms))} could not be coded: {error} "
-            "Check their levels and contrasts."
+            f"The terms {' + '.join(map(':'.join, terms))} could not be coded: "
+            f"{aliases.restored(str(error))} Check their levels and contrasts."
         ) from error
     structure = list(built.model_spec.structure)[1:]
     return Matrix(
         np.asarray(built, dtype=float)[:, 1:],
-        tuple(name for part in structure for name in part.columns),
+        _distinct(
+            aliases.restored(name) for part in structure for name in part.columns
+        ),
         tuple(
             t for t, part in zip(terms, structure, strict=True) for _ in part.columns
         ),
         built.model_spec,
     )
+
+
+def _distinct(names: Iterable[str]) -> tuple[str, ...]:
+    """Pad names that repeat, as those of the levels 1 and "1" would."""
+    seen: dict[str, None] = {}
+    for name in names:
+        while name in seen:
+            name += " "
+        seen[name] = None
+    return tuple(seen)

@@ -10,10 +10,11 @@ from formulaic.parser.types import Factor, Term, Token
 
 from ..errors import FRTError
 from .limits import MOST_FACTORS, require_few_terms, too_many_terms
-from .written import spell_name
+from .written import spell_code, spell_name
 
 _SHAPE = "Write 'outcome ~ treatment | covariates', or 'outcome ~ treatment'."
 _RESOLVER = DefaultOperatorResolver()
+_VARIABLES = (Token.Kind.NAME, Token.Kind.PYTHON)
 
 
 @dataclass(frozen=True)
@@ -24,16 +25,14 @@ class FormulaPart:
     formula: str
 
     def __str__(self) -> str:
-        names = Token.Kind.NAME
-        return " ".join(
-            spell_name(t.token) if t.kind is names else t.token for t in self.tokens
-        )
+        spell = {Token.Kind.NAME: spell_name, Token.Kind.PYTHON: spell_code}
+        return " ".join(spell.get(t.kind, str)(t.token) for t in self.tokens)
 
-    def terms(self, dot: Sequence[str] | None = None) -> list[Term]:
-        """Expand the operators. A ``.`` stands for the columns in `dot`."""
+    def terms(self, dot: Sequence[str] | None = None) -> list[tuple[Factor, ...]]:
+        """Expand the operators into products. A ``.`` stands for the columns in `dot`."""
         tokens: list[Token] = []
         for token in self.tokens:
-            if token.token == "." and token.kind is not Token.Kind.PYTHON:
+            if token.token == "." and token.kind not in _VARIABLES:
                 if dot is None:
                     raise FRTError(
                         f"In {self.formula!r}, '.' can stand only for covariates, as "
@@ -42,6 +41,7 @@ class FormulaPart:
                 tokens += _sum([Token(name, kind="name")] for name in dot)
             else:
                 tokens.append(token)
+        tokens, factors = _aliased(tokens)
         try:
             if (terms := _plain_sum(tokens)) is None:
                 tree = tokens_to_ast(tokens, _RESOLVER)
@@ -51,31 +51,35 @@ class FormulaPart:
             raise
         except (FormulaicError, ValueError, TypeError) as error:
             raise _unreadable(self.formula, error) from error
+        products = []
         for term in terms:
-            if not isinstance(term, Term) or (
-                str(term) not in ("0", "1") and any(map(_is_literal, term.factors))
-            ):
+            own = [factors.get(f.expr, f) for f in getattr(term, "factors", ())]
+            if own and not any(map(_is_literal, own)):
+                products.append(tuple(own))
+            elif str(term) not in ("0", "1"):
+                shown = ":".join(factor.expr for factor in own) or str(self)
                 raise FRTError(
-                    f"{str(term)!r} in {self.formula!r} is not a term. Put arithmetic "
+                    f"{shown!r} in {self.formula!r} is not a term. Put arithmetic "
                     "inside I(), as in I(2 * x), and odd names in `backticks`."
                 )
-        if (most := max((len(t.factors) for t in terms), default=0)) > MOST_FACTORS:
+        if (most := max(map(len, products), default=0)) > MOST_FACTORS:
             raise too_many_terms(
                 f"A term multiplies {most} variables, over the limit of {MOST_FACTORS}"
             )
-        kept = [term for term in terms if not _is_literal(term.factors[0])]
-        return sorted(kept, key=lambda term: len(term.factors))
+        return sorted(products, key=len)
 
     def outcomes(self) -> list[Factor]:
         """Read a left-hand side: a sum of factors, or R's ``cbind``."""
         tokens = self.tokens
-        if len(tokens) == 1 and tokens[0].token.startswith("cbind("):
+        is_call = len(tokens) == 1 and tokens[0].kind is Token.Kind.PYTHON
+        if is_call and tokens[0].token.startswith("cbind("):
             inner = _tokenize(_commas_to_sums(tokens[0].token[6:-1]), self.formula)
             return FormulaPart(tuple(inner), self.formula).outcomes()
-        kinds = (Token.Kind.NAME, Token.Kind.PYTHON)
         if (
             len(tokens) % 2
-            and all(token.kind in kinds or token.token == "." for token in tokens[::2])
+            and all(
+                token.kind in _VARIABLES or token.token == "." for token in tokens[::2]
+            )
             and all(token.token == "+" for token in tokens[1::2])
         ):  # formulaic's parser would recurse once for each of thousands.
             return [
@@ -91,15 +95,27 @@ class FormulaPart:
                 f"The left of ~ in {self.formula!r} has a bare number. Put arithmetic "
                 "inside I(), as in I(y + 1)."
             )
-        return [term.factors[0] for term in self.terms()]
+        return [term[0] for term in self.terms()]
+
+
+def _aliased(tokens: list[Token]) -> tuple[list[Token], dict[str, Factor]]:
+    """Rename the variables, since formulaic would take a column `1` for the intercept."""
+    aliases: dict[tuple[Token.Kind, str], str] = {}
+    out, factors = [], {}
+    for token in tokens:
+        if token.kind in _VARIABLES:
+            alias = aliases.setdefault((token.kind, token.token), f"v{len(aliases)}")
+            factors[alias], token = token.to_factor(), Token(alias, kind="name")
+        out.append(token)
+    return out, factors
 
 
 def _plain_sum(tokens: list[Token]) -> list[Term] | None:
     """Read a sum of products, if that is all there is. The full parser is quadratic."""
-    kinds, signs = (Token.Kind.NAME, Token.Kind.PYTHON), tokens[1::2]
+    signs = tokens[1::2]
     if not (
         len(tokens) % 2
-        and all(token.kind in kinds for token in tokens[::2])
+        and all(token.kind in _VARIABLES for token in tokens[::2])
         and all(_is_operator(sign) and sign.token in ("+", ":") for sign in signs)
     ):
         return None

@@ -2,8 +2,16 @@
 
 from __future__ import annotations
 
+import keyword
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Token
+
+_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
+_PLAIN_CALL = re.compile(r"[\w.]+\([^()]*\)")
 
 
 @dataclass(frozen=True)
@@ -38,4 +46,17 @@ class FormulaTerms:
 
 def spell_name(name: str) -> str:
     """Write a column's name so that it can be pasted into a formula."""
-    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+    if _PLAIN_NAME.fullmatch(name) and not keyword.iskeyword(name):
+        return name
+    if name and "`" not in name and "\\" not in name:
+        return f"`{name}`"
+    escaped = re.sub(r"\W", lambda match: f"\\U{ord(match[0]):08x}", name)
+    return f"Q('{escaped}')"
+
+
+def spell_code(code: str) -> str:
+    """Do the same for Python code, which needs braces unless it is a single call."""
+    if _PLAIN_CALL.fullmatch(code):
+        return code
+    kinds = [token.kind for token in tokenize(code)]
+    return code if kinds == [Token.Kind.PYTHON] else f"{{{code}}}"

@@ -68,7 +68,7 @@ class SchemaReader:
         chosen = [np.arange(min(_HEAD, table.rows))]
         for text, expression in table.expressions.items():
             value = table.value(text)
-            if expression.state:
+            if expression.state and not expression.is_factor_call:
                 raise needs_all_rows(text)
             chosen.append(_telling_rows(text, value))
         for names in set(self.needs.groupings) - {self.needs.clusters, ()}:

@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.labels import is_named_as_id
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates
 
@@ -116,7 +115,7 @@ def covariates_of(
     for name, values in x.sources.items():
         if name in known and np.array_equal(known[name].values, values):
             found.append(known[name])
-        elif _can_bend(name, values):
+        elif np.isfinite(values).all() and values.min() < values.max():
             found.append(Covariate(name, values))
     for name, factor in x.factors.items():
         spelt = spell_name(name)
@@ -133,13 +132,6 @@ def covariates_of(
         if len(found) > _MOST_CROSSED
         else found
     )
-
-
-def _can_bend(name: str, values: np.ndarray) -> bool:
-    if not (np.isfinite(values).all() and values.min() < values.max()):
-        return False
-    # An ID that is used as a number draws a warning of its own.
-    return not (is_named_as_id(name) and not (values % 1).any() and np.ptp(values) > 1)
 
 
 def curves(covariates: Sequence[Covariate], room: int) -> list[NestedTerms]:

@@ -218,7 +218,7 @@ def test_the_linear_spline_is_formulaics():
 def test_a_plain_sum_is_read_as_formulaic_reads_it(text):
     def read(covariates):
         terms = parse_test(f"y ~ w | {covariates}")[2].terms()
-        return [[(f.expr, f.eval_method) for f in term.factors] for term in terms]
+        return [[(f.expr, f.eval_method) for f in term] for term in terms]
 
     assert read(text) == read(f"({text})")
 

@@ -1,0 +1,123 @@
+"""Simulated studies that a careless test gets wrong. Each takes a NumPy generator."""
+
+import numpy as np
+import pandas as pd
+
+
+def staggered(rng, effect=0.0, units=60, periods=10):
+    """Units adopt in period 3, 5 or 7, or never (`g` is missing). Outcomes are random walks."""
+    unit, t = np.divmod(np.arange(units * periods), periods)
+    g = rng.permutation(np.resize([np.nan, 3, 5, 7], units))[unit]
+    w = 1 * (t + 1 >= g)
+    steps = rng.normal(scale=0.3, size=(units, periods))
+    y = rng.normal(size=units)[unit] + steps.cumsum(axis=1).ravel() + effect * w
+    return pd.DataFrame({"unit": unit, "t": t + 1, "g": g, "w": w, "y": y})
+
+
+def dates_as_numbers(rng):
+    data = staggered(rng, periods=6)
+    return data.assign(day=20_200_600 + data.t, treated=data.unit % 2)
+
+
+def relative_time(rng, never=-1000):
+    data = staggered(rng, effect=1.0)
+    return data.assign(rel=(data.t - data.g).fillna(never)).drop(columns=["g", "w"])
+
+
+def counties_in_states(rng):
+    """Sixteen states adopt a policy with no effect. Their counties share their shocks."""
+    states = (
+        staggered(rng, units=16).rename(columns={"unit": "state"}).drop(columns="g")
+    )
+    data = states.merge(pd.DataFrame({"k": range(10)}), how="cross")
+    data["county"] = 10 * data.state + data.pop("k")
+    walks = rng.normal(scale=0.3, size=(160, 10)).cumsum(axis=1)
+    return data.assign(y=data.y + walks[data.county, data.t - 1])
+
+
+def switchback(rng):
+    """A coin assigns each hour of each city, and its 20 orders. There is no effect."""
+    cell = np.arange(144).repeat(20)
+    y = rng.normal(scale=0.5, size=144)[cell] + rng.normal(size=len(cell))
+    w = rng.integers(2, size=144)[cell]
+    return pd.DataFrame({"city": cell // 24, "hour": cell % 24, "w": w, "y": y})
+
+
+def two_periods(rng, units=80):
+    """The treated start higher and everyone rises, with no effect."""
+    unit, post = np.divmod(np.arange(2 * units), 2)
+    treat = unit % 2
+    y = treat + post + rng.normal(size=units)[unit] + rng.normal(size=2 * units)
+    return pd.DataFrame({"id": unit, "treat": treat, "post": post, "y": y})
+
+
+def reused_controls(rng):
+    """Matching with replacement: 100 treated units share 15 controls."""
+    person = np.append(np.arange(100), 100 + rng.integers(15, size=100))
+    y = rng.normal(size=115)[person]
+    return pd.DataFrame(
+        {"id": person, "pair": np.arange(200) % 100, "w": 1 * (person < 100), "y": y}
+    )
+
+
+def matching_weights(rng):
+    """The treated weigh 1, and a few controls weigh much."""
+    uses = rng.geometric(0.25, 100) ** 2
+    weight, w = np.append(np.ones(400), uses / uses.mean()), 1 * (np.arange(500) < 400)
+    return pd.DataFrame({"w": w, "weight": weight, "y": rng.normal(size=500)})
+
+
+def table_of_counts():
+    return pd.DataFrame(
+        {"w": [1, 1, 0, 0], "y": [1, 0, 1, 0], "n": [130, 870, 85, 915]}
+    )
+
+
+def instrumented(rng, n=500):
+    """`dose` is confounded and has no effect. `z` is its instrument."""
+    x, z, hidden, a, b = rng.normal(size=(5, n))
+    return pd.DataFrame({"x": x, "z": z, "dose": z + hidden + a, "y": x + hidden + b})
+
+
+def cutoff(rng, n=1000):
+    """A smooth curve passes through the cutoff at 0."""
+    x = rng.uniform(-1, 1, n)
+    return pd.DataFrame({"x": x, "y": np.sin(2.5 * x) + rng.normal(scale=0.3, size=n)})
+
+
+def coded_party(rng, n=600):
+    """The treatment moves people from parties 1 and 3 to party 2."""
+    w = rng.permutation(n) % 2
+    moves = rng.random(n) < 0.2 + 0.3 * w
+    return pd.DataFrame({"w": w, "party": np.where(moves, 2, rng.choice([1, 3], n))})
+
+
+def attrition(rng, n=500):
+    """Half of the treated with a low outcome are lost, and 2% of the controls."""
+    y, w = rng.normal(size=n), rng.permutation(n) % 2
+    lost = rng.random(n) < np.where(w, (y < 0) / 2, 0.02)
+    return pd.DataFrame({"y": np.where(lost, np.nan, y), "w": w})
+
+
+def unequal_follow_up(rng, n=600, follow_up=(3, 0.5)):
+    """The treatment does nothing for survival. Each arm has its own mean `follow_up`."""
+    x = rng.normal(size=n)
+    w = 1 * (x + rng.normal(size=n) > 0)
+    death, exit_ = rng.exponential(np.exp(-x)), rng.exponential(np.take(follow_up, w))
+    time, event = np.minimum(death, exit_), 1 * (death <= exit_)
+    return pd.DataFrame({"x": x, "w": w, "time": time, "event": event})
+
+
+def lost_users(rng, n=20_000):
+    """A fair coin assigns, but 13% of the treated with a low outcome leave no row."""
+    data = pd.DataFrame({"w": rng.integers(2, size=n), "y": rng.normal(size=n)})
+    return data[(data.w == 0) | (data.y > 0) | (rng.random(n) > 0.13)]
+
+
+def unrelated_outcome(rng, n=300):
+    """`y` and `y2` are curved in different ways."""
+    x1, x2, x3, a, b, c = rng.normal(size=(6, n))
+    w = 1 * (x1 + 0.15 * x1**2 + a > 0)
+    y = 0.3 * w + x1 + 0.2 * x1**2 + 0.5 * (x2 > 0.5) + b
+    y2 = np.sin(3 * x2) + x1 * x3 + np.exp(x2) * c
+    return pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "w": w, "y": y, "y2": y2})
