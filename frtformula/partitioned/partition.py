@@ -105,9 +105,11 @@ class ColumnLayout:
         mechanism = self.design._apply(frame, 0)
         size = int(frame.kept[: len(rows)].sum())
         block = (mechanism.blocks or Groups.single(frame.nobs)).codes[:size]
-        cluster = (
-            None if mechanism.clusters is None else mechanism.clusters.codes[:size]
-        )
+        cluster = None
+        if (
+            mechanism.clusters is not None
+        ):  # The order of their labels may not be fixed.
+            cluster = pd.factorize(mechanism.clusters.codes[:size])[0]
         order: np.ndarray | slice = slice(size)
         if cluster is not None or self.blocks > 1:
             order = np.lexsort([block] if cluster is None else [cluster, block])

@@ -2,21 +2,22 @@
 
 import contextlib
 import functools
+import itertools
 import operator
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..engine.blas import one_blas_thread
 from ..engine.progress import Progress
 from ..engine.ranges import Options
 from ..engine.workers import is_open
+from ..errors import FRTError
 
-_FAN_IN, _PLACE = 8, "__place_in_the_data__"
+_FAN_IN = 8
 
 
 def is_partitioned(data: Any) -> bool:
@@ -32,20 +33,18 @@ def empty_like(data: Any) -> pd.DataFrame:
     return make_meta(data)
 
 
-def _numbered(rows: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
-    first = 0 if partition_info is None else partition_info["number"] << 32
-    return rows.assign(**{_PLACE: first + np.arange(len(rows))})
-
-
-def _in_order(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.sort_values(_PLACE).drop(columns=_PLACE)
-
-
 def with_whole_clusters(data: Any, names: Sequence[str]) -> Any:
-    """Move each cluster's rows into one partition, in an order that timing cannot change."""
-    numbered = data.map_partitions(_numbered, meta=_numbered(empty_like(data)))
-    moved = numbered.shuffle(list(names), ignore_index=True)
-    return moved.map_partitions(_in_order, meta=empty_like(data))
+    """Move each cluster's rows into one partition."""
+    # Dask's shuffle adds columns of its own, whose names must not be the user's.
+    aliases = {name: f"column {j}" for j, name in enumerate(data.columns)}
+    keys = [alias for name, alias in aliases.items() if str(name) in names]
+    moved = _renamed(data, list(aliases.values())).shuffle(keys, ignore_index=True)
+    return _renamed(moved, list(aliases))
+
+
+def _renamed(data: Any, names: list[Any]) -> Any:
+    rename = functools.partial(pd.DataFrame.set_axis, labels=names, axis=1)
+    return data.map_partitions(rename, meta=rename(empty_like(data)))
 
 
 def _added(*parts: Any) -> Any:
@@ -53,24 +52,43 @@ def _added(*parts: Any) -> Any:
 
 
 def _visit(
-    task: Callable[[pd.DataFrame, int], Any], rows: pd.DataFrame, place: int
-) -> Any:
+    task: Callable[[pd.DataFrame, int], Any],
+    rows: pd.DataFrame,
+    place: int,
+    expected: int | None,
+) -> tuple[Any, int]:
+    """Run a task on the rows, sorted by their hashes; also give the sum of those.
+
+    A merge or a shuffle gives the rows in another order each time that it is computed.
+    """
+    hashes = pd.util.hash_pandas_object(rows, index=False).to_numpy()
+    fingerprint = int(hashes.sum())
+    if expected not in (None, fingerprint):
+        raise FRTError(
+            "The rows of the Dask DataFrame changed between two passes over it, so the sums "
+            "would not match. Its files were rewritten, or a step is random, as sample() is "
+            "without random_state=. Fix the rows first, with data.persist() or "
+            "data.to_parquet()."
+        )
     with one_blas_thread():
-        return task(rows, place)
-
-
-def _finished(_: Any) -> None:
-    """Mark a partition as done, without holding its result."""
+        return task(rows.take(hashes.argsort()), place), fingerprint
 
 
 class Passes:
-    """Runs tasks on the user's workers, or on Dask's default scheduler."""
+    """Runs tasks on the user's workers, or on Dask's default scheduler.
 
-    def __init__(self, data: Any, options: Options) -> None:
+    Each pass must see the rows that the first one saw, which left their `fingerprints`.
+    """
+
+    def __init__(
+        self, data: Any, options: Options, fingerprints: Sequence[int] = ()
+    ) -> None:
         self._data, self._options = data, options
+        self._fingerprints = fingerprints
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Passes, (self._data, Options(None, self._options.progress))
+        options = Options(None, self._options.progress)
+        return Passes, (self._data, options, self._fingerprints)
 
     def run(
         self,
@@ -81,18 +99,22 @@ class Passes:
         import dask
 
         shared = dask.delayed(task, traverse=False, pure=False)
-        pieces = enumerate(self._data.to_delayed())
-        level = [dask.delayed(_visit)(shared, rows, place) for place, rows in pieces]
-        marks = [dask.delayed(_finished)(leaf) for leaf in level]
+        pieces = itertools.zip_longest(self._data.to_delayed(), self._fingerprints)
+        leaves = [
+            dask.delayed(_visit)(shared, rows, place, expected)
+            for place, (rows, expected) in enumerate(pieces)
+        ]
+        level, marks = ([leaf[j] for leaf in leaves] for j in (0, 1))
         while len(level) > 1:
             tops = range(0, len(level), _FAN_IN)
             level = [dask.delayed(merge)(*level[top : top + _FAN_IN]) for top in tops]
         progress = Progress(self._options.progress, "partitions")
         progress.begin(len(marks))
         try:
-            return self._compute(level[0], marks, progress)
+            result, *self._fingerprints = self._compute(level[0], marks, progress)
         finally:
             progress.close()
+        return result
 
     def _compute(self, total: Any, marks: list[Any], progress: Progress) -> Any:
         import dask
@@ -111,7 +133,7 @@ class Passes:
                 for future in distributed.as_completed(futures, loop=workers.loop):
                     future.result()
                     progress.advance(1)
-                return result.result()
+                return workers.gather([result, *futures])
             finally:
                 workers.cancel([result, *futures])
         keys = {mark.key for mark in marks}
@@ -121,4 +143,4 @@ class Passes:
         # The hooks are start, start_state, pretask, posttask and finish. Given here, and
         # not by a `with` block, they see no other thread's tasks.
         hooks = None, None, None, lambda key, *_: progress.advance(key in keys), None
-        return dask.compute(total, *marks, callbacks=[hooks], **options)[0]
+        return dask.compute(total, *marks, callbacks=[hooks], **options)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arguments import listed
 from ..data.build import build_frame
 from ..data.dataset import Dataset
 from ..data.frame import Frame, Needs
@@ -84,8 +85,8 @@ class SchemaReader:
         return rows.iloc[np.flatnonzero(kept)[np.unique(np.concatenate(chosen))]].copy()
 
     def frame(self, pieces: Sequence[pd.DataFrame], warnings: list[Advice]) -> Frame:
-        """Read some pieces, one after another. Every factor is written out as dummies."""
-        table = self._table(_joined(pieces), warnings)
+        """Read some pieces, coded as the last one is, with every factor as dummies."""
+        table = self._table(_joined(pieces, leader=-1), warnings)
         return build_frame(self.formula, table, self.needs, self.missing)
 
 
@@ -97,9 +98,43 @@ def needs_all_rows(term: str) -> FRTError:
     )
 
 
-def _joined(pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    filled = [piece for piece in pieces if len(piece)] or pieces[:1]
-    return filled[0] if len(filled) == 1 else pd.concat(filled, ignore_index=True)
+def _joined(pieces: Sequence[pd.DataFrame], leader: int = 0) -> pd.DataFrame:
+    """Stack pieces. Categories are ordered as in the `leader`, then as they first occur.
+
+    Each partition may list its categories in its own order, or lack some.
+    """
+    filled = [piece for piece in pieces if len(piece)] or [*pieces[:1]]
+    if len(filled) == 1:
+        return filled[0]
+    for name in filled[0].columns:
+        dtypes = [piece[name].dtype for piece in (filled[leader], *filled)]
+        if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+            levels, ordered = _all_categories(dtypes)
+            for j, piece in enumerate(filled):
+                filled[j] = piece.copy(deep=False)
+                filled[j][name] = piece[name].cat.set_categories(
+                    levels, ordered=ordered
+                )
+    return pd.concat(filled, ignore_index=True)
+
+
+def _all_categories(dtypes: Sequence[pd.CategoricalDtype]) -> tuple[pd.Index, bool]:
+    """Give the categories of all, and whether their orders agree on a scale."""
+    first, *others = (dtype.categories for dtype in dtypes)
+    others = [own for own in others if not own.equals(first)]
+    levels = first.append(others).unique() if others else first
+    if not all(dtype.ordered for dtype in dtypes):
+        return levels, False
+    if not others:
+        return levels, True
+    fullest = max([first, *others], key=len)
+    places = (fullest.get_indexer(own) for own in (first, *others))
+    if not all((np.diff(own, prepend=-1) > 0).all() for own in places):
+        raise unsupported(
+            f"the partitions do not agree on the order of {listed(levels, 4)}",
+            "Give that column one pandas.CategoricalDtype, with data.astype().",
+        )
+    return fullest, True
 
 
 def _firsts(codes: np.ndarray, most: int, name: str) -> np.ndarray:
