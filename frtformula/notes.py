@@ -36,7 +36,10 @@ class Remark(Enum):
     )
     PARTITIONS_DROPPED = "Dropped {rows} with missing values or no weight."
     PARTITIONS = "The rows stayed in their {partitions}."
-    NEVER_TREATED = "{name} is missing for {units}, taken as never treated."
+    NEVER_TREATED = "{name} is {code} for {units}, taken as never treated."
+    ZERO_IS_A_PERIOD = (
+        "{name} has another code for never, so 0 is taken as a real date of adoption."
+    )
     TWO_LABELS = "{name} is 1 for {label!r}, and else 0."
     HELD_FIXED = (
         "The treatment's terms are rebuilt from each replicate of {redrawn}, with {held} "

@@ -1,7 +1,6 @@
 """The columns of the user's data that could label groups, in the formula or not."""
 
 import itertools
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
-from ..data.labels import is_named_as_id
+from ..data.labels import is_named_as_id, is_named_as_time
 from ..errors import FRTError
 from ..linear.groups import Groups
 
@@ -18,11 +17,6 @@ from ..linear.groups import Groups
 _MOST_READ, _MOST_KEPT = 200, 24
 # On long data, a few stretches of consecutive rows stand for all.
 _STRETCHES, _STRETCH = 8, 8192
-
-_TIME = re.compile(
-    r"(.*[_.])?(year|yr|quarter|qtr|month|week|day|date|time|period|wave|round|t)([_.]?(num|no|id))?",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +54,9 @@ class CandidateGroups:
     def columns(self) -> list[GroupColumn]:
         """The columns of labels, dates or whole numbers in which values repeat."""
         names = [name for name in self._source.names if name not in self._skip]
-        names.sort(key=lambda name: not (is_named_as_id(name) or _TIME.fullmatch(name)))
+        names.sort(
+            key=lambda name: not (is_named_as_id(name) or is_named_as_time(name))
+        )
         found = (
             self._read(name, self._rows[self.sample]) for name in names[:_MOST_READ]
         )
@@ -87,6 +83,6 @@ class CandidateGroups:
         if codes.min() < 0 or not 1 < len(labels) < len(codes) - 8:
             return None
         is_years = kind in "iuf" and labels[0] >= 1900 and labels[-1] <= 2100
-        is_time = kind == "M" or is_years or bool(_TIME.fullmatch(name))
+        is_time = kind == "M" or is_years or bool(is_named_as_time(name))
         is_time = is_time and not is_named_as_id(name)
         return GroupColumn(name, codes, pd.Index(labels), kind in "biuf", bool(is_time))

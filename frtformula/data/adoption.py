@@ -1,4 +1,6 @@
-"""Dates of adoption that are missing, because a unit was never treated."""
+"""Dates of adoption that mean never: missing for a whole unit, infinite, or a code."""
+
+import re
 
 import numpy as np
 import pandas as pd
@@ -6,72 +8,121 @@ import pandas as pd
 from ..arguments import counted
 from ..dtypes import as_days
 from ..errors import Advice, DataWarning
-from ..formula.expression import Expression
 from ..notes import Remark
+from .labels import is_named_as_time
 from .roles import Roles
 from .term_table import TermTable
 
+# 99, 9999 and 10000, of either sign.
+_CODE = re.compile(r"-?(99+|100+)")
+
+# 1 January 2200, in days. Databases write never as their last date.
+_LAST_REAL_DAY = 84_006
+
 
 def keep_never_treated(table: TermTable, roles: Roles) -> None:
-    """Read a date that is missing for whole units as one that never comes.
+    """Make infinite the dates of units that were never treated.
 
-    Without declared units the rows are dropped, as any others, but with a warning.
+    Without declared units, rows with a missing date are dropped, but with a warning.
     """
     needs = roles.needs
     for text in dict.fromkeys(text for term in roles.treatment for text in term):
         expression = table.expressions[text]
         is_pair = len(expression.variables) > 1
-        if (
-            not expression.marks_events
-            or expression.fills_gaps
-            or not (is_pair or needs.time)
-        ):
+        if not expression.marks_events or not (is_pair or needs.time):
             continue
         for name in expression.variables:
             column = table.whole(name)
-            gap = column.isna()
-            if column.dtype.kind not in "iufM" or not 0 < gap.sum() < len(gap):
+            if column.dtype.kind not in "iufM" or name in (*table.never, *needs.time):
                 continue
-            if not needs.clusters:
+            gaps = 0 if expression.fills_gaps else int(column.isna().sum())
+            if needs.clusters and not expression.fills_gaps:
+                _read(
+                    table, roles, name, [v for v in expression.variables if v != name]
+                )
+            elif 0 < gaps < len(column):
                 message = (
-                    f"{name!r} is missing in {counted(int(gap.sum()), 'row')}, which are "
+                    f"{name!r} is missing in {counted(gaps, 'row')}, which are "
                     f"dropped from {text}. If it is a date, and they were never treated, "
                     "name the units in clusters= or Panel(), and they will be kept."
                 )
                 table.query(Advice(message, category=DataWarning))
-                continue
-            _fill(
-                table,
-                name,
-                column,
-                [table.whole(n) for n in needs.clusters],
-                expression,
-            )
 
 
-def _fill(
-    table: TermTable,
-    name: str,
-    column: pd.Series,
-    units: list[pd.Series],
-    expression: Expression,
-) -> None:
-    never = (
-        column.isna()
-        .groupby(units, observed=True)
-        .transform("all")
-        .fillna(False)
-        .astype(bool)
-    )
-    is_date = (column.groupby(units, observed=True).nunique() <= 1).all()
-    others = (table.whole(other) for other in expression.variables if other != name)
-    meets_time = any(
-        (c.groupby(units, observed=True).nunique() > 1).any() for c in others
-    )
-    # A date is set against the period. A time since adoption stands alone.
-    if not never.any() or is_date != meets_time:
+def _numbers(column: pd.Series) -> pd.Series:
+    return as_days(column) if column.dtype.kind == "M" else column.astype(float)
+
+
+def _read(table: TermTable, roles: Roles, name: str, others: list[str]) -> None:
+    """Read a unit's date, which is set against the period, or its time since adoption."""
+    needs, values = roles.needs, _numbers(table.whole(name))
+    units = [table.whole(unit) for unit in needs.clusters]
+    unit = values.groupby(units, observed=True).ngroup()
+
+    def varies(column: pd.Series, by: pd.Series) -> pd.Series:
+        return column.groupby(by, observed=True).transform("nunique") > 1
+
+    moves = varies(values, unit)
+    periods = [other for other in others if varies(table.whole(other), unit).any()]
+    if moves.any() == bool(periods) or values.isna().all():
         return
-    values = as_days(column) if column.dtype.kind == "M" else column.astype(float)
-    table.never[name] = values.mask(never, np.inf if is_date else -np.inf)
-    count = never[never].groupby([unit[never] for unit in units], observed=True).ngroups
-    table.notes.append(Remark.NEVER_TREATED(name=name, units=counted(count, "unit")))
+    missing = values.isna().groupby(unit).transform("all").fillna(False).astype(bool)
+    codes: list[float] = []
+    if not periods:
+        # A negative code already reads as long before adoption.
+        fixed = values[~moves & (values > values[moves].max())]
+        codes = [own for own in fixed.unique() if own == np.inf or _is_code(own)]
+    elif (period := table.whole(periods[0])).dtype.kind in "iufM" and (
+        periods[0] in needs.time or is_named_as_time(periods[0])
+    ):
+        codes = _codes_for_never(table, name, values, period, missing.any())
+    never = missing | values.isin(codes)
+    if not never.any() or never.all():
+        return
+    table.never[name] = values.mask(never, np.inf if periods else -np.inf)
+    is_day = table.whole(name).dtype.kind == "M"
+    shown = ["a placeholder date" if is_day else f"{code:.0f}" for code in codes]
+    table.notes.append(
+        Remark.NEVER_TREATED(
+            name=name,
+            code=" or ".join(["missing"] * int(missing.any()) + shown),
+            units=counted(unit[never].nunique(), "unit"),
+        )
+    )
+
+
+def _is_code(value: float) -> bool:
+    return float(value).is_integer() and bool(_CODE.fullmatch(f"{value:.0f}"))
+
+
+def _codes_for_never(
+    table: TermTable, name: str, dates: pd.Series, period: pd.Series, has_gaps: bool
+) -> list[float]:
+    """List the dates that mean never. 0 does, as in R's did, unless it could be a period."""
+    first, last = _numbers(period).agg(["min", "max"])
+    distinct = np.sort(dates.dropna().unique())
+    is_far = np.abs(distinct - (first + last) / 2) > 1.5 * (last - first)
+    codes = [
+        date
+        for date, far in zip(distinct, is_far, strict=True)
+        if date == np.inf
+        or (
+            far
+            and (date >= _LAST_REAL_DAY if period.dtype.kind == "M" else _is_code(date))
+        )
+    ]
+    if 0 not in distinct:
+        return codes
+    has_other_code = has_gaps or bool(codes)
+    if is_far[distinct == 0] or not (has_other_code or first <= 0 <= last):
+        return [0.0, *codes]
+    if has_other_code:
+        table.notes.append(Remark.ZERO_IS_A_PERIOD(name=name))
+    else:
+        message = (
+            f"{name!r} is 0 for some units, and the periods run from {first:g} to "
+            f"{last:g}, so they are read as treated from period 0. If 0 means "
+            f"never, make it missing: data[{name!r}].replace(0, float('nan'))."
+        )
+        table.query(Advice(message, category=DataWarning))
+    return codes

@@ -23,6 +23,12 @@ _IDENTIFIER = re.compile(
     r"[_.]?(id|code|num|no)?|(school|class)[_.]?(id|code|num|no)|[sp]?id|fips?|zip(code)?)",
     re.IGNORECASE,
 )
+_TIME = re.compile(
+    r"(.*[_.])?(year|yr|quarter|qtr|month|week|day|date|hour|minute|slot|time|timestamp|"
+    r"period|wave|round|t)([_.]?(num|no|id))?",
+    re.IGNORECASE,
+)
+
 # Up to this many levels, numerals may well be the names of categories.
 _FEW = 12
 
@@ -139,3 +145,8 @@ def check_lost_arm(name: str, column: pd.Series, seen: np.ndarray) -> Advice | N
 def is_named_as_id(name: str) -> bool:
     """Tell whether a column's name is that of an identifier."""
     return bool(_IDENTIFIER.fullmatch(name.strip("`")))
+
+
+def is_named_as_time(name: str) -> bool:
+    """Tell whether a column's name is that of a period."""
+    return bool(_TIME.fullmatch(name))

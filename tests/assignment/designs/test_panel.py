@@ -135,7 +135,9 @@ def test_a_date_of_adoption(design, never):
         )
     got = frt(f"y ~ I(year >= g) | {TWO_WAY}", data, assignment=design)
     assert (got.nobs, got.pvalue) == (25, want.pvalue)
-    assert ("taken as never treated" in words_of(got)) == bool(data.g.isna().any())
+    assert ("taken as never treated" in words_of(got)) == (
+        data.g.isna() | data.g.eq(0)
+    ).any()
 
 
 def test_a_missing_date_does_not_vanish_quietly_without_units():
