@@ -24,7 +24,7 @@ from .statistics.posterior import Posterior
 from .study.features import of_arguments, of_design, of_formula
 from .study.fitting import DeterminedError, observe
 from .study.study import Plan, Study
-from .support import check_support
+from .support import Feature, check_support, is_supported
 
 Reader = TableReader | PartitionReader
 
@@ -74,12 +74,13 @@ def _prepare(
     request = Request.of(arguments["assignment"]).in_clusters(arguments["clusters"])
     features = {**reader.features, **of_arguments(arguments)}
     statistic = (named or Posterior())._support
-    check_support(
-        features, [reader.support, *(d._support for d in request.named), statistic]
-    )
+    parts = [reader.support, *(design._support for design in request.named), statistic]
+    check_support(features, parts)
 
     needs = request.needs() + Needs(
-        weights=arguments["weights"], received=arguments["received"]
+        weights=arguments["weights"],
+        received=arguments["received"],
+        allows_nominal=is_supported({**features, Feature.NOMINAL: ("", "")}, parts),
     )
     typed, candidates, assign = reader.read(
         arguments["formula"], needs, arguments["missing"], warnings

@@ -208,7 +208,12 @@ def check_support(features: Features, parts: Sequence[Support]) -> None:
     for feature, cause, ways in _refusals(features, parts):
         if other := _INSTEAD.get(feature):
             rest = {own: names for own, names in features.items() if own is not feature}
-            if not any(_refusals({**rest, other: ()}, parts)):
+            if is_supported({**rest, other: ()}, parts):
                 ways.append(f"use {other.label}")
         cure = ", or ".join(filter(None, ways))
         raise FRTError(f"{cause}. {cure[0].upper()}{cure[1:]}.")
+
+
+def is_supported(features: Features, parts: Sequence[Support]) -> bool:
+    """Tell whether `check_support` would pass."""
+    return not any(_refusals(features, parts))

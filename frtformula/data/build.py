@@ -33,7 +33,9 @@ def build_frame(formula: str, table: TermTable, needs: Needs, missing: str) -> F
     table.use_rows(kept, roles.design_columns)
     _query_codes(table, roles)
     roles.settle()
-    outcomes = read_outcomes(table, roles.outcomes)
+    outcomes = read_outcomes(
+        table, roles.outcomes, needs.allows_nominal and not roles.nuisance
+    )
     frame = _frame(formula, table, roles, needs, kept)
     x = table.covariates(roles.covariates)[0]
     models = (

@@ -32,6 +32,8 @@ class Needs:
         Whether the rows that lack only an outcome or a covariate are wanted too.
     two_values : bool
         Whether the treatment must be binary.
+    allows_nominal : bool
+        Whether the call's options can test an outcome with unordered values.
     weights, received : str or None
         The arguments of `frt`.
     """
@@ -43,6 +45,7 @@ class Needs:
     every_treatment: bool = False
     before_dropping: bool = False
     two_values: bool = False
+    allows_nominal: bool = False
     clusters: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
     weights: str | None = None

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..arguments import counted, listed
-from ..errors import FRTError
+from ..errors import Advice, DataWarning, FRTError
 from ..notes import Remark
 from .labels import numbers_as_text
 from .term_table import TermTable
@@ -69,12 +69,15 @@ def logrank_scores(time: np.ndarray, event: np.ndarray) -> np.ndarray:
     return np.cumsum(np.bincount(place, event) / at_risk)[place] - event
 
 
-def read_outcomes(table: TermTable, texts: list[str]) -> Outcomes:
-    """Score each outcome. One that is constant is set aside, unless all are."""
+def read_outcomes(table: TermTable, texts: list[str], allows_nominal: bool) -> Outcomes:
+    """Score each outcome. One that is constant is set aside, unless all are.
+
+    Unordered categories of numbers are used as numbers, unless the call `allows_nominal`.
+    """
     columns: list[np.ndarray] = []
     tested, constant = [], []
     for text in texts:
-        outcome, own = _read(table, text)
+        outcome, own = _read(table, text, allows_nominal)
         if _is_constant(own[0], outcome.denominator):
             constant.append(text)
             continue
@@ -98,7 +101,9 @@ def _is_constant(values: np.ndarray, denominator: np.ndarray | None) -> bool:
     return np.allclose(values * denominator.sum(), denominator * values.sum(), 1e-12, 0)
 
 
-def _read(table: TermTable, text: str) -> tuple[Outcome, list[np.ndarray]]:
+def _read(
+    table: TermTable, text: str, allows_nominal: bool
+) -> tuple[Outcome, list[np.ndarray]]:
     plain, value = Outcome(text, "number", range(1)), table.value(text)
     if function := table.expressions[text].pair_function:
         assert value.numbers is not None
@@ -111,8 +116,13 @@ def _read(table: TermTable, text: str) -> tuple[Outcome, list[np.ndarray]]:
             )
         return plain, [value.vector]
     levels, codes = value.levels.categories, value.levels.codes
-    if levels.dtype.kind in "biuf":
-        return plain, [np.asarray(value.levels, dtype=float)]
+    is_too_many = len(levels) > min(_MOST_LEVELS, table.rows / 2)
+    if is_numeric := levels.dtype.kind in "biuf":
+        has_order = len(levels) <= 2 or value.levels.ordered
+        if not has_order and (is_too_many or not allows_nominal):
+            table.query(_scored_as_numbers(text, len(levels), is_too_many))
+        if has_order or is_too_many or not allows_nominal:
+            return plain, [np.asarray(value.levels, dtype=float)]
     if len(levels) <= 2:
         if len(levels) == 2:
             table.notes.append(Remark.BINARY_OUTCOME(name=text, levels=levels))
@@ -123,9 +133,9 @@ def _read(table: TermTable, text: str) -> tuple[Outcome, list[np.ndarray]]:
         scale = levels if column is None else column.cat.categories
         table.notes.append(Remark.ORDERED_OUTCOME(name=text, levels=listed(scale)))
         return plain, [scale.get_indexer(levels)[codes].astype(float)]
-    if hint := numbers_as_text(text, levels):
+    if not is_numeric and (hint := numbers_as_text(text, levels)):
         raise FRTError(f"The outcome {hint}")
-    if len(levels) > min(_MOST_LEVELS, table.rows / 2):
+    if is_too_many:
         raise FRTError(
             f"The outcome {text!r} is text with {len(levels)} values ({listed(levels, 3)}), "
             f"too many to compare. Merge some, or test one, as in I({text} == {levels[0]!r})."
@@ -133,6 +143,20 @@ def _read(table: TermTable, text: str) -> tuple[Outcome, list[np.ndarray]]:
     table.notes.append(Remark.NOMINAL_OUTCOME(name=text, count=len(levels)))
     nominal = replace(plain, kind="nominal", levels=tuple(map(str, levels)))
     return nominal, [(codes == k) * 1.0 for k in range(len(levels))]
+
+
+def _scored_as_numbers(text: str, count: int, is_too_many: bool) -> Advice:
+    cause = (
+        "they are too many to compare"
+        if is_too_many
+        else "this call's options do not allow an unordered outcome"
+    )
+    return Advice(
+        f"The outcome {text!r} has {count} unordered categories, but {cause}, so their "
+        "codes are used as numbers. If they are labels, test one at a time, as in "
+        "I(x == 2). If they are amounts, give the column a numeric dtype, without C().",
+        category=DataWarning,
+    )
 
 
 def _survival(

@@ -39,7 +39,8 @@ def too_deep(text: str) -> FRTError:
 
 def require_few_terms(tree: ASTNode | Token) -> None:
     """Count the terms that each operator would give, before any is written out."""
-    nodes, counts = [tree], {}
+    nodes = [tree]
+    counts: dict[int, float] = {}
     for node in nodes:  # A loop, since a long sum is deeper than Python's stack.
         nodes += getattr(node, "args", ())
     for node in reversed(nodes):

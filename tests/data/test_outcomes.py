@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from statsmodels.duration.survfunc import survdiff
 from statsmodels.stats.multitest import multipletests
 
 import frtformula as ff
-from frtformula import FRTError, FRTWarning, frt
+from frtformula import DataWarning, FRTError, FRTWarning, frt
+from tests import studies
 from tests.helpers import dummies, quiet, replayed, with_intercept, words_of
 
 
@@ -212,3 +214,24 @@ def test_the_floor_of_westfall_young_and_the_way_out(metrics):
     np.testing.assert_allclose(
         got, multipletests(result.pvalues.dropna(), method="fdr_bh")[1]
     )
+
+
+@pytest.mark.parametrize(
+    ("outcome", "dtype"), [("C(party)", int), ("party", "category")]
+)
+def test_unordered_categories_of_numbers_are_nominal(outcome, dtype):
+    data = studies.coded_party(np.random.default_rng(0))
+    want = stats.chi2_contingency(pd.crosstab(data.w, data.party)).statistic
+    result = frt(f"{outcome} ~ w", data.astype({"party": dtype}), rng=1)
+    assert result.statistic == pytest.approx(want)
+    assert result.pvalue < 0.001
+
+
+@pytest.mark.parametrize(
+    "options", [{"alternative": "less"}, {"null": 0.1}, {"statistic": "rank"}]
+)
+def test_a_call_that_needs_numbers_gets_the_codes_and_a_warning(options):
+    data = studies.coded_party(np.random.default_rng(0))
+    with pytest.warns(DataWarning, match="codes are used as numbers"):
+        got = frt("C(party) ~ w", data, rng=1, **options)
+    assert got.pvalue == frt("party ~ w", data, rng=1, **options).pvalue
