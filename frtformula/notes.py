@@ -30,6 +30,7 @@ class Remark(Enum):
 
     # The rows and columns in use.
     MISSING_ROWS = "Dropped {rows} with missing values in {columns}."
+    LOST_BY_ARM = "Rows lost by arm: {losses}."
     WEIGHTLESS_ROWS = "Dropped {rows} of weight zero."
     UNLISTED_ROWS = (
         "Dropped {rows} whose value ({values}) is not among the levels of {term}."

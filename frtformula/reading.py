@@ -50,7 +50,7 @@ class TableReader:
     ) -> Reading:
         """Build the frame of all the rows."""
         table = TermTable(self.dataset, warnings)
-        frame = build_frame(formula, table, needs, missing)
+        frame = build_frame(formula, table, needs + Needs(counts_losses=True), missing)
         used = table.variables([frame.outcomes.named])
         used += [variable.name for variable in frame.variables]
         used += filter(None, [needs.weights, needs.received])

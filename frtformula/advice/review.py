@@ -4,6 +4,7 @@ import numpy as np
 
 from ..checks.dependence import find_dependence
 from ..checks.finding import Check, Finding
+from ..checks.trial import trial_findings
 from ..engine.counting import Tally, undefined_note
 from ..engine.ranges import Options
 from ..errors import Advice
@@ -17,6 +18,7 @@ from .remedies import misfit
 from .repair import Analysis, Rebuild, repair
 from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
 from .structure import dependent_rows, explain_determined, serial_rows
+from .trial import threats
 
 
 def review(
@@ -31,8 +33,11 @@ def review(
     frame, mechanism = study.frame, study.mechanism
     undefined, is_serious = undefined_note(tally)
     warnings = [*ran.warnings, *([Advice(undefined)] if is_serious else [])]
+    clusters = study.assignment._cluster_names()
+    trial = trial_findings(frame, mechanism, typed.evaluator.setting, clusters)
+    warnings += threats(study, trial)
     if structure is None:
-        return [], warnings
+        return trial, warnings
     if mechanism.is_separated:
         cure = product_as_treatment(frame, mechanism)
         cure = cure or explain_determined(mechanism.warnings[0].message, structure)
@@ -56,7 +61,7 @@ def review(
     dependence = [
         Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
     ]
-    return ran.findings + dependence[:1], [*filter(None, [cure]), *warnings]
+    return ran.findings + dependence[:1] + trial, [*filter(None, [cure]), *warnings]
 
 
 def _misspecified_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:

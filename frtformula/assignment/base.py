@@ -5,9 +5,10 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.special import betainc
 
 from ..arguments import Seed, column_names, seed_from, whole_number
 from ..data.frame import Frame, Needs
@@ -44,6 +45,34 @@ _OF_DESIGNS = {
 }
 
 
+class ArmSizes(NamedTuple):
+    """How many units a design of coins `treated`, with that count's mean and variance.
+
+    `label` is the treated arm, as in 'w = 1'.
+    """
+
+    label: str
+    units: int
+    treated: float
+    expected: float
+    variance: float
+
+    @property
+    def pvalue(self) -> float:
+        """Twice the smaller tail of the binomial that has this variance.
+
+        It is exact if all units have one probability.
+        """
+        if self.variance <= 0:
+            return 1.0
+        p = self.expected / self.units
+        n = self.variance / (p * (1 - p))
+        k = np.clip(n * p + self.treated - self.expected, 0, n)
+        above = betainc(k, n - k + 1, p) if k > 0 else 1.0
+        below = betainc(n - k, k + 1, 1 - p) if k < n else 1.0
+        return float(min(1.0, 2 * min(above, below)))
+
+
 @dataclass(frozen=True, eq=False)
 class Mechanism:
     """An assignment, applied to a frame.
@@ -62,6 +91,7 @@ class Mechanism:
     modelled: tuple[Covariates, ...] = ()
     fits: tuple[ModelFit, ...] = ()  # A known design has none.
     assumes: Note | None = None  # If not that units are assigned one by one.
+    arm_sizes: ArmSizes | None = None  # If the design does not fix them.
 
     def describe(self) -> list[str]:
         """Say how replicates are drawn, and then give the notes."""

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..assignment.base import Mechanism
 from ..assignment.models.fitting.inputs import ModelFit
+from ..data.enrolled import arms_of
 from ..engine.counting import pvalue
 from ..engine.ranges import Engine
 from ..formula.variable import Variable
@@ -20,42 +22,67 @@ from ..setting import Setting
 from ..streams import Purpose, key_from
 from ..sums.fits import correlation
 from ..sums.row_projection import RowProjection
+from .finding import LEVEL, Check, Finding
 
 _REPLICATES = 999
 _MOST_COLUMNS = 60
 
 
+class Balance(NamedTuple):
+    """A `table` by covariate, the covariates' `means` by arm, and the test of all at once."""
+
+    table: pd.DataFrame
+    means: pd.DataFrame
+    joint: Finding | None = None
+
+
 def balance(
     setting: Setting, balanced: Iterable[Covariates], engine: Engine
-) -> pd.DataFrame:
+) -> Balance:
     """Set each covariate's correlation with the treatment against its replicates'.
 
     `balanced` are further covariates that the assignment names.
     """
     x = functools.reduce(Covariates.join, balanced, setting.all_covariates)
-    w = setting.fit.whole.w
-    varying = np.flatnonzero(np.ptp(x.matrix, axis=0) > 0)[:_MOST_COLUMNS]
+    w, blocks = setting.fit.whole.w, setting.blocks
+    is_block = np.array(
+        [blocks is not None and t == blocks.name for t in x.terms], bool
+    )
+    varying = np.flatnonzero((np.ptp(x.matrix, axis=0) > 0) & ~is_block)[:_MOST_COLUMNS]
     columns = ["correlation", "lower", "upper", "pvalue"]
     if not len(varying):
-        return pd.DataFrame(columns=columns, dtype=float)
-    fit = Regression(
-        x.matrix[:, varying], w, Covariates.intercept(len(w)), setting.fit.precision
-    )
+        return Balance(pd.DataFrame(columns=columns, dtype=float), pd.DataFrame())
+    values, names = x.matrix[:, varying], pd.Index([x.names[j] for j in varying])
+    fit = Regression(values, w, Covariates.intercept(len(w)), setting.fit.precision)
     projection = RowProjection(fit, setting.replicates.drawn, fit.r)
     key = key_from(setting.seed, Purpose.BALANCE_CHECK)
-    parts = engine.run(
-        lambda draws: correlation(projection.fits(draws).z), key, _REPLICATES
-    )
-    draws, observed = np.hstack(list(parts)), correlation(fit.z)
-    draws = draws[:, ~np.isnan(draws).any(axis=0)]
-    tails = [
-        (side * (draws - observed[:, None]) >= -1e-9).sum(axis=1) for side in (1, -1)
-    ]
+    parts = engine.run(lambda draws: projection.fits(draws).z, key, _REPLICATES)
+    z = np.concatenate([fit.z[..., None], *parts], axis=-1)  # The data come first.
+    z = z[..., ~np.isnan(z).any(axis=(0, 1))]
+    observed, draws = np.split(correlation(z), [1], axis=1)
+    tails = [(side * (draws - observed) >= -1e-9).sum(axis=1) for side in (1, -1)]
     p = np.minimum(2 * pvalue(np.minimum(*tails), draws.shape[1], False), 1)
     table = np.column_stack([observed, *np.quantile(draws, [0.025, 0.975], axis=1), p])
-    return pd.DataFrame(
-        table, pd.Index([x.names[j] for j in varying], name="covariate"), columns
+    means = pd.DataFrame()
+    if (arms := arms_of(setting.variables)) is not None:
+        means = pd.DataFrame(arms.means(values).T, names, arms.labels)
+    return Balance(
+        pd.DataFrame(table, names.rename("covariate"), columns),
+        means,
+        _omnibus(z.reshape(-1, z.shape[-1])),
     )
+
+
+def _omnibus(imbalances: np.ndarray) -> Finding:
+    """Rank the first column's Mahalanobis distance among all (Hansen and Bowers 2008).
+
+    The mean and the covariance are those of all columns, so the test is exact.
+    """
+    centred = imbalances - imbalances.mean(axis=1, keepdims=True)
+    _, sizes, directions = np.linalg.svd(centred, full_matrices=False)
+    distances = (directions[sizes > 1e-7] ** 2).sum(axis=0) * centred.shape[1]
+    p = float(np.mean(distances >= distances[0] * (1 - 1e-7)))
+    return Finding(Check.JOINT_BALANCE, p, float(distances[0]), p < LEVEL)
 
 
 def distribution(mechanism: Mechanism, variable: Variable, seed: int) -> pd.DataFrame:

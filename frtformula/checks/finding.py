@@ -20,6 +20,11 @@ class Check(StrEnum):
     DISPERSION = "typical"
     DEPENDENCE = "dependence"
     OVERLAP = "overlap"
+    ARM_SIZES = "arm sizes"
+    ATTRITION = "attrition"
+    CENSORING = "censoring"
+    WEIGHTS = "weights"
+    JOINT_BALANCE = "joint balance"
 
 
 @dataclass(frozen=True)

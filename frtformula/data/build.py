@@ -10,11 +10,12 @@ from ..formula.variable import Variable
 from ..linear.covariates import Covariates
 from ..notes import Remark
 from .codes import check_codes
+from .enrolled import assigned_given, describe_losses, rows_by_arm
 from .frame import Frame, ModelFormula, Needs
 from .labels import check_arms
 from .outcomes import Outcomes, read_outcomes
 from .roles import Roles
-from .rows import choose_rows
+from .rows import choose_rows, wanted_rows
 from .term_table import TermTable
 
 
@@ -41,7 +42,7 @@ def build_frame(formula: str, table: TermTable, needs: Needs, missing: str) -> F
     models = (
         _model(table, roles, j, frame.variables, x) for j in range(len(roles.models))
     )
-    return replace(
+    frame = replace(
         frame,
         outcomes=outcomes,
         weights=_column(table, needs.weights),
@@ -49,11 +50,14 @@ def build_frame(formula: str, table: TermTable, needs: Needs, missing: str) -> F
         x=x,
         precision=table.precision([tuple(roles.outcomes), *roles.treatment]),
         models=tuple(models),
-        notes=tuple(table.notes),
-        assigned=_assigned(frame, table, roles, needs)
-        if needs.before_dropping
-        else None,
     )
+    if needs.before_dropping:
+        frame = replace(frame, assigned=_assigned(frame, table, roles))
+    if needs.counts_losses:
+        frame = replace(frame, enrolled=_enrolled(frame, table, roles))
+    if frame.enrolled and (counts := rows_by_arm(frame)) is not None:
+        table.notes.append(Remark.LOST_BY_ARM(losses=describe_losses(counts)))
+    return replace(frame, notes=tuple(table.notes))
 
 
 def _frame(
@@ -84,10 +88,11 @@ def _frame(
     )
 
 
-def _assigned(
-    frame: Frame, table: TermTable, roles: Roles, needs: Needs
+def _on_more_rows(
+    frame: Frame, table: TermTable, roles: Roles, allowed: np.ndarray | bool = True
 ) -> Frame | None:
-    """Read them again on every row that has them, unless that gives other values."""
+    """Read the treatment and the design's columns on every `allowed` row that has them."""
+    needs = roles.needs
     terms = [
         *roles.treatment,
         *roles.nuisance,
@@ -98,20 +103,36 @@ def _assigned(
         *(n for g in needs.groupings for n in g),
         *needs.numbers,
     ]
-    kept = frame.kept | np.all([table.whole(name).notna() for name in names], axis=0)
+    has_them = np.all([table.whole(name).notna() for name in names], axis=0)
+    kept = frame.kept | (has_them & allowed)
     if kept.sum() == frame.nobs:
         return None
     wider = table.again()
     wider.use_rows(kept, roles.design_columns)
     try:
-        whole = _frame(frame.formula, wider, roles.on(wider), needs, kept)
+        return _frame(frame.formula, wider, roles.on(wider), needs, kept)
     except FRTError:  # The rows that were dropped hold values that cannot be used.
         return None
+
+
+def _assigned(frame: Frame, table: TermTable, roles: Roles) -> Frame | None:
+    """Read all the rows that the design drew, unless that gives other values."""
+    if (whole := _on_more_rows(frame, table, roles)) is None:
+        return None
     for own, other in zip(frame.variables, whole.variables, strict=True):
-        same = np.array_equal(own.values, other.values[frame.kept[kept]])
+        same = np.array_equal(own.values, other.values[frame.kept[whole.kept]])
         if own.labels != other.labels or not same:
             return None
     return whole
+
+
+def _enrolled(frame: Frame, table: TermTable, roles: Roles) -> Frame | None:
+    """Read the rows in use, with those that only a missing value keeps out."""
+    if frame.kept.all():
+        return None
+    if (whole := _on_more_rows(frame, table, roles, wanted_rows(table, roles))) is None:
+        return None
+    return replace(whole, x=assigned_given(frame, whole, table, roles))
 
 
 def _query_codes(table: TermTable, roles: Roles) -> None:

@@ -30,6 +30,8 @@ class Needs:
         The groupings that are the units of assignment, and a panel's periods.
     before_dropping : bool
         Whether the rows that lack only an outcome or a covariate are wanted too.
+    counts_losses : bool
+        Whether they are wanted for a check of attrition.
     two_values : bool
         Whether the treatment must be binary.
     allows_nominal : bool
@@ -44,6 +46,7 @@ class Needs:
     numbers: tuple[str, ...] = ()
     every_treatment: bool = False
     before_dropping: bool = False
+    counts_losses: bool = False
     two_values: bool = False
     allows_nominal: bool = False
     clusters: tuple[str, ...] = ()
@@ -98,6 +101,9 @@ class Frame:
     assigned : Frame or None
         The treatment and the design's columns on all rows that were assigned, if the
         design asks for them and they are more than those in use.
+    enrolled : Frame or None
+        The same on the rows in use and those lost to missing values, if any were. Its X is
+        what the assignment depends on.
     """
 
     formula: str
@@ -117,6 +123,7 @@ class Frame:
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     assigned: Frame | None = None
+    enrolled: Frame | None = None
     nuisance: tuple[str, ...] = ()
     weights: Variable | None = None
     received: Variable | None = None

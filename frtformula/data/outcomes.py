@@ -20,7 +20,8 @@ _MOST_LEVELS = 50
 class Outcome:
     """An outcome's `columns` in Y. A nominal one has an indicator for each of its `levels`.
 
-    The column of a ratio is its numerator.
+    The column of a ratio is its numerator. `censoring` has the logrank scores of the time
+    to censoring.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Outcome:
     columns: range
     levels: tuple[str, ...] = ()
     denominator: np.ndarray | None = None
+    censoring: np.ndarray | None = None
     products: dict[str, np.ndarray] | None = (
         None  # In a sketch: each term's, with that.
     )
@@ -55,8 +57,12 @@ class Outcomes:
 
     def take(self, rows: np.ndarray) -> Outcomes:
         """Keep some rows."""
+
+        def cut(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else values[rows]
+
         tested = tuple(
-            o if o.denominator is None else replace(o, denominator=o.denominator[rows])
+            replace(o, denominator=cut(o.denominator), censoring=cut(o.censoring))
             for o in self.tested
         )
         return replace(self, y=self.y[rows], tested=tested)
@@ -173,7 +179,10 @@ def _survival(
     table.notes.append(
         Remark.SURVIVAL(name=outcome.name, events=counted(int(event.sum()), "event"))
     )
-    return replace(outcome, kind="survival"), [logrank_scores(time, event)]
+    censoring = logrank_scores(time, 1 - event)
+    return replace(outcome, kind="survival", censoring=censoring), [
+        logrank_scores(time, event)
+    ]
 
 
 def _ratio(

@@ -1,7 +1,7 @@
 """Which rows a test uses, and why the others are left out."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -75,16 +75,29 @@ def _with_weight(table: TermTable, name: str | None, kept: np.ndarray) -> np.nda
     return kept & (weights != 0)
 
 
+def wanted_rows(table: TermTable, roles: Roles) -> np.ndarray:
+    """Mark the rows that the call does not leave out on purpose, by a level or a weight."""
+    wanted = ~_any([rows for _, rows in _unlisted(table)], table.dataset.rows or 0)
+    if (name := roles.needs.weights) is not None:
+        wanted &= table.whole(name).to_numpy(float, na_value=np.nan) != 0
+    return wanted
+
+
+def _unlisted(table: TermTable) -> Iterator[tuple[str, np.ndarray]]:
+    """Give each ``C(x, levels=...)``, and mark the rows that it has no level for."""
+    for text, expression in table.expressions.items():
+        if "levels" in (expression.code or ""):
+            columns = {name: table.whole(name) for name in expression.variables}
+            if (outside := expression.outside_levels(columns)) is not None:
+                yield text, outside
+
+
 def _within_levels(table: TermTable, roles: Roles, kept: np.ndarray) -> np.ndarray:
     """Leave out what ``C(x, levels=...)`` does not list; it would pass for the baseline."""
-    for text, expression in table.expressions.items():
-        if "levels" not in (expression.code or ""):
+    for text, outside in _unlisted(table):
+        if not (outside := outside & kept).any():
             continue
-        columns = {name: table.whole(name) for name in expression.variables}
-        outside = expression.outside_levels(columns)
-        if outside is None or not (outside := outside & kept).any():
-            continue
-        values = columns[expression.variables[0]][outside].unique()
+        values = table.whole(table.expressions[text].variables[0])[outside].unique()
         rows = counted(int(outside.sum()), "row")
         note = Remark.UNLISTED_ROWS(rows=rows, values=listed(values, 3), term=text)
         if any(text in term for term in roles.treatment):

@@ -50,7 +50,7 @@ def require_few_terms(tree: ASTNode | Token) -> None:
             counts[id(node)] = sum(own) or 1
             continue
         if symbol in ("**", "^"):
-            count = _power(own[0], getattr(node.args[1], "token", ""))
+            count = _power(int(own[0]), getattr(node.args[1], "token", ""))
         else:
             count = math.prod(own) + (sum(own) if symbol == "*" else 0)
         if count > MOST_TERMS:

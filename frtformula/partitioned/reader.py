@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import counted
-from ..assignment.base import Assignment, Mechanism, name_units
-from ..assignment.designs.bernoulli import Bernoulli, implausible
+from ..assignment.base import ArmSizes, Assignment, Mechanism, name_units
+from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..data.frame import Frame, Needs
 from ..engine.ranges import Options
@@ -121,16 +121,16 @@ def _on_all_rows(seen: Mechanism, frame: Frame, totals: PartitionTotals) -> Mech
         Remark.PARTITIONS(partitions=counted(len(totals.counts), "Dask partition"))
     )
     warnings: tuple[Advice, ...] = ()
-    if (drawn := seen.description[0]).kind is Remark.BERNOULLI:
-        expected, variance = totals.treated_moments[:, None]
-        warnings = implausible(counts[:, 1], expected, variance, drawn.facts["treated"])
+    sizes = seen.arm_sizes and ArmSizes(
+        seen.arm_sizes.label, sampler.units, counts[0, 1], *totals.treated_moments
+    )
     if totals.shares_gaps:
         message = (
             "Missing values in one outcome cost the others rows, since outcomes share "
             "their rows. Test the outcomes separately to keep them."
         )
         warnings += (Advice(message, category=DataWarning),)
-    described = replace(seen, notes=notes, warnings=warnings)
+    described = replace(seen, notes=notes, warnings=warnings, arm_sizes=sizes)
     return replace(
         described, sampler=sampler, x=frame.x, clusters=clusters, blocks=None
     )

@@ -11,6 +11,8 @@ import pandas as pd
 
 from ..checks.balance import balance, calibration, distribution
 from ..checks.finding import LEARNER_LEVEL, LEVEL, Check
+from ..checks.trial import LEVELS
+from ..data.enrolled import rows_by_arm
 from ..engine.ranges import Engine
 from ..report.summary import Summary
 from ..report.table import Report, Table, figure, probability
@@ -18,6 +20,8 @@ from .stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_ARMS_SHOWN = 6
 
 _MEANINGS = {
     Check.CURVATURE: "curves and interactions that the mean model misses and the outcome "
@@ -30,6 +34,16 @@ _MEANINGS = {
     "could have had another treatment.",
     Check.DISPERSION: "a treatment unlike its replicates. Its size is their residual variance "
     "over the observed one.",
+    Check.ARM_SIZES: "a sample ratio mismatch. Its size is the number treated over the "
+    "number expected.",
+    Check.ATTRITION: "missing values that depend on the treatment. Its size is their partial "
+    "correlation.",
+    Check.CENSORING: "follow-up that depends on the treatment. Its size is the partial "
+    "correlation with early censoring.",
+    Check.WEIGHTS: "weights that depend on the treatment. Its size is the partial "
+    "correlation with their level or their spread.",
+    Check.JOINT_BALANCE: "an omnibus randomization test of all the covariates. Its size is "
+    "their Mahalanobis distance, which is about their number by chance.",
 }
 
 
@@ -50,7 +64,10 @@ class AssignmentCheck:
     _treatment: str  # The first, if there are several.
     _facts: tuple[tuple[str, str], ...]
     _findings: Sequence[tuple[str, float, float, bool]]
+    _is_modelled: bool
+    _arms: pd.DataFrame | None
     _balance: pd.DataFrame
+    _means: pd.DataFrame
     _distribution: pd.DataFrame
     _calibration: pd.DataFrame
     _warnings: tuple[str, ...]
@@ -71,14 +88,16 @@ class AssignmentCheck:
             `flagged`. The summary explains each size.
         """
         rows = [(check, "", *rest) for check, *rest in self._findings]
-        rows += [
+        # The checks of a trial come last, so that the earlier rows keep their places.
+        last = [row for row in rows if row[0] in (*LEVELS, Check.JOINT_BALANCE)]
+        rows = [row for row in rows if row not in last] + [
             ("balance", name, row["correlation"], row["pvalue"], flagged)
             for (name, row), flagged in zip(
                 self._balance.iterrows(), self._imbalanced(), strict=True
             )
         ]
         table = pd.DataFrame(
-            rows, columns=["check", "covariate", "size", "pvalue", "flagged"]
+            rows + last, columns=["check", "covariate", "size", "pvalue", "flagged"]
         )
         return table.astype({"size": float, "pvalue": float, "flagged": bool})
 
@@ -86,7 +105,7 @@ class AssignmentCheck:
         return self._balance["pvalue"].to_numpy() * min(len(self._balance), 7) < LEVEL
 
     def summary(self) -> Summary:
-        """Report the checks, and the balance of each covariate.
+        """Report the checks, the rows in each arm, and the balance of each covariate.
 
         Returns
         -------
@@ -103,24 +122,55 @@ class AssignmentCheck:
                 f"{check.capitalize()}: {_MEANINGS[Check(check)]}"
                 for check, *_ in self._findings
             ]
-            notes.append(
-                f"A check is flagged when its p-value is under {LEVEL} ({LEARNER_LEVEL} for "
-                "a learner's curvature) and its size could move this statistic's "
-                "p-value. No check can see a hidden confounder."
-            )
-        else:
-            notes.append("There is no fitted model to check.")
-        if len(self._balance):
-            lines = [
-                (str(name), *(f"{v:.3f}" for v in values), probability(p))
-                for name, *values, p in self._balance.itertuples()
+            notes.append(self._rule())
+        if self._arms is not None:
+            counts = [
+                (str(arm), f"{n:,}", f"{lost:,}", f"{lost / n:.1%}", f"{n - lost:,}")
+                for arm, n, lost in self._arms.itertuples()
             ]
-            header = ("covariate", "observed", "2.5%", "97.5%", "p-value")
-            caption = (
-                "Balance: correlation with the treatment, and its range over replicates"
-            )
-            tables.append(Table(header, lines, caption=caption))
+            header = ("arm", "assigned", "missing", "share", "analysed")
+            tables.append(Table(header, counts, caption="Rows in each arm"))
+        if len(self._balance):
+            tables += self._balance_tables()
+        else:
+            notes.append("To check the balance of covariates, name them after the bar.")
         return Summary(Report("Checks of the assignment", self._facts, tables, notes))
+
+    def _rule(self) -> str:
+        """Say what flags a check."""
+        levels = ", ".join(
+            f"{LEVELS[Check(check)]:g} for {check}"
+            for check, *_ in self._findings
+            if check in LEVELS
+        )
+        rule = f"A check is flagged when its p-value is under {LEVEL}"
+        rule += f" ({levels})" if levels else ""
+        if not self._is_modelled:
+            return f"{rule}. Imbalance that is due to chance leaves the test valid."
+        return (
+            f"{rule}, or {LEARNER_LEVEL} for a learner's curvature, and its size could "
+            "move this statistic's p-value. No check can see a hidden confounder."
+        )
+
+    def _balance_tables(self) -> list[Table]:
+        lines = [
+            (str(name), *(f"{v:.3f}" for v in values), probability(p))
+            for name, *values, p in self._balance.itertuples()
+        ]
+        header = ("covariate", "observed", "2.5%", "97.5%", "p-value")
+        caption = (
+            "Balance: correlation with the treatment, and its range over replicates"
+        )
+        tables = [Table(header, lines, caption=caption)]
+        if 0 < len(self._means.columns) <= _MOST_ARMS_SHOWN:
+            means = [
+                (str(name), *map(figure, own))
+                for name, *own in self._means.itertuples()
+            ]
+            tables.insert(
+                0, Table(("covariate", *self._means), means, 1, "Means by arm")
+            )
+        return tables
 
     def plot(
         self, ax: Axes | Sequence[Axes] | np.ndarray | None = None
@@ -158,11 +208,17 @@ def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
         "Treatment": frame.treatment,
         "Statistic": test._evaluator.name,
     }
+    table, means, joint = balance(setting, frame.formulas.values(), engine)
+    is_modelled = bool(mechanism.fits)
+    findings = [*test._findings, *([joint] if joint and not is_modelled else [])]
     return AssignmentCheck(
         frame.variables[0].name,
         tuple(facts.items()),
-        [(f.check.value, f.size, f.pvalue, f.failed) for f in test._findings],
-        balance(setting, frame.formulas.values(), engine),
+        [(f.check.value, f.size, f.pvalue, f.failed) for f in findings],
+        is_modelled,
+        rows_by_arm(frame),
+        table,
+        means,
         distribution(mechanism, frame.variables[0], setting.seed),
         calibration(mechanism.fits),
         test._warnings,

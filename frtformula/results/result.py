@@ -230,6 +230,9 @@ class FRTResult(WithPower):
     def check(self) -> AssignmentCheck:
         """Compare the observed treatment with what the assignment would draw.
 
+        It gives the rows assigned and lost in each arm, and the balance of the covariates.
+        A known design gets an omnibus test of balance, and a fitted model tests of its fit.
+
         Returns
         -------
         AssignmentCheck

@@ -161,7 +161,7 @@ def test_balance_shows_a_design_that_did_not_happen(study):
         .check()
         .tidy()
     )
-    assert table.flagged.tolist() == [True, False]
+    assert table.flagged.tolist() == [True, False, True]
     np.testing.assert_allclose(
         table["size"], study[["x1", "y2"]].corrwith(study.binary)
     )

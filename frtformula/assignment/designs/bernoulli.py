@@ -17,7 +17,7 @@ from ...sampling.categorical import CategoricalSampler
 from ...sampling.sampler import Enumeration, Sampler, to_tile
 from ...sampling.support import discretise
 from ...support import Feature
-from ..base import Assignment, Mechanism, constant_in_clusters, name_units
+from ..base import ArmSizes, Assignment, Mechanism, constant_in_clusters, name_units
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,30 +101,36 @@ class Bernoulli(Assignment):
             np.column_stack([1 - prob, prob]), support, codes, clusters
         )
         drawn = Remark.BERNOULLI(treated=treated, probability=how)
-        # The count of the treated, and its trend in the probability.
-        scores = np.array([np.ones(len(prob)), 2 * prob - 1])
         given = by_unit(codes, clusters)
-        variances = scores**2 @ (prob * (1 - prob))
-        warnings = implausible(scores @ given, scores @ prob, variances, treated)
-        return Mechanism(sampler, x, (drawn,), clusters, None, notes, warnings)
+        sizes = self._arm_sizes(frame, treated)
+        warnings = () if sizes.pvalue < 0.001 else _reversed(given, prob, treated)
+        return Mechanism(
+            sampler, x, (drawn,), clusters, None, notes, warnings, arm_sizes=sizes
+        )
+
+    def _arm_sizes(self, frame: Frame, treated: str) -> ArmSizes:
+        """Count the units as they were assigned, before any was lost to a missing value."""
+        whole, label = frame.enrolled or frame, frame.variables[0].label
+        own = whole.variables[0]
+        if label(frame.variables[0].values.max()) != own.label(own.values.max()):
+            whole, own = frame, frame.variables[0]
+        clusters = whole.groupings.get(self._cluster_names())
+        prob = whole.numbers[self.prob] if isinstance(self.prob, str) else self.prob
+        p = by_unit(np.broadcast_to(prob, whole.nobs), clusters).clip(0, 1)
+        count = by_unit(own.values == own.values.max(), clusters).sum()
+        return ArmSizes(treated, len(p), float(count), p.sum(), p @ (1 - p))
 
 
-def implausible(
-    observed: np.ndarray, expected: np.ndarray, variances: np.ndarray, treated: str
-) -> tuple[Advice, ...]:
-    """Catch a probability that was given for the other arm, or for another study.
-
-    The arrays describe sums over the treated units, of which the first is their number.
-    """
-    excess = np.abs(observed - expected)
-    if (
-        excess**2 <= 2 * 12 * (variances + excess / 3)
-    ).all():  # Bernstein's inequality.
+def _reversed(given: np.ndarray, prob: np.ndarray, treated: str) -> tuple[Advice, ...]:
+    """Catch probabilities that fit the number treated, but not which units they are."""
+    score = 2 * prob - 1
+    excess, variance = abs(score @ (given - prob)), score**2 @ (prob * (1 - prob))
+    if excess**2 <= 2 * 12 * (variance + excess / 3):  # Bernstein's inequality.
         return ()
     message = (
-        f"The observed assignment is very unlikely under prob=: {observed[0]:,.0f} units have "
-        f"{treated}, where {expected[0]:,.1f} are expected. Check that prob= is the "
-        f"probability of {treated}."
+        "The observed assignment is very unlikely under prob=: the units with a high "
+        f"probability are not those with {treated}. Check that prob= is the probability "
+        "of that arm."
     )
     return (Advice(message),)
 

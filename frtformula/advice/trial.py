@@ -1,0 +1,68 @@
+"""Warnings about the arms' sizes, losses and weights. No other call would cure them."""
+
+from collections.abc import Iterator
+
+from ..checks.finding import Check, Finding
+from ..data.enrolled import describe_losses, rows_by_arm
+from ..errors import Advice
+from ..study.study import Study
+
+
+def threats(study: Study, findings: list[Finding]) -> Iterator[Advice]:
+    """Put the checks of `checks.trial` that failed into words."""
+    for finding in findings:
+        if finding.failed:
+            yield Advice(_WORDS[finding.check](study, finding))
+
+
+def _arm_sizes(study: Study, finding: Finding) -> str:
+    sizes = study.mechanism.arm_sizes
+    assert sizes is not None
+    return (
+        f"Sample ratio mismatch: {sizes.treated:,.0f} of {sizes.units:,} units have "
+        f"{sizes.label}, where {sizes.expected:,.1f} are expected. That is very unlikely "
+        f"under prob= (p = {finding.pvalue:.1g}). Either units of one arm were lost or "
+        "filtered out after they were assigned, which biases the comparison, or prob= is "
+        f"not the probability of {sizes.label}. Find the cause before using the result."
+    )
+
+
+def _attrition(study: Study, finding: Finding) -> str:
+    counts = rows_by_arm(study.frame)
+    losses = "" if counts is None else f" Rows lost: {describe_losses(counts)}."
+    return (
+        f"Differential attrition: whether a row is dropped for missing values depends on "
+        f"{study.frame.treatment} (p = {finding.pvalue:.1g}).{losses} The rows that are left "
+        "may differ between arms even with no effect, so the p-value and the estimate may "
+        "be wrong. Report the losses, and see whether the result stands when the missing "
+        "outcomes are filled with low and with high values."
+    )
+
+
+def _censoring(study: Study, finding: Finding) -> str:
+    return (
+        f"Unequal follow-up: in {finding.suspects[0]}, the time to censoring depends on "
+        f"{study.frame.treatment} (p = {finding.pvalue:.1g}). The test assumes that it does "
+        "not, and can reject too often, above all where covariates predict survival. "
+        "Compare the result with a Cox model's, which allows for such censoring."
+    )
+
+
+def _weights(study: Study, finding: Finding) -> str:
+    assert study.frame.weights is not None
+    return (
+        f"weights={study.frame.weights.name!r} depends on {study.frame.treatment}, as "
+        "matching and inverse-probability weights do. Such weights would change with the "
+        "assignment, but here they stay fixed, so the p-value may be far too small. Test "
+        "the data as they were before matching or weighting, without weights=, and put "
+        "the covariates that made the weights after the bar. statistic='ipw' makes "
+        "inverse-probability weights afresh for each replicate."
+    )
+
+
+_WORDS = {
+    Check.ARM_SIZES: _arm_sizes,
+    Check.ATTRITION: _attrition,
+    Check.CENSORING: _censoring,
+    Check.WEIGHTS: _weights,
+}

@@ -1,0 +1,70 @@
+"""What a trialist checks: the arms' sizes, and whether losses or weights differ by arm."""
+
+import numpy as np
+
+from ..assignment.base import Mechanism
+from ..data.frame import Frame
+from ..setting import Setting
+from .association import association
+from .finding import Check, Finding
+
+# The level of a sample ratio mismatch is the one that A/B platforms use.
+LEVELS = {
+    Check.ARM_SIZES: 0.001,
+    Check.ATTRITION: 0.01,
+    Check.CENSORING: 0.01,
+    Check.WEIGHTS: 0.001,
+}
+
+# Sampling weights are often a little related to an observed treatment, and do no harm.
+_WEIGHTS_CORRELATION, _WEIGHTS_VARIATION = 0.25, 0.1
+
+
+def trial_findings(
+    frame: Frame, mechanism: Mechanism, setting: Setting, clusters: tuple[str, ...]
+) -> list[Finding]:
+    """Run those of the checks that apply. `clusters` names the units of assignment."""
+    found = []
+    if sizes := mechanism.arm_sizes:
+        found.append(
+            _judged(Check.ARM_SIZES, sizes.pvalue, sizes.treated / sizes.expected)
+        )
+    if setting.source.is_remote:
+        return found
+    if whole := frame.enrolled:
+        lost = 1.0 * ~frame.kept[whole.kept, None]
+        test = association(whole.w, lost, whole.x, whole.groupings.get(clusters))
+        found.append(_judged(Check.ATTRITION, test.pvalue, test.correlation))
+    if timed := [o for o in frame.outcomes.tested if o.censoring is not None]:
+        # A low score is an early censoring.
+        scores, fit = (
+            -np.array([o.censoring for o in timed]).T,
+            setting.unweighted.whole,
+        )
+        test = association(fit.w, scores, fit.x, setting.clusters)
+        name = timed[test.column].name
+        found.append(_judged(Check.CENSORING, test.pvalue, test.correlation, name))
+    if frame.weights and not setting.varies_in_clusters:
+        found.append(_weights(frame.weights.values, setting))
+    return found
+
+
+def _judged(check: Check, pvalue: float, size: float, *suspects: str) -> Finding:
+    return Finding(check, pvalue, size, pvalue < LEVELS[check], suspects)
+
+
+def _weights(weights: np.ndarray, setting: Setting) -> Finding:
+    """Test whether the arm predicts the weights' level or their spread."""
+    fit, logs = setting.unweighted, np.log(weights)
+    logs -= logs.mean()
+    # Inverse-probability weights favour the treated in some places and the controls in others.
+    propensity = fit.fitted_w[:, :1] - fit.w[:, :1].mean()
+    w = np.hstack([fit.u[:, :4], fit.u[:, :1] * propensity])
+    w = w if np.ptp(propensity) > 1e-9 * np.ptp(fit.w[:, 0]) else w[:, :-1]
+    test = association(w, np.column_stack([logs, logs**2]), fit.x, setting.clusters)
+    matters = (
+        abs(test.correlation) > _WEIGHTS_CORRELATION
+        and weights.std() > _WEIGHTS_VARIATION * weights.mean()
+    )
+    failed = bool(matters and test.pvalue < LEVELS[Check.WEIGHTS])
+    return Finding(Check.WEIGHTS, test.pvalue, abs(test.correlation), failed)
