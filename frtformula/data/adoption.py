@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..arguments import counted
+from ..arguments import counted, listed
 from ..dtypes import as_days
 from ..errors import Advice, DataWarning
+from ..formula.expression import Expression
 from ..notes import Remark
 from .labels import is_named_as_time
 from .roles import Roles
@@ -37,9 +38,7 @@ def keep_never_treated(table: TermTable, roles: Roles) -> None:
                 continue
             gaps = 0 if expression.fills_gaps else int(column.isna().sum())
             if needs.clusters and not expression.fills_gaps:
-                _read(
-                    table, roles, name, [v for v in expression.variables if v != name]
-                )
+                _read(table, roles, name, expression)
             elif 0 < gaps < len(column):
                 message = (
                     f"{name!r} is missing in {counted(gaps, 'row')}, which are "
@@ -53,7 +52,7 @@ def _numbers(column: pd.Series) -> pd.Series:
     return as_days(column) if column.dtype.kind == "M" else column.astype(float)
 
 
-def _read(table: TermTable, roles: Roles, name: str, others: list[str]) -> None:
+def _read(table: TermTable, roles: Roles, name: str, expression: Expression) -> None:
     """Read a unit's date, which is set against the period, or its time since adoption."""
     needs, values = roles.needs, _numbers(table.whole(name))
     units = [table.whole(unit) for unit in needs.clusters]
@@ -63,6 +62,7 @@ def _read(table: TermTable, roles: Roles, name: str, others: list[str]) -> None:
         return column.groupby(by, observed=True).transform("nunique") > 1
 
     moves = varies(values, unit)
+    others = (other for other in expression.variables if other != name)
     periods = [other for other in others if varies(table.whole(other), unit).any()]
     if moves.any() == bool(periods) or values.isna().all():
         return
@@ -72,10 +72,21 @@ def _read(table: TermTable, roles: Roles, name: str, others: list[str]) -> None:
         # A negative code already reads as long before adoption.
         fixed = values[~moves & (values > values[moves].max())]
         codes = [own for own in fixed.unique() if own == np.inf or _is_code(own)]
-    elif (period := table.whole(periods[0])).dtype.kind in "iufM" and (
-        periods[0] in needs.time or is_named_as_time(periods[0])
+    elif (
+        (period := table.whole(periods[0])).dtype.kind in "iufM"
+        and (periods[0] in needs.time or is_named_as_time(periods[0]))
+        and expression.sets_against(name, periods[0])
     ):
         codes = _codes_for_never(table, name, values, period, missing.any())
+    uses = (e for e in table.expressions.values() if name in e.variables)
+    if codes and (number := next((e for e in uses if not e.marks_events), None)):
+        message = (
+            f"{name!r} has {listed(codes)}, which looks like a code for never treated. It "
+            f"is read as a real value, since {number.text!r} needs a number. Compute that "
+            "term as a column of its own."
+        )
+        table.query(Advice(message, category=DataWarning))
+        codes = []
     never = missing | values.isin(codes)
     if not never.any() or never.all():
         return

@@ -116,6 +116,24 @@ class Expression:
         """Whether it compares, or makes indicators, so that an infinite date does no harm."""
         return bool(re.search(r"[<>=]=|[<>]|^(i|C|factor)\(", self.code or ""))
 
+    def sets_against(self, name: str, other: str) -> bool:
+        """Tell whether `name` is used only to be compared with `other`, or taken from it."""
+        own, others = (f"_column{self.variables.index(n)}" for n in (name, other))
+
+        def names(node: ast.AST) -> list[str]:
+            return [n.id for n in ast.walk(node) if isinstance(n, ast.Name)]
+
+        tree = ast.parse(self.code or "", mode="eval")
+        for node in ast.walk(tree):
+            is_difference = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub)
+            if is_difference or isinstance(node, ast.Compare):
+                sides = [
+                    {own, others} & {*names(n)} for n in ast.iter_child_nodes(node)
+                ]
+                if {own} in sides and {others} in sides:
+                    return names(tree).count(own) == 1
+        return False
+
     def outside_levels(self, columns: Mapping[str, pd.Series]) -> np.ndarray | None:
         """Mark the rows that ``C(x, levels=...)`` has no level for, if this is such."""
         call = ast.parse(self.code or "0", mode="eval").body

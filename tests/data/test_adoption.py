@@ -66,3 +66,23 @@ def test_time_since_adoption_as_a_column(panel, term, code):
     data = panel.assign(rel=(panel.t - panel.g).fillna(code))
     got, want = run(term.format(code), data), run(TERMS[term[0] == "i"], panel)
     np.testing.assert_allclose(got.tidy().estimate, want.tidy().estimate)
+
+
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("i(t, treat, ref=1)", "i(t, I(treat * 1), ref=1)"),
+        ("I(treat * (t >= 5))", "treat:I(t >= 5)"),
+        ("I((t - g) * (g > 0) * (t >= g))", "exposure"),
+    ],
+)
+def test_other_zeros_stay_zeros(panel, term, same):
+    data = panel.assign(exposure=(panel.t - panel.g).clip(0), treat=panel.g.notna() * 1)
+    got, want = (run(own, data.fillna(0)) for own in (term, same))
+    np.testing.assert_allclose(got.tidy().estimate, want.tidy().estimate)
+    assert "never treated" not in words_of(got)
+
+
+def test_a_date_that_is_also_a_number_keeps_its_code(panel):
+    with pytest.warns(DataWarning, match="looks like a code for never"):
+        run("I(t >= g) + I(t >= g):I(t - g)", panel.fillna(0))
