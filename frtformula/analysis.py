@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from .advice.call import Call
+from .advice.refusals import explain
 from .advice.repair import Analysis, repair
 from .advice.review import review
-from .advice.structure import DataStructure, explain
+from .advice.structure import DataStructure
 from .assignment.base import SplitClusterError
 from .assignment.choose import Request
 from .checks.model import ModelChecks
@@ -95,7 +96,10 @@ def _prepare(
 
     structure = None
     if candidates is not None:
-        structure = DataStructure(typed, design, named, candidates, request.is_list)
+        is_designed = bool(request.named) and not typed.models
+        structure = DataStructure(
+            typed, design, named, candidates, request.is_list, is_designed
+        )
     try:
         frame, mechanism, source_for = assign(design, plan)
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)

@@ -2,16 +2,20 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import column_names, listed
 from ..assignment.base import Mechanism
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
+from ..checks.dependence import treatment_codes
+from ..data.dataset import Dataset
 from ..data.frame import Frame
 from ..data.labels import is_named_as_id
-from ..errors import Advice, DataWarning
+from ..errors import Advice, Code, DataWarning
 from ..formula.variable import Variable
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates
@@ -25,6 +29,8 @@ _BACKGROUND = re.compile(
     r"educ(ation)?|income|region|baseline|pre)(_.*)?",
     re.IGNORECASE,
 )
+_COUNT = re.compile(r"n|(.*_)?(counts?|freq(uency)?|users|cases)", re.IGNORECASE)
+_MOST_CELLS, _MOST_UNITS = 20_000, 10**7
 
 
 def _is_factor_of_design(variable: Variable) -> bool:
@@ -179,3 +185,60 @@ def product_as_treatment(frame: Frame, mechanism: Mechanism) -> Advice | None:
         cure = replace(frame.written, treatment=(f"{a.name}:{b.name}",))
         return Advice(message, {"formula": str(cure)})
     return None
+
+
+def instrument_after_bar(study: Study) -> Advice | None:
+    """Query ``y ~ dose + x | z + x``, which in R's ivreg makes z the instrument."""
+    frame, written = study.frame, study.frame.written
+    if written.as_ivreg is None or frame.received:
+        return None
+    doses, instruments, controls = written.as_ivreg
+    message = (
+        f"This reads like a formula for R's ivreg, with {' + '.join(instruments)} as the "
+        f"instrument for {' + '.join(doses)}. Here all that follows the bar is a covariate, "
+        "so this is least squares. If that was meant, write each covariate after the bar "
+        "only. Otherwise the instrument is the treatment, and received= names the one "
+        "column that it moves."
+    )
+    names = written.uses.get(doses[0], ())
+    if [*doses] != [spell_name(name) for name in names]:
+        return Advice(message)
+    cure = replace(written, treatment=instruments, covariates=controls)
+    changes: dict[str, Any] = {"formula": str(cure), "received": names[0]}
+    if study.mechanism.fits:  # A model of the dose does not fit its instrument.
+        changes["assignment"] = None
+    return Advice(message, changes)
+
+
+def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
+    """Query a table of counts, whose rows are redrawn as if each were one unit."""
+    frame, mechanism = study.frame, study.mechanism
+    if (
+        (weights := frame.weights) is None
+        or mechanism.clusters
+        or frame.nobs > _MOST_CELLS
+    ):
+        return None
+    counts = weights.values
+    if (counts % 1).any() or counts.max() == 1:
+        return None
+    factors = [factor.codes for factor in mechanism.x.absorbed]
+    others = pd.DataFrame(
+        np.column_stack([frame.outcomes.y, mechanism.x.matrix, *factors])
+    )
+    # In a table, each cell has one row, and the arms have the same cells.
+    is_table = others.duplicated().mean() >= 0.25 and (
+        _COUNT.fullmatch(weights.name)
+        or not others.assign(w=treatment_codes(frame.variables)).duplicated().any()
+    )
+    if not is_table:
+        return None
+    message = (
+        f"weights={weights.name!r} looks like the counts of a table, but each of its "
+        f"{frame.nobs:,} rows is redrawn as one unit, so the p-value is far too large. If "
+        f"the {counts.sum():,.0f} units were assigned one by one, give each its own row."
+    )
+    if counts.sum() > _MOST_UNITS or not dataset.can_repeat_rows(weights.name):
+        return Advice(message)
+    data = Code(f"data.loc[data.index.repeat(data[{weights.name!r}])]")
+    return Advice(message, {"data": data, "weights": None})

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.labels import is_named_as_id
 from ..formula.variable import Variable
+from ..formula.written import spell_name
 from ..linear.groups import Groups
 from ..sampling.support import discretise
 from ..setting import Setting
@@ -19,7 +21,8 @@ from .group_columns import CandidateGroups, GroupColumn
 # The probability of a false alarm is at most about this; and 20% more variance makes a 5%
 # test reject 7% of the time.
 _LEVEL, _INFLATION = 0.015, 1.2
-_MOST_TERMS, _MOST_OUTCOMES, _FEWEST_GROUPS = 3, 8, 4
+_DESIGN_LEVEL = 0.001
+_MOST_TERMS, _MOST_OUTCOMES, _FEWEST_GROUPS, _MANY_GROUPS = 3, 8, 4, 20
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,13 @@ class Dependence:
     is_serial: bool = False
 
 
-def find_dependence(setting: Setting, candidates: CandidateGroups) -> list[Dependence]:
-    """List the dependences that are real and large enough to matter, the worst first."""
+def find_dependence(
+    setting: Setting, candidates: CandidateGroups, is_designed: bool
+) -> list[Dependence]:
+    """List the dependences that are real and large enough to matter, the worst first.
+
+    If the user names a design, the treatment must plainly contradict it.
+    """
     fit, rows = setting.unweighted, candidates.sample
     if fit.df < 8:
         return []
@@ -51,19 +59,35 @@ def find_dependence(setting: Setting, candidates: CandidateGroups) -> list[Depen
     for groups in candidates.columns:
         if groups.count < _FEWEST_GROUPS:
             continue
-        found.append(tests.grouped(groups, not groups.varies(treatment).any()))
+        is_constant = not groups.varies(treatment).any()
+        is_grouping = _is_grouping(groups, setting)
+        if is_constant or is_grouping:
+            found.append(tests.grouped(groups, is_constant))
+        if groups.is_amount:
+            continue
         times = periods_of(groups, treatment, candidates.columns)
         found += [tests.serial(groups, time) for time in times]
         found += filter(
             None, (tests.in_cells(groups, time) for time in times if time.is_time)
         )
-        if groups.is_id and not any(time.is_time for time in times):
+        if is_grouping and groups.is_id and not any(time.is_time for time in times):
             found.append(tests.serial(groups, None))
     # Each place where one residual is correlated is an opportunity for the other to seem so.
     tests_run = max(sum(min(own.pvalues) < _LEVEL / 2 for own in found), 2)
     real = [own for own in found if max(own.pvalues) < _LEVEL / tests_run]
+    real = [own for own in real if not is_designed or own.pvalues[0] < _DESIGN_LEVEL]
     return sorted(
         (own for own in real if own.inflation > _INFLATION), key=lambda d: -d.inflation
+    )
+
+
+def _is_grouping(groups: GroupColumn, setting: Setting) -> bool:
+    """Tell groups from an amount or a category, which the treatment may well have changed."""
+    x = setting.all_covariates
+    is_covariate = groups.name in x.factors or spell_name(groups.name) in x.sources
+    is_named = groups.is_time or is_named_as_id(groups.name)
+    return is_named or (
+        not groups.is_amount and (is_covariate or groups.count >= _MANY_GROUPS)
     )
 
 
@@ -91,8 +115,11 @@ def periods_of(
             return_inverse=True,
         )
         is_crossed = len(cells) > 1.2 * max(units.count, time.count)
-        # A column that is not named as a time must tell a unit's rows apart.
-        tells_apart = time.is_time or len(cells) == len(treatment)
+        # A column that is not named as a time must tell a unit's rows apart, and most
+        # units must have most of its values.
+        tells_apart = time.is_time or (
+            len(cells) == len(treatment) > units.count * time.count / 2
+        )
         if (
             is_crossed
             and tells_apart

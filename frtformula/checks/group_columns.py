@@ -31,6 +31,14 @@ class GroupColumn(Groups):
         """Whether its values are surely labels, and not amounts or times."""
         return not self.is_time and (not self.is_number or is_named_as_id(self.name))
 
+    @cached_property
+    def is_amount(self) -> bool:
+        """Whether its numbers heap on a few values, as sums of money and counts do."""
+        if self.is_id or self.is_time:
+            return False
+        sizes = self.sizes()
+        return bool(sizes.max() > 4 * np.median(sizes))
+
 
 class CandidateGroups:
     """Reads columns on the rows `kept`. It is not stored, for it holds the user's data.
@@ -42,9 +50,9 @@ class CandidateGroups:
     """
 
     def __init__(
-        self, source: Dataset, kept: np.ndarray, skip: Collection[str]
+        self, dataset: Dataset, kept: np.ndarray, skip: Collection[str]
     ) -> None:
-        self._source, self._rows, self._skip = source, np.flatnonzero(kept), set(skip)
+        self.dataset, self._rows, self._skip = dataset, np.flatnonzero(kept), set(skip)
         self.sample = np.arange(len(self._rows))
         if len(self._rows) > _STRETCHES * _STRETCH:
             starts = np.linspace(0, len(self._rows) - _STRETCH, _STRETCHES).astype(int)
@@ -53,16 +61,21 @@ class CandidateGroups:
     @cached_property
     def columns(self) -> list[GroupColumn]:
         """The columns of labels, dates or whole numbers in which values repeat."""
-        names = [name for name in self._source.names if name not in self._skip]
+        names = [name for name in self.dataset.names if name not in self._skip]
         names.sort(
             key=lambda name: not (is_named_as_id(name) or is_named_as_time(name))
         )
         found = (
             self._read(name, self._rows[self.sample]) for name in names[:_MOST_READ]
         )
-        # Dummies come in hundreds, and can stand only for the time of a two-period panel.
-        useful = (g for g in found if g is not None and (g.count > 2 or g.is_time))
+        # Dummies come in hundreds, and are of use only if they are named for what they are.
+        useful = (g for g in found if g and (g.count > 2 or g.is_time or g.is_id))
         return list(itertools.islice(useful, _MOST_KEPT))
+
+    def numbers(self, name: str) -> np.ndarray | None:
+        """Read any column on every row that is kept, if it holds numbers."""
+        column = self.dataset.column(name).iloc[self._rows]
+        return column.to_numpy(float) if column.dtype.kind in "iuf" else None
 
     def on_all_rows(self, column: GroupColumn) -> GroupColumn | None:
         """Read a column again, on every row that is kept."""
@@ -70,10 +83,10 @@ class CandidateGroups:
         return column if is_whole else self._read(column.name, self._rows)
 
     def _read(self, name: str, rows: np.ndarray) -> GroupColumn | None:
-        if self._source.holds_fractions(name):
+        if self.dataset.holds_fractions(name):
             return None
         try:
-            column = self._source.some_rows(name, rows)
+            column = self.dataset.some_rows(name, rows)
         except FRTError:
             return None
         kind = column.dtype.kind

@@ -58,6 +58,16 @@ class Dataset:
             self._columns[name] = normalise(self._series(name, raw), name)
         return self._columns[name]
 
+    def can_repeat_rows(self, name: str) -> bool:
+        """Tell whether ``data.loc[data.index.repeat(data[name])]`` would work."""
+        if (
+            not self.is_pandas
+            or name not in self._data
+            or not self._data.index.is_unique
+        ):
+            return False
+        return self._data[name].dtype.kind == "i" and not self._data[name].hasnans
+
     def holds_fractions(self, name: str) -> bool:
         """Tell at a glance whether a column of a pandas table is surely no label."""
         if name in self._columns:

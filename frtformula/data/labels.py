@@ -18,9 +18,12 @@ _NUMERAL = re.compile(
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T].*)?|\d\d?[/.]\d\d?[/.]\d{4}")
 _IDENTIFIER = re.compile(
     r"(.*[_.])?((site|village|vill|state|county|district|region|firm|store|clinic|hospital|"
-    r"cent(er|re)|household|block|pair|strat(um|a)|cluster|country|city|unit|person|user)"
+    r"cent(er|re)|household|block|pair|strat(um|a)|cluster|country|city|unit|person|user|"
+    r"market|branch|team|classroom|facility|patient|subject|participant|customer|province|"
+    r"municipality|community)"
     # Bare, "school" may be years of schooling, and "class" a rank.
-    r"[_.]?(id|code|num|no)?|(school|class)[_.]?(id|code|num|no)|[sp]?id|fips?|zip(code)?)",
+    r"[_.]?(id|code|num|no|fips?)?|(school|class)[_.]?(id|code|num|no)|[spu]?id|fips?|"
+    r"zip(code)?)",
     re.IGNORECASE,
 )
 _TIME = re.compile(
@@ -28,6 +31,8 @@ _TIME = re.compile(
     r"period|wave|round|t)([_.]?(num|no|id))?",
     re.IGNORECASE,
 )
+
+_AFTER = re.compile(r"(.*[_.])?(post|after)([_.\d].*)?", re.IGNORECASE)
 
 # Up to this many levels, numerals may well be the names of categories.
 _FEW = 12
@@ -150,3 +155,8 @@ def is_named_as_id(name: str) -> bool:
 def is_named_as_time(name: str) -> bool:
     """Tell whether a column's name is that of a period."""
     return bool(_TIME.fullmatch(name))
+
+
+def is_named_as_after(name: str) -> bool:
+    """Tell whether a column's name is that of the second of two periods."""
+    return bool(_AFTER.fullmatch(name))

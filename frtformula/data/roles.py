@@ -1,6 +1,7 @@
 """Which variables are outcomes, treatments and covariates."""
 
 import copy
+import itertools
 import re
 from dataclasses import dataclass
 from typing import Self
@@ -9,11 +10,12 @@ from ..arguments import listed
 from ..errors import Advice, FRTError, Refusal
 from ..formula.instruments import refuse_instruments
 from ..formula.matrix import Product
-from ..formula.parse import parse_model, parse_test
+from ..formula.parse import FormulaPart, parse_model, parse_test
 from ..formula.patterns import is_pattern, select
 from ..formula.written import FormulaTerms
 from ..notes import Remark
 from .frame import Needs
+from .labels import is_named_as_after, is_named_as_time
 from .term_table import TermTable
 
 _LOG = re.compile(r"(np\.)?log\(_column0\)")
@@ -71,7 +73,7 @@ class Roles:
                 f"The treatment {table.spell_term(self.treatment[0])!r} is also among the "
                 "covariates, so nothing is left to test. Name it before the bar only."
             )
-        self.treatment = own
+        as_ivreg, self.treatment = self._as_ivreg(own, right), own
         self.written = FormulaTerms(
             str(left),
             tuple(map(table.spell_term, self.treatment)),
@@ -81,6 +83,7 @@ class Roles:
                 table.spell_term(t): table.variables([t])
                 for t in self.treatment + self.covariates
             },
+            as_ivreg,
         )
         self.models = []
         for text in needs.models:
@@ -99,9 +102,37 @@ class Roles:
         for terms in [*(model.terms or [] for model in self.models), *balanced]:
             self._check_outcomes(terms, "assignment")
 
+    def _as_ivreg(
+        self, tested: list[Product], right: FormulaPart
+    ) -> tuple[tuple[str, ...], ...] | None:
+        """Read ``dose + x | z + x`` or ``dose + x | . - dose + z`` as R's ivreg would."""
+        table, words = self._table, [token.token for token in right.tokens]
+        if words[:2] == [".", "-"]:
+            removed = {b for a, b in itertools.pairwise(words) if a == "-"}
+            doses = [term for term in self.treatment if {*term} <= removed]
+            instruments = table.add_terms(right, [])
+        else:
+            doses = tested
+            instruments = [
+                term for term in self.covariates if term not in self.treatment
+            ]
+        controls = [term for term in self.treatment if term not in doses]
+        # In w * x | x + z, the repeated x is only the main effect.
+        is_spare = not {*table.variables(controls)} & {*table.variables(doses)}
+        if not (doses and controls and is_spare and len(instruments) >= len(doses)):
+            return None
+        return tuple(
+            tuple(map(table.spell_term, own)) for own in (doses, instruments, controls)
+        )
+
     def settle(self) -> None:
         """Decide, from the rows in use, which variables are redrawn."""
         table, used = self._table, self._table.variables(self.treatment)
+        if self.needs.time and len(used) > len(self.assigned):
+            # In treat:post | treat, what is left before the bar is only the period.
+            times = table.groups(self.needs.time)
+            if not any(times.varies(table.codes(n)).any() for n in self.assigned):
+                self.assigned = []
         redrawn = self._by_design(self.assigned or used)
         if not self.assigned:
             redrawn = self._under_nuisance(redrawn)
@@ -185,7 +216,16 @@ class Roles:
             )
             cure = self.written.after_bar(terms)
             mains = [t for t in cure.treatment if ":" not in t]
-            if self.needs.clusters and len(cure.treatment) > len(mains) > 0:
+            is_over_time = self.needs.time or any(
+                is_named_as_after(name) or is_named_as_time(name)
+                for name in table.variables(idle)
+            )
+            if is_over_time and len(cure.treatment) > len(mains) > 0:
+                cure = cure.after_bar(mains)
+                message += (
+                    f" A difference in differences moves {listed(mains)} there too."
+                )
+            elif self.needs.clusters and len(cure.treatment) > len(mains) > 0:
                 message += (
                     " To test only the interaction, as in a difference in differences, "
                 )

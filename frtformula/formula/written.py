@@ -18,7 +18,8 @@ _PLAIN_CALL = re.compile(r"[\w.]+\([^()]*\)")
 class FormulaTerms:
     """The three parts, and the columns that each term on the right `uses`.
 
-    `has_bar` is true even if only ``1`` follows the bar.
+    `has_bar` is true even if only ``1`` follows the bar. If the formula reads as one for
+    R's ivreg, `as_ivreg` has its doses, its instruments and its controls.
     """
 
     outcomes: str
@@ -26,6 +27,7 @@ class FormulaTerms:
     covariates: tuple[str, ...]
     has_bar: bool
     uses: Mapping[str, Sequence[str]]
+    as_ivreg: tuple[tuple[str, ...], ...] | None = None
 
     def __str__(self) -> str:
         head = f"{self.outcomes} ~ {' + '.join(self.treatment)}"

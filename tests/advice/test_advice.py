@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 import frtformula as ff
 from frtformula.advice.call import Call
 from frtformula.errors import Advice
+from tests import studies
 from tests.helpers import run_call
 
 
@@ -82,6 +83,16 @@ def spread_of(y, w, x):
     return abs(np.corrcoef(y, w)[0, 1])
 
 
+def seeded(study, change=None):
+    def simulate():
+        data = study(np.random.default_rng(0))
+        return data.eval(change) if change else data
+
+    return simulate
+
+
+BY_STATE = "frt('y ~ w | C(county) + C(t)', data, assignment=Panel('state', 't'))"
+
 # The function that advises, the data, the call that draws it, and the right analysis.
 CASES = [
     (
@@ -100,12 +111,94 @@ CASES = [
         for call in [
             "frt('y ~ w | x + C(state) + C(year)', data)",
             "frt('y ~ w | x + state', data, assignment=Complete('year'))",
-            "frt('y ~ w', data, assignment='w ~ x')",
+            "frt('y ~ w', data, assignment='w ~ x + C(state)')",
             "frt('y ~ w | x + C(state) + C(year)', data, "
             "assignment=Complete(clusters='state'))",
-            "frt('y ~ w | x', data, clusters='state')",
-            "frt('y ~ treat * post | x', data, assignment=Complete())",
         ]
+    ),
+    (
+        "as_panel",
+        states,
+        "frt('y ~ w | x', data, clusters='state')",
+        "frt('y ~ w | x', data, assignment=Panel('state', 'year'))",
+    ),
+    *(
+        ("as_panel", seeded(studies.counties_in_states), call, BY_STATE)
+        for call in [
+            "frt('y ~ w | C(county) + C(t)', data)",
+            "frt('y ~ w | C(county)', data, assignment=Complete())",
+        ]
+    ),
+    (
+        "nested_units",
+        seeded(studies.counties_in_states),
+        "frt('y ~ w | C(county)', data, assignment=Panel('county', 't'))",
+        BY_STATE,
+    ),
+    (
+        "as_clusters",
+        lambda: classes().assign(desk=np.arange(120) // 5 * 2 + np.arange(120) % 2),
+        "frt('y ~ w', data, clusters='desk')",
+        "frt('y ~ w', data, clusters='unit')",
+    ),
+    *(
+        (
+            "as_clusters",
+            seeded(studies.switchback, change),
+            "frt('y ~ w', data, assignment=Bernoulli(0.5))",
+            f"frt('y ~ w', data, assignment=Bernoulli(0.5, {cells}))",
+        )
+        for change, cells in [
+            (None, ["city", "hour"]),
+            ("day = hour // 6 \n hour = hour % 6", ["city", "hour", "day"]),
+        ]
+    ),
+    *(
+        (
+            kind,
+            seeded(studies.two_periods, "did = treat * post"),
+            call,
+            "frt('y ~ treat:post | treat + post', data, clusters='id', assignment=Complete())",
+        )
+        for kind, call in [
+            ("difference_in_differences", "frt('y ~ treat * post', data)"),
+            ("difference_in_differences", "frt('y ~ post + treat + did', data)"),
+            (
+                "_check_treatment",
+                "frt('y ~ treat * post', data, assignment=Panel('id', 'post'))",
+            ),
+            (
+                "_check_treatment",
+                "frt('y ~ treat * post', data, assignment=Complete(), clusters='id')",
+            ),
+        ]
+    ),
+    (
+        "difference_in_differences",
+        states,
+        "frt('y ~ treat * post | x', data, assignment=Complete())",
+        "frt('y ~ treat:post | x + treat', data, assignment=Panel('state', 'year'))",
+    ),
+    (
+        "without_unit_effects",
+        seeded(studies.staggered, "y = y + 2 * (g < 6)"),
+        "frt('y ~ w', data, assignment=Panel('unit', 't'))",
+        "frt('y ~ w | C(unit) + C(t)', data, assignment=Panel('unit', 't'))",
+    ),
+    *(
+        (
+            "instrument_after_bar",
+            seeded(studies.instrumented),
+            f"frt('y ~ dose + x | {after}', data)",
+            "frt('y ~ z | x', data, received='dose')",
+        )
+        for after in ["z + x", ". - dose + z"]
+    ),
+    (
+        "counts_as_weights",
+        studies.table_of_counts,
+        "frt('y ~ w', data, weights='n')",
+        "frt('y ~ w', {k: np.repeat(data[k].to_numpy(), data.n) for k in 'yw'})",
     ),
     (
         "as_clusters",
@@ -194,7 +287,7 @@ CASES = [
     ),
     (
         "_require_nesting",
-        lambda: classes().assign(w=lambda d: d.room % 2),
+        lambda: classes().eval("school = unit // 2 \n room = unit % 2 \n w = room"),
         "frt('y ~ w', data, assignment=Complete('school', 'room'))",
         "frt('y ~ w', data, assignment=Complete('school', 'unit'))",
     ),
@@ -239,6 +332,7 @@ CASES = [
 NAMES = {
     "spread_of": spread_of,
     "classes": classes,
+    "np": np,
     "LinearRegression": LinearRegression,
 }
 

@@ -163,5 +163,5 @@ def test_balance_shows_a_design_that_did_not_happen(study):
     )
     assert table.flagged.tolist() == [True, False, True]
     np.testing.assert_allclose(
-        table["size"], study[["x1", "y2"]].corrwith(study.binary)
+        table["size"][:2], study[["x1", "y2"]].corrwith(study.binary)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...arguments import column_names
 from ...data.frame import Frame, Needs
-from ...errors import Advice, Refusal
+from ...errors import Advice, FRTError, Refusal
 from ...linear.covariates import Covariates
 from ...linear.groups import Groups
 from ...notes import Remark
@@ -87,5 +87,10 @@ class Complete(Assignment):
             "whole within one. Check both columns, unless cluster labels restart in "
             "each block."
         )
+        if blocks.crossed(clusters).count == len(clusters.codes):
+            raise FRTError(
+                f"{message} If controls were matched with replacement, test the unmatched "
+                "data, with the matching variables as covariates after the bar."
+            )
         names = [*column_names("blocks", self.blocks), *self._cluster_names()]
         raise Refusal(Advice(message, {"clusters": names}))
