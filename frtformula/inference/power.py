@@ -2,14 +2,15 @@
 
 The outcome without treatment is taken to be the observed one, less its estimated effect.
 Each replicate in turn plays the observed assignment: it adds the effect to that outcome,
-and is ranked among the replicates beside it.
+and is ranked among the replicates beside it. A binary outcome stays binary.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ..engine.ranges import Engine
 from ..estimators.choose import least_squares
@@ -17,6 +18,7 @@ from ..sampling.batch import Draws
 from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import directed
+from .binary_outcome import BinaryOutcome
 from .estimates import replicate_coefficients
 
 # Replicates in a set that is ranked together, and the number of sets.
@@ -25,6 +27,28 @@ _SET, _SETS, _SLOW_SET = 800, 6, 400
 _HELD, _LISTED = 2**22, 2000
 # With this many rows and units, an effect adds nothing to the variance of the replicates.
 _MANY_ROWS, _MANY_UNITS = 10_000, 1000
+
+
+# From an effect, ``doses[row, replicate]`` and the first replicate's number, to the outcomes
+# that those replicates would have had, less the effect under the null.
+Outcomes = Callable[[float, np.ndarray, int], np.ndarray]
+
+
+def _shifted(untreated: np.ndarray, null: float) -> Outcomes:
+    return lambda effect, doses, first: untreated + (effect - null) * doses
+
+
+def _flipped(
+    binary: BinaryOutcome, y: np.ndarray, null: float, seed: list[int]
+) -> Outcomes:
+    def outcomes(effect: float, doses: np.ndarray, first: int) -> np.ndarray:
+        # Every effect gets the same random numbers, so that the power curve is smooth.
+        uniforms = np.random.default_rng([*seed, first]).random(
+            (2, *doses.shape), np.float32
+        )
+        return binary.redrawn(y, doses, effect, uniforms) - null * doses
+
+    return outcomes
 
 
 def _doses(setting: Setting, draws: Draws) -> np.ndarray:
@@ -39,21 +63,22 @@ def _doses(setting: Setting, draws: Draws) -> np.ndarray:
 
 
 def _pvalues(
-    statistic: Statistic, setting: Setting, gaps: np.ndarray, draws: Draws
+    statistic: Statistic,
+    setting: Setting,
+    outcomes: Outcomes,
+    effects: np.ndarray,
+    draws: Draws,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each replicate's p-value within its set, at each effect, and their weights.
-
-    The setting's outcome has no effect in it, and `gaps` are the effects beyond the null.
-    """
+    """Give each replicate's p-value within its set, at each effect, and their weights."""
     masses = setting.replicates.masses(draws.first, draws.size)
     masses = np.ones(draws.size) if masses is None else masses
     step = max(_HELD // len(setting.rows) // 16, 1) * 16
-    pvalues = np.empty((len(gaps), draws.size))
+    pvalues = np.empty((len(effects), draws.size))
     for start in range(0, draws.size, step):
         size = min(step, draws.size - start)
         dose = _doses(setting, replace(draws, first=draws.first + start, size=size))
-        for gap, out in zip(gaps, pvalues[:, start : start + size], strict=True):
-            fit = setting.fit.on(setting.fit.unshifted + gap * dose)
+        for effect, out in zip(effects, pvalues[:, start : start + size], strict=True):
+            fit = setting.fit.on(outcomes(effect, dose, draws.first + start))
             own = replace(setting, fit=fit, outcomes=setting.outcomes * size, ratios={})
             scores = statistic._prepare(own).scores(draws)
             observed = np.diagonal(scores, start)
@@ -66,7 +91,10 @@ def _pvalues(
 
 
 class Power:
-    """The power for one outcome. `unit` is the standard error of its estimate."""
+    """The power for one outcome. `unit` is the standard error of its estimate.
+
+    `possible` has the lowest and the highest effect that the outcome could show.
+    """
 
     def __init__(
         self,
@@ -82,6 +110,9 @@ class Power:
         dose = fit.w if fit.doses[0] is None else fit.doses[0]
         self._setting = replace(setting, fit=fit.on(fit.y - dose @ plain.excess))
         self.null = float(fit.null[0])
+        self._y, self._is_studentised = fit.unshifted[:, 0], evaluator.studentised
+        self._binary = binary = BinaryOutcome.of(setting, plain.estimates[0, 0])
+        self.possible = binary.possible if binary else (-np.inf, np.inf)
         std_error = evaluator.estimator.std_errors[0, outcome]
         self.unit = float(std_error or plain.classical_std_errors[0, 0] or 1.0)
         self._noise: np.ndarray | None = None
@@ -93,30 +124,70 @@ class Power:
             self._noise = noise[np.isfinite(noise)]
 
     def at(self, effects: Sequence[float] | np.ndarray) -> np.ndarray:
-        """Give the probability of rejecting the test's null, if each of `effects` is true."""
-        setting = self._setting
-        alpha = self._alpha
-        gaps = np.subtract(effects, self.null)
-        if not setting.exact and (setting.size + 1) * alpha < 1:
-            return np.zeros(len(gaps))
-        if (noise := self._noise) is not None:
-            critical = np.quantile(directed(noise, setting.sign), 1 - alpha)
-            shifted = (directed(noise + gap, setting.sign) for gap in gaps)
-            return np.array([np.mean(own > critical) for own in shifted])
-        size, sets = setting.size, 1
+        """Give the probability of rejecting if each effect is true; NaN if it cannot be."""
+        setting, effects = self._setting, np.asarray(effects, float)
+        low, high = self.possible
+        is_possible = (effects >= low - 1e-9 * self.unit) & (
+            effects <= high + 1e-9 * self.unit
+        )
+        powers = np.where(is_possible, 0.0, np.nan)
+        if setting.exact or (setting.size + 1) * self._alpha >= 1:
+            own = effects[is_possible]
+            powers[is_possible] = (
+                self._by_ranking(own)
+                if self._noise is None
+                else [self._by_shifting(self._noise, effect) for effect in own]
+            )
+        return powers
+
+    def _by_shifting(self, noise: np.ndarray, effect: float) -> float:
+        """Shift the replicates' coefficients, as is right in large samples."""
+        setting, gap, binary = self._setting, effect - self.null, self._binary
+        if binary is None:
+            critical = np.quantile(directed(noise, setting.sign), 1 - self._alpha)
+            return float(np.mean(directed(noise + gap, setting.sign) > critical))
+        # The variance changes with the rate, so this is the normal approximation.
+        own, reference = noise.std() * np.array(binary.scales(effect)) + 1e-300
+        sides = [setting.sign] if setting.sign else [-1, 1]
+        critical = -ndtri(self._alpha / len(sides)) * (
+            own if self._is_studentised else reference
+        )
+        if not setting.all_covariates.labels and setting.clusters is None:
+            # The continuity correction: half of what one event moves the coefficient by.
+            critical += (
+                binary.width * binary.doses.max() * setting.fit.inverse[0, 0] ** 2 / 2
+            )
+        return float(sum(ndtr((side * gap - critical) / own) for side in sides))
+
+    def _by_ranking(self, effects: np.ndarray) -> np.ndarray:
+        """Let each replicate in turn play the observed assignment."""
+        setting, alpha = self._setting, self._alpha
+        size, sets, rounds = setting.size, 1, 1
         if not setting.exact or size > _LISTED:
             setting = replace(setting, replicates=setting.replicates.drawn)
             size, sets = (_SLOW_SET, 1) if self._is_slow else (_SET, _SETS)
             # A small level needs a larger set, for a p-value to be able to reach it.
             growth = int(np.ceil(10 / (alpha * size)))
             size, sets = size * growth, max(sets // growth, 1)
-        task = functools.partial(_pvalues, self._statistic, setting, gaps)
-        shares = [
-            [masses @ (p <= alpha + 1e-12) / (masses @ ~np.isnan(p)) for p in pvalues]
+        elif self._binary and not self._is_slow:  # The flips are random even here.
+            rounds = min(-(-_SET * _SETS // size), 100)
+        shares = []
+        for number in range(rounds):
+            outcomes = _shifted(setting.fit.unshifted, self.null)
+            if self._binary:
+                outcomes = _flipped(
+                    self._binary, self._y, self.null, [setting.key, number]
+                )
+            task = functools.partial(
+                _pvalues, self._statistic, setting, outcomes, effects
+            )
             for pvalues, masses in self._engine.run(
                 task, setting.key, sets * size, step=size
-            )
-        ]
+            ):
+                rejects, defined = pvalues <= alpha + 1e-12, ~np.isnan(pvalues)
+                # Where a binary outcome has no events, the test does not reject.
+                total = masses.sum() if self._binary else defined @ masses
+                shares.append(rejects @ masses / total)
         return np.mean(shares, axis=0)
 
     def detectable(self, power: float) -> float:
@@ -124,15 +195,19 @@ class Power:
         from scipy.optimize import brentq
 
         side = -1 if self._setting.sign < 0 else 1
+        most = min(side * (self.possible[side > 0] - self.null) / self.unit, 1e4)
 
         @functools.cache
         def shortfall(steps: float) -> float:
-            return self.at([self.null + side * steps * self.unit])[0] - power
+            return (
+                np.nan_to_num(self.at([self.null + side * steps * self.unit])[0])
+                - power
+            )
 
-        near, far = 0.0, 2.0
+        near, far = 0.0, min(2.0, most)
         while shortfall(far) < 0:
-            near, far = far, far * (1.7 if far < 20 else 10)
-            if far > 1e4:
+            if far >= most:
                 return side * np.inf
+            near, far = far, min(far * (1.7 if far < 20 else 10), most)
         steps = 0.0 if shortfall(near) >= 0 else brentq(shortfall, near, far, xtol=0.01)
         return self.null + side * steps * self.unit

@@ -96,6 +96,10 @@ class ColumnLayout:
         self.blocks = mechanism.blocks.count if mechanism.blocks else 1
         self.arms = int(mechanism.sampler.codes.max()) + 1
 
+    def on_sample(self, name: tuple[str, ...]) -> np.ndarray:
+        """Give a column's values on the schema sample."""
+        return self._seen[self.names.index(name)]
+
     def read(self, rows: pd.DataFrame) -> Partition | None:
         """Read a partition; None if it is empty."""
         if not len(rows):

@@ -15,6 +15,7 @@ from ..linear.regression import Regression
 from ..sampling.batch import Batch, Draws
 from ..sampling.replicates import Replicates
 from ..sampling.sampler import Sampler
+from ..sampling.support import has_two_values
 from ..sums.fits import Moments, ReplicateFits
 from ..sums.projection import Projection
 from ..sums.sandwich import ScoreSums
@@ -74,7 +75,7 @@ class PartitionSums(SumSource):
         table: np.ndarray,
     ) -> None:
         self._passes, self._layout = passes, layout
-        self._sketch, self._drawing = sketch, drawing
+        self._sketch, self._drawing, self._table = sketch, drawing, table
         self._root, self._steps = np.sqrt(sketch.scale), table[1:] - table[0]
 
     @cached_property
@@ -122,6 +123,17 @@ class PartitionSums(SumSource):
         )
         every = moments.inner, self._add(add), fits.rest
         return lambda draws: ScoreSums(*(array[..., draws.range] for array in every))
+
+    def two_values(self, fit: Regression, outcome: str) -> tuple[float, float] | None:
+        """Tell from the schema sample, and from the variance that two values would have."""
+        seen, y = self._layout.on_sample(("y", outcome)), fit.unshifted[:, 0]
+        low, high, mean = seen.min(), seen.max(), y.mean()
+        variance = ((y - mean) ** 2).sum() / fit.nobs
+        fits = np.isclose(variance, (mean - low) * (high - mean), 1e-7, 0)
+        return (low, high) if fits and has_two_values(seen) else None
+
+    def doses(self, fit: Regression) -> tuple[np.ndarray, np.ndarray]:
+        return self._table[:, 0], self._drawing.counts.sum(axis=(0, 1)) * 1.0
 
     def _meat(
         self, u: np.ndarray, residuals: np.ndarray, less: Sequence[Any]

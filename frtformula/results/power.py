@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..arguments import number
+from ..arguments import listed, number
 from ..engine.ranges import Engine
+from ..errors import warn
 from ..inference.power import Power
 from ..support import Feature
 from .stored import Stored
@@ -28,7 +29,8 @@ class WithPower(Stored):
 
         The outcome without treatment is the observed one, less its estimated effect. The
         assignment is redrawn 4,800 times, which gives an error of about 0.01; a slow
-        statistic gets 400.
+        statistic gets 400. An outcome with two values stays binary: the effect is a change
+        in its rate.
 
         Parameters
         ----------
@@ -42,6 +44,11 @@ class WithPower(Stored):
         pandas.DataFrame
             By effect, with a column for each outcome.
 
+        Warns
+        -----
+        FRTWarning
+            If an effect would take a rate below 0 or above 1. Its power is NaN.
+
         Examples
         --------
         >>> from frtformula import datasets, frt
@@ -51,7 +58,19 @@ class WithPower(Stored):
         """
         sizes = [number("effects", effect) for effect in np.ravel(effects).tolist()]
         with self._engine(Feature.POWER) as engine:
-            columns = {name: own.at(sizes) for name, own in self._powers(alpha, engine)}
+            powers = dict(self._powers(alpha, engine))
+            columns = {name: own.at(sizes) for name, own in powers.items()}
+        for name, own in powers.items():
+            low, high = own.possible
+            if outside := [
+                size for size in sizes if not low - 1e-9 <= size <= high + 1e-9
+            ]:
+                warn(
+                    f"{name!r} is binary, and an effect of {listed(outside, 3)} would take its "
+                    f"rate below 0 or above 1, so that power is NaN. From its rate without "
+                    f"treatment, effects can run from {low:.3g} to {high:.3g}."
+                )
+                break
         table = pd.DataFrame(columns, pd.Index(sizes, name="effect", dtype=float))
         return table.reindex(
             columns=pd.Index(self._study.frame.outcomes.named, name="outcome")
@@ -113,7 +132,9 @@ class WithPower(Stored):
                     if np.isfinite(found)
                     else np.sign(found) * 6 * power.unit
                 )
-                effects = null + np.linspace(0, 1.6, 13) * reach
+                effects = np.unique(
+                    (null + np.linspace(0, 1.6, 13) * reach).clip(*power.possible)
+                )
                 curves[name] = pd.Series(power.at(effects), effects)
         return plot_power(ax, curves, marks, self._study.frame.effects[0], alpha)
 

@@ -10,6 +10,7 @@ from ..linear.regression import Regression
 from ..linear.span import norms
 from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
+from ..sampling.support import has_two_values
 from ..support import EVERYTHING, Feature, Support
 from .projection import Projection
 from .row_projection import RowProjection
@@ -43,6 +44,15 @@ class SumSource:
     ) -> Callable[[Draws], ScoreSums]:
         """Prepare each replicate's sums of scores, and of their squares."""
         return RowSandwich(fit, replicates, clusters)
+
+    def two_values(self, fit: Regression, outcome: str) -> tuple[float, float] | None:
+        """Give the lower and the higher value of the fit's one outcome, if it has just two."""
+        y = fit.unshifted
+        return (y.min(), y.max()) if has_two_values(y) else None
+
+    def doses(self, fit: Regression) -> tuple[np.ndarray, np.ndarray]:
+        """Give the values of the treatment's first column, and the weight of each."""
+        return fit.w[:, 0], fit.weights
 
     def meat(
         self, u: np.ndarray, residuals: np.ndarray, clusters: Groups | None

@@ -1,5 +1,6 @@
 import itertools
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,3 +119,77 @@ def test_small_levels_and_few_replicates():
 def test_what_has_no_power_curve_is_refused(formula, options, words):
     with pytest.raises(ff.FRTError, match=words):
         quiet(formula, experiment(40), n_resamples=99, **options).power(1)
+
+
+def rates(sizes, shares):
+    """Make two arms with just these shares of events."""
+    y = np.concatenate(
+        [np.arange(n) < n * p for n, p in zip(sizes, shares, strict=True)]
+    )
+    data = pd.DataFrame({"w": np.repeat([0, 1], sizes), "y": 1 * y})
+    return data.sample(frac=1, random_state=0, ignore_index=True)
+
+
+def exact_power(sizes, shares):
+    """Sum over all tables the power of the permutation test of the difference in rates."""
+    total = 0.0
+    tops = [
+        int(stats.binom.isf(1e-4, n, p)) + 1 for n, p in zip(sizes, shares, strict=True)
+    ]
+    for events in range(1, sum(tops)):
+        k = np.arange(events + 1)
+        gaps = np.abs(k - events * sizes[1] / sum(sizes))
+        null = stats.hypergeom.pmf(k, sum(sizes), events, sizes[1])
+        rejects = (gaps >= gaps[:, None] - 1e-9) @ null <= 0.05
+        law = stats.binom.pmf(k[::-1], sizes[0], shares[0]) * stats.binom.pmf(
+            k, sizes[1], shares[1]
+        )
+        total += law @ rejects
+    return total
+
+
+@pytest.mark.parametrize(
+    ("sizes", "observed", "effect"),
+    [
+        ((300, 300), (0.03, 0.03), 0.04),
+        ((300, 300), (0.03, 0.07), 0.04),
+        ((500, 100), (0.1, 0.05), 0.1),
+        ((100, 300), (0.3, 0.5), -0.15),
+        ((10_000, 10_000), (0.001, 0.001), 0.0015),
+        ((18_000, 2_000), (0.01, 0.02), 0.007),
+    ],
+)
+def test_a_binary_outcome_has_the_power_of_the_exact_test(sizes, observed, effect):
+    result = quiet("y ~ w", rates(sizes, observed), rng=0)
+    want = exact_power(sizes, (observed[0], observed[0] + effect))
+    assert result.power(effect).iloc[0, 0] == pytest.approx(want, abs=0.035)
+
+
+def test_the_coding_of_a_binary_outcome_and_its_arms_does_not_matter():
+    data = rates((150, 150), (0.1, 0.2))
+    want = quiet("y ~ w", data, rng=0).power(0.1).iloc[0, 0]
+    got = quiet("I(1 + 100 * y) ~ I(2 * w - 1)", data, rng=0).power(5).iloc[0, 0]
+    assert got == pytest.approx(want, abs=1e-3)
+
+
+def test_a_rate_on_dask_has_the_power_that_it_has_in_memory():
+    data = rates((18_000, 2_000), (0.01, 0.02))
+    got, want = (
+        ff.frt("y ~ w", own, rng=0).power(0.007).iloc[0, 0]
+        for own in (dd.from_pandas(data, 2), data)
+    )
+    assert got == pytest.approx(want, abs=0.03)
+
+
+@pytest.mark.parametrize("statistic", ["auto", "robust", "rank"])
+def test_an_impossible_rate_has_no_power(statistic):
+    result = quiet("y ~ w", rates((50, 50), (0.04, 0.04)), statistic=statistic, rng=0)
+    with pytest.warns(ff.FRTWarning, match="from -0.04 to 0.96"):
+        table = result.power([-0.05, -0.04, 0.96, 1.0])
+    np.testing.assert_allclose(table["y"], [np.nan, 0, 1, np.nan], atol=0.01)
+
+
+def test_no_possible_fall_in_a_rare_outcome_may_be_detectable():
+    result = quiet("y ~ w", rates((50, 50), (0.04, 0.04)), alternative="less", rng=0)
+    assert result.detectable_effect().item() == -np.inf
+    assert min(result.plot_power().get_lines()[1].get_xdata()) == pytest.approx(-0.04)
