@@ -197,43 +197,50 @@ def _factor(covariate: Covariate) -> NestedTerms:
     )
 
 
-def _places(covariate: Covariate) -> tuple[Iterator[tuple[int, float, float]], float]:
-    """List the places for knots, coarse to fine, and give the slack in rounding them.
-
-    Each has its rank and its interval, which is empty at either end of the values.
-    """
-    ordered = covariate.ordered
-    distinct = covariate.distinct
-    count = len(covariate.ordered)
+def _places(covariate: Covariate) -> Iterator[tuple[int, float]]:
+    """List the values at which knots could go, coarse to fine, each with its rank."""
+    ordered, count = covariate.ordered, len(covariate.ordered)
     # Knots at quantiles would leave the tails bare, and even ones the bulk. Take both.
     edge = min(_BETWEEN, count // 4)
     low, high = ordered[edge], ordered[-1 - edge]
-    place = np.arange(count) / count + ((ordered - low) / (high - low or 1)).clip(0, 1)
-    values = ordered[place.searchsorted(_SHARES * place[-1])]
-    j = distinct.searchsorted(values)
-    after, before = distinct.take(j + 1, mode="clip"), distinct.take(j - 1, mode="clip")
-    gaps = np.minimum(after - values, values - before) / 2
-    ranks = ordered.searchsorted(values, "right")
-    ends = (values - gaps).tolist(), (values + gaps).tolist()
-    return zip(ranks.tolist(), *ends, strict=True), float(high - low) / 200
+    share = (ordered - low) / (high - low) if high > low else np.sign(ordered - low)
+    place = np.arange(count) / count + share.clip(0, 1)
+    values = ordered[place.searchsorted(_SHARES * place[-1] - 1e-9)]
+    return zip(
+        ordered.searchsorted(values, "right").tolist(), values.tolist(), strict=True
+    )
 
 
 def _knots(covariate: Covariate) -> tuple[list[float], list[int]]:
-    """Choose knots, coarse to fine; also give how many there are at each resolution."""
-    places, slack = _places(covariate)
-    least, most = covariate.distinct[[0, -1]].tolist()
+    """Choose knots, coarse to fine; also give how many there are at each resolution.
+
+    They are values of the covariate. Round numbers would depend on its units.
+    """
+    places, (least, most) = _places(covariate), covariate.distinct[[0, -1]].tolist()
     ranks, counts = [0, len(covariate.ordered)], set()
     knots: list[float] = []
     for level in range(_FINEST):
-        for rank, low, high in itertools.islice(places, 2**level):
+        for rank, value in itertools.islice(places, 2**level):
             j = bisect.bisect_left(ranks, rank)
-            if low < high and ranks[j - 1] + _BETWEEN <= rank <= ranks[j] - _BETWEEN:
+            if (
+                least < value < most
+                and ranks[j - 1] + _BETWEEN <= rank <= ranks[j] - _BETWEEN
+            ):
                 ranks.insert(j, rank)
-                knot = _between(low, high, slack)
-                if least < knot < most and knot not in knots:
+                if (
+                    least < (knot := _near(covariate, value)) < most
+                    and knot not in knots
+                ):
                     knots.append(knot)
         counts.add(len(knots))
     return knots, sorted(counts - {0})
+
+
+def _near(covariate: Covariate, value: float) -> float:
+    """Drop those digits of a value that are too small to matter."""
+    j = int(covariate.distinct.searchsorted(value))
+    slack = 1e-4 * np.ptp(covariate.distinct[max(j - 1, 0) : j + 2])
+    return _between(value - slack, value + slack)
 
 
 def _splines(covariate: Covariate, room: int) -> NestedTerms | None:
@@ -295,9 +302,14 @@ def _step_variances(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _step(covariate: Covariate, low: float, high: float, places: int) -> NestedTerms:
+    def spell(_: int) -> str:
+        # Long data were searched on a sample, and have other values before `high`.
+        after = covariate.values[covariate.values > low].min(initial=high)
+        return f"I({covariate.name} > {_between(low, low + 0.99 * (after - low))!r})"
+
     return NestedTerms(
         Form.STEP,
-        lambda _: f"I({covariate.name} > {_between(low, low + 0.99 * (high - low))!r})",
+        spell,
         [1],
         lambda rows: (covariate.values[rows] > low)[None] * 1.0,
         (covariate.name,),
@@ -305,10 +317,10 @@ def _step(covariate: Covariate, low: float, high: float, places: int) -> NestedT
     )
 
 
-def _between(low: float, high: float, slack: float = 0.0) -> float:
-    """Choose a number with few digits in an interval, widened by `slack` on each side."""
+def _between(low: float, high: float) -> float:
+    """Choose a number with few digits in an interval."""
     middle = float(low + high) / 2
     for digits in range(1, 18):
-        if low - slack <= (short := float(f"{middle:.{digits}g}")) <= high + slack:
+        if low <= (short := float(f"{middle:.{digits}g}")) <= high:
             break
     return int(short) if short.is_integer() and abs(short) < 1e15 else short
