@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..data.labels import is_named_as_id
 from ..linear.groups import Groups
+from ..sampling.support import has_two_values
 from .correlation import in_sequence, within_groups
 from .group_columns import GroupColumn
 
@@ -131,7 +132,7 @@ def repeated_rows(
     `values` has the outcomes and then the covariates. The copies are named by a column of
     labels, if there is one.
     """
-    if len(pd.unique(values[:, 0])) > len(values) - 5:
+    if not has_two_values(treatment) or len(pd.unique(values[:, 0])) > len(values) - 5:
         return None
     hashes = pd.util.hash_pandas_object(pd.DataFrame(values), index=False)
     codes, distinct = pd.factorize(hashes)

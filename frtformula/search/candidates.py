@@ -33,6 +33,7 @@ class Form(Enum):
     STEP = "a step in "
     FACTOR = "the levels of "
     PRODUCT = ""
+    CROSSED_STEP = "a product of steps in "
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,11 +153,13 @@ def curves(covariates: Sequence[Covariate], room: int) -> list[NestedTerms]:
 def products(covariates: Sequence[Covariate]) -> list[NestedTerms]:
     """Give the product of each pair of covariates."""
     return [
-        _product(a, b) for a, b in itertools.combinations(covariates[:_MOST_CROSSED], 2)
+        product(a, b) for a, b in itertools.combinations(covariates[:_MOST_CROSSED], 2)
     ]
 
 
-def _product(a: Covariate, b: Covariate) -> NestedTerms:
+def product(a: Covariate, b: Covariate) -> NestedTerms:
+    """Make the product of two covariates."""
+
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         left, right = a.columns(rows), b.columns(rows)
         if len(left) == 1:
@@ -287,7 +290,7 @@ def steps(
         for j, (at, places) in enumerate(zip(best, allowed.sum(axis=1), strict=True)):
             if places and (j, at) not in found[0]:
                 low, high = values[j, at : at + 2]
-                found[k > 0][j, at] = _step(covariates[j], low, high, places)
+                found[k > 0][j, at] = step(covariates[j], low, high, places)
     return [*found[0].values()], [*found[1].values()]
 
 
@@ -301,7 +304,9 @@ def _step_variances(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (below * (1 - below / total) - pull.cumsum(axis=1) ** 2 / squares)[:, :-1]
 
 
-def _step(covariate: Covariate, low: float, high: float, places: int) -> NestedTerms:
+def step(covariate: Covariate, low: float, high: float, places: int) -> NestedTerms:
+    """Make a step between two neighbouring values, which was the best of so many `places`."""
+
     def spell(_: int) -> str:
         # Long data were searched on a sample, and have other values before `high`.
         after = covariate.values[covariate.values > low].min(initial=high)

@@ -15,6 +15,7 @@ from scipy.special import chdtrc, chdtri
 from ..linear.groups import Groups
 from . import candidates
 from .candidates import Covariate, Form, NestedTerms
+from .crossed_steps import crossings
 from .score_tests import CandidatePool, ScoreTarget, ScoreTests
 
 # A right model gets a first term with a probability of at most about _ENTRY. Once it is known
@@ -73,8 +74,9 @@ class Search:
         outcome = replace(outcome, scores=outcome.scores[:, :_MOST_OUTCOMES])
         width = sum(family.widths[-1] for family in families)
         units = _sample(outcome.span.groups, _MOST_CELLS // width)
-        stepped = covariates if clusters is None else []
-        own, others = _steps(stepped, [outcome, *equations], units)
+        self._stepped = covariates if clusters is None else []
+        self._targets = [outcome, *equations]
+        own, others = _steps(self._stepped, self._targets, units)
         self._shared = len(families) + len(own)  # The treatment placed the other steps.
         families += own + others
         if clusters is None:
@@ -95,7 +97,37 @@ class Search:
         others = [ScoreTests(e, self._pool) for e in self._equations]
         levels = _ENTRY / len(families), _STAY
         terms, room = self._select(families, [self._outcome, *others], levels)
-        return _finer(terms, room) if terms and self._is_real(others, levels[0]) else []
+        if not terms or not self._is_real(others, levels[0]):
+            return []
+        crossed, room = self._crossed(terms, room)
+        return [*_finer(terms, room), *crossed]
+
+    def _crossed(self, terms: list[Term], room: int) -> tuple[list[Term], int]:
+        """Go on from the `terms` that were taken to products of steps; give the room left."""
+        if not self._stepped or room < 3:
+            return [], room
+        units = self._pool.units
+        scores = np.array([target.standard_scores(units) for target in self._targets])
+        options = crossings([t.family for t in terms], self._stepped, units, scores)
+        if not options:
+            return [], room
+        taken = np.vstack(
+            [t.family.columns(units)[: t.family.widths[t.level]] for t in terms]
+        )
+        blocks = [np.vstack([f.columns(units) for f in own]) for own in options]
+        pool = CandidatePool([*blocks, taken], units)
+        sides = [
+            ScoreTests(target, pool).given(slice(pool.starts[-2], None))
+            for target in self._targets
+        ]
+        families = [
+            replace(own[-1], widths=[len(b)])
+            for own, b in zip(options, blocks, strict=True)
+        ]
+        level = _ENTRY / len(options)
+        chosen, room = self._select(families, sides, (level, level), room)
+        parts = (f for term in chosen for f in options[families.index(term.family)])
+        return [Term(family, 0) for family in parts], room
 
     def _is_real(self, others: list[ScoreTests], level: float) -> bool:
         """Tell whether a term would enter even if the treatment's variance is unequal.
@@ -136,12 +168,13 @@ class Search:
         families: Sequence[NestedTerms],
         sides: list[ScoreTests],
         levels: tuple[float, float],
+        room: int | None = None,
     ) -> tuple[list[Term], int]:
         """Take terms while the best is significant; give them, and the room that is left.
 
         `levels` are for the first term, and for the later ones, of which 0 allows none.
         """
-        starts = self._pool.starts.tolist()
+        starts = sides[0].pool.starts.tolist()
         terms = [
             (j, level) for j, f in enumerate(families) for level in range(len(f.widths))
         ]
@@ -152,7 +185,7 @@ class Search:
         # No p-value above this is taken, even in the family that counts for least.
         ceiling = min(max(levels) / min(family.tests for family in families), _ALONE)
         chosen: dict[int, int] = {}
-        room = self._room
+        room = self._room if room is None else room
         while True:
             tests = [side.tests(ends) for side in sides]
             widths = np.max([rank for _, rank in tests], axis=0)

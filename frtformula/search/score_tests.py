@@ -31,6 +31,11 @@ class ScoreTarget:
     also: np.ndarray | None = None
     robust: np.ndarray | None = None
 
+    def standard_scores(self, units: np.ndarray | slice) -> np.ndarray:
+        """Give the first column of scores with a variance of 1, and no wild value."""
+        scores = self.scores[units, 0]
+        return (scores / (scores.std() + 1e-300)).clip(-4, 4)
+
 
 class CandidatePool:
     """The candidates' columns on the `units` that are searched, in a block for each family.
@@ -74,7 +79,7 @@ class ScoreTests:
     """
 
     def __init__(self, target: ScoreTarget, pool: CandidatePool) -> None:
-        units, self._pool = pool.units, pool
+        units, self.pool = pool.units, pool
         weights, scores = target.weights[units], target.scores[units]
         # Where a treatment is all but certain, one exception would pass for a pattern.
         seen = weights > 1e-12 * weights.max()
@@ -108,7 +113,7 @@ class ScoreTests:
     def _sweep(self, known: np.ndarray, fitted: np.ndarray) -> None:
         """Take out directions on which the columns and the scores have these coordinates."""
         self._grams = self._grams.copy()
-        sweep(self._pool.starts, known, self._grams)
+        sweep(self.pool.starts, known, self._grams)
         self._inner = self._inner - known.T @ fitted
         self._known = np.concatenate([self._known, known])
 
@@ -136,7 +141,7 @@ class ScoreTests:
         (count, width), inner = self._grams.shape, self._inner
         ranks, shares = np.empty(count, np.intp), np.empty(count)
         nested_fits(
-            self._pool.starts,
+            self.pool.starts,
             self._grams,
             _NEW * self._floor,
             inner / np.sqrt(np.maximum(self._squares, 1e-300)),
