@@ -1,11 +1,13 @@
 """From the arguments of `frt` to its result: read, check, fit, adapt, count and review."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from .advice.adapt import adapt
 from .advice.call import Call
 from .advice.refusals import explain
-from .advice.repair import Analysis, repair
+from .advice.repair import Analysis
 from .advice.review import review
 from .advice.structure import DataStructure
 from .assignment.base import SplitClusterError
@@ -20,8 +22,11 @@ from .partitioned.reader import PartitionReader
 from .reading import TableReader
 from .results.adaptation import Adaptation
 from .results.result import FRTResult
+from .results.stored import OutcomeGroup
+from .statistics.base import Evaluator
 from .statistics.choose import choose_statistic, default_statistic, evaluate
 from .statistics.posterior import Posterior
+from .statistics.stacked import Stacked, StackedEstimator
 from .study.features import of_arguments, of_design, of_formula
 from .study.fitting import DeterminedError, observe
 from .study.study import Plan, Study
@@ -34,34 +39,57 @@ def analyse(
     call: Call, reader: Reader, plan: Plan, options: Options, warnings: list[Advice]
 ) -> FRTResult:
     """Run a call. Doubts are added to `warnings` as they arise."""
+    typed = _prepare(call.arguments, reader, plan, warnings)
+    if isinstance(reader, TableReader):  # An outcome on its own keeps the shared rows.
+        reader = replace(reader, among=typed.study.frame.kept)
 
     def rebuild(changes: Mapping[str, Any]) -> Analysis:
         return _prepare({**call.arguments, **changes}, reader, plan, [])
 
-    typed = ran = _prepare(call.arguments, reader, plan, warnings)
-    adaptation = None
+    analyses = [typed]
     if call.arguments["adapt"] and call.arguments["assignment"] is None:
-        ran = repair(typed, rebuild, adapts=True)
-    if ran is not typed:
-        frame, plain = typed.study.frame, typed.evaluator.estimator
+        analyses = adapt(typed, rebuild)
+    groups = [_group(own, typed, call) for own in analyses]
+    study, evaluator = analyses[0].study, analyses[0].evaluator
+    if len(groups) > 1:
+        study, evaluator = typed.study, _side_by_side(groups, typed)
+    with start(evaluator, options) as engine:
+        run = count(evaluator, engine, KEPT)
+    if evaluator.setting.source.is_remote:
+        _ = evaluator.estimator.std_errors  # Their pass must see the data as they are.
+    tallies = [run.tally.take(group.places) for group in groups]
+    findings, doubts = review(typed, analyses, tallies, rebuild, options)
+    warnings += doubts
+    shown = tuple(map(call.message, warnings))
+    return FRTResult(study, evaluator, options, run, findings, shown, tuple(groups))
+
+
+def _group(ran: Analysis, typed: Analysis, call: Call) -> OutcomeGroup:
+    """Keep what a result needs of an analysis, and how it differs from the one typed."""
+    frame, adaptation = typed.study.frame, None
+    place = {name: k for k, name in enumerate(frame.outcomes.names)}
+    places = [place[name] for name in ran.study.frame.outcomes.names]
+    if ran.is_adapted:
+        plain, columns = typed.evaluator.estimator, frame.outcomes.columns(places)
         adaptation = Adaptation(
             formula=frame.formula,
             terms=ran.terms,
             studentised="statistic" in ran.changes,
             call=call.text({**ran.changes, "adapt": False}),
             effects=frame.effects,
-            estimates=plain.estimates,
-            std_errors=plain.std_errors,
+            estimates=plain.estimates[:, columns],
+            std_errors=plain.std_errors[:, columns],
         )
-    evaluator = ran.evaluator
-    with start(evaluator, options) as engine:
-        run = count(evaluator, engine, KEPT)
-    if evaluator.setting.source.is_remote:
-        _ = evaluator.estimator.std_errors  # Their pass must see the data as they are.
-    findings, doubts = review(typed, ran, run.tally, rebuild, options)
-    warnings += doubts
-    shown = tuple(map(call.message, warnings))
-    return FRTResult(ran.study, evaluator, options, run, findings, shown, adaptation)
+    return OutcomeGroup(ran.study, ran.evaluator, places, adaptation)
+
+
+def _side_by_side(groups: list[OutcomeGroup], typed: Analysis) -> Evaluator:
+    """Score all groups of outcomes in one run of the engine."""
+    setting, outcomes = typed.evaluator.setting, typed.study.frame.outcomes
+    parts, places = [g.evaluator for g in groups], [g.places for g in groups]
+    estimators = [part.estimator for part in parts]
+    estimator = StackedEstimator(setting, estimators, [*map(outcomes.columns, places)])
+    return Stacked(setting, parts, places, estimator)
 
 
 def _prepare(

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from .assignment.base import Assignment, Mechanism
 from .checks.group_columns import CandidateGroups
 from .data.build import build_frame
@@ -39,9 +41,10 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class TableReader:
-    """Reads rows in memory."""
+    """Reads rows in memory: all, or those that `among` marks."""
 
     dataset: Dataset
+    among: np.ndarray | bool = True
     support = SumSource.support
     features: ClassVar[Features] = {}
 
@@ -50,7 +53,9 @@ class TableReader:
     ) -> Reading:
         """Build the frame of all the rows."""
         table = TermTable(self.dataset, warnings)
-        frame = build_frame(formula, table, needs + Needs(counts_losses=True), missing)
+        frame = build_frame(
+            formula, table, needs + Needs(counts_losses=True), missing, self.among
+        )
         used = table.variables([frame.outcomes.named])
         used += [variable.name for variable in frame.variables]
         used += filter(None, [needs.weights, needs.received])

@@ -38,6 +38,11 @@ class Analysis:
         return self.checks.findings(self.evaluator)
 
     @property
+    def is_adapted(self) -> bool:
+        """Whether it has other terms, or another statistic, than those typed."""
+        return bool(self.terms) or "statistic" in self.changes
+
+    @property
     def fails(self) -> bool:
         """Whether any check is flagged."""
         return any(finding.failed for finding in self.findings)
@@ -133,7 +138,7 @@ def _studentised(analysis: Analysis) -> Analysis:
 
 
 def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis:
-    """Take a step, unless the call would then fail, or leave nothing to redraw."""
+    """Take a step, unless the call would then fail, or lose a term or all its overlap."""
     if not step:
         return analysis
     changes = {**analysis.changes, **step}
@@ -141,7 +146,8 @@ def _try(analysis: Analysis, step: dict[str, Any], rebuild: Rebuild) -> Analysis
         repaired = rebuild(changes)
     except FRTError:
         return analysis
-    if repaired.study.mechanism.is_separated:
+    study = repaired.study
+    if study.mechanism.is_separated or study.frame.terms != analysis.study.frame.terms:
         return analysis
     checks = ModelChecks(
         repaired.evaluator, repaired.study.mechanism.fits, analysis.checks

@@ -1,5 +1,8 @@
 """Every doubt about a test that has run."""
 
+import itertools
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from ..assignment.designs.panel import Panel
@@ -25,19 +28,29 @@ from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
 from .studies import difference_in_differences, discontinuity, without_unit_effects
 from .trial import threats
 
+# Of groups of outcomes with their own models, so many are checked for dependent rows.
+_MOST_GROUPS = 4
+
 
 def review(
-    typed: Analysis, ran: Analysis, tally: Tally, rebuild: Rebuild, options: Options
+    typed: Analysis,
+    ran: Sequence[Analysis],
+    tallies: Sequence[Tally],
+    rebuild: Rebuild,
+    options: Options,
 ) -> tuple[list[Finding], list[Advice]]:
-    """List the findings and the warnings of the analysis that `ran`, adapted or as `typed`.
+    """List the findings and the warnings of the analyses that `ran`, adapted or as `typed`.
 
     Of the warnings that change the call, only the first is given. Each makes the later
     ones moot: a formula that is misread fits no model.
     """
-    study, structure, evaluator = typed.study, typed.structure, ran.evaluator
+    study, structure = typed.study, typed.structure
     frame, mechanism = study.frame, study.mechanism
-    undefined, is_serious = undefined_note(tally)
-    warnings = [*ran.warnings, *([Advice(undefined)] if is_serious else [])]
+    warnings = [*ran[0].warnings]
+    undefined = (
+        words for words, is_serious in map(undefined_note, tallies) if is_serious
+    )
+    warnings += map(Advice, itertools.islice(undefined, 1))
     clusters = study.assignment._cluster_names()
     trial = trial_findings(frame, mechanism, typed.evaluator.setting, clusters)
     if structure is None:
@@ -47,10 +60,9 @@ def review(
         cure = cure or explain_determined(mechanism.warnings[0].message, structure)
         return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [cure]
     found, is_by_row = [], not (mechanism.clusters or mechanism.assumes)
-    if is_by_row:
-        found = find_dependence(
-            evaluator.setting, structure.candidates, structure.is_designed
-        )
+    for own in ran[:_MOST_GROUPS] if is_by_row else ():
+        setting = own.evaluator.setting
+        found += find_dependence(setting, structure.candidates, structure.is_designed)
     cure = (
         instrument_after_bar(study)
         or counts_as_weights(study, structure.candidates.dataset)
@@ -60,27 +72,46 @@ def review(
         or reused_rows(structure)
         or (dependent_rows(study, structure, found) if is_by_row else None)
         or nested_units(study, structure)
-        or without_unit_effects(study, evaluator.setting)
+        or without_unit_effects(study, typed.evaluator.setting)
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
-        or _misspecified_model(ran, rebuild)
+        or _first(_misspecified_model(own, rebuild) for own in ran)
         or serial_rows(frame, found)
-        or unstudentised_nuisance(evaluator)
-        or overfitted_logs(ran.study, evaluator)
-        or unequal_clusters(evaluator, tally.pvalues, options)
+        or _first(map(_on_statistic, ran, tallies, itertools.repeat(options)))
     )
     changes = cure.changes if cure else {}
-    # Those checks took the units of assignment to be as typed.
-    if not (
-        {"clusters", "weights"} & {*changes}
-        or isinstance(changes.get("assignment"), Panel)
-    ):
+    is_panel = isinstance(changes.get("assignment"), Panel)
+    # The trial's checks took the units of assignment to be as typed.
+    if not (is_panel or {"clusters", "weights"} & {*changes}):
         warnings += threats(study, trial)
     dependence = [
         Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
     ]
-    return ran.findings + dependence[:1] + trial, [*filter(None, [cure]), *warnings]
+    return _worst(ran) + dependence[:1] + trial, [*filter(None, [cure]), *warnings]
+
+
+def _first(doubts: Iterable[Advice | None]) -> Advice | None:
+    return next(filter(None, doubts), None)
+
+
+def _worst(analyses: Sequence[Analysis]) -> list[Finding]:
+    """Give, for each check of the models, the finding that is most in doubt."""
+    by_check: dict[Check, list[Finding]] = {}
+    for finding in (f for own in analyses for f in own.findings):
+        by_check.setdefault(finding.check, []).append(finding)
+    return [
+        min(own, key=lambda f: (not f.failed, not f.minor, f.pvalue))
+        for own in by_check.values()
+    ]
+
+
+def _on_statistic(ran: Analysis, tally: Tally, options: Options) -> Advice | None:
+    return (
+        unstudentised_nuisance(ran.evaluator)
+        or overfitted_logs(ran.study, ran.evaluator)
+        or unequal_clusters(ran.evaluator, tally.pvalues, options)
+    )
 
 
 def _misspecified_model(analysis: Analysis, rebuild: Rebuild) -> Advice | None:

@@ -19,13 +19,19 @@ from .rows import choose_rows, wanted_rows
 from .term_table import TermTable
 
 
-def build_frame(formula: str, table: TermTable, needs: Needs, missing: str) -> Frame:
-    """Read everything that a test and its assignment use, on one set of rows.
+def build_frame(
+    formula: str,
+    table: TermTable,
+    needs: Needs,
+    missing: str,
+    among: np.ndarray | bool = True,
+) -> Frame:
+    """Read everything that a test and its assignment use, on one set of rows `among` some.
 
     Doubts about the data are left in ``table.warnings``.
     """
     roles = Roles(formula, needs, table)
-    kept = choose_rows(table, roles, missing)
+    kept = choose_rows(table, roles, missing) & among
     if kept.sum() < 3:
         raise FRTError(
             f"There are too few rows: {kept.sum()} without missing values, where a "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -28,6 +29,7 @@ class Outcome:
     kind: Literal["number", "survival", "nominal", "ratio"]
     columns: range
     levels: tuple[str, ...] = ()
+    spelt: str = ""  # As a formula would have it.
     denominator: np.ndarray | None = None
     censoring: np.ndarray | None = None
     products: dict[str, np.ndarray] | None = (
@@ -54,6 +56,23 @@ class Outcomes:
     def first(self, *kinds: str) -> Outcome | None:
         """Find an outcome of one of some kinds."""
         return next((outcome for outcome in self.tested if outcome.kind in kinds), None)
+
+    def select(self, places: Sequence[int]) -> Outcomes:
+        """Keep some of those that are tested."""
+        tested: list[Outcome] = []
+        columns = self.columns(places)
+        for outcome in (self.tested[k] for k in places):
+            first = tested[-1].columns.stop if tested else 0
+            tested.append(
+                replace(outcome, columns=range(first, first + len(outcome.columns)))
+            )
+        return Outcomes(
+            self.y[:, columns], tuple(tested), tuple(o.name for o in tested)
+        )
+
+    def columns(self, places: Sequence[int]) -> list[int]:
+        """List the columns of Y that belong to some of those that are tested."""
+        return [column for k in places for column in self.tested[k].columns]
 
     def take(self, rows: np.ndarray) -> Outcomes:
         """Keep some rows."""
@@ -88,7 +107,11 @@ def read_outcomes(table: TermTable, texts: list[str], allows_nominal: bool) -> O
             constant.append(text)
             continue
         tested.append(
-            replace(outcome, columns=range(len(columns), len(columns) + len(own)))
+            replace(
+                outcome,
+                columns=range(len(columns), len(columns) + len(own)),
+                spelt=table.spell(text),
+            )
         )
         columns += own
     if not tested:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -70,6 +71,12 @@ class Tally:
             self.undefined + other.undefined,
             self.count + other.count,
         )
+
+    def take(self, outcomes: Sequence[int]) -> Tally:
+        """Keep some outcomes."""
+        counts = self.extreme, self.beyond, self.total, self.undefined
+        extreme, beyond, total, undefined = (own[list(outcomes)] for own in counts)
+        return Tally(self.exact, extreme, beyond, total, undefined, self.count)
 
     @property
     def pvalues(self) -> np.ndarray:

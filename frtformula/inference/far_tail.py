@@ -44,7 +44,7 @@ def far_tail(
         if (exact := _exact(evaluator, real)) is not None:
             rows[k] = exact
             continue
-        rng = np.random.default_rng([key_from(setting.seed, Purpose.TAIL), k])
+        rng = np.random.default_rng(key_from(setting.seed, Purpose.TAIL))
         found = Importance(evaluator, replay, law, rng).estimate()
         defined = tally.total[k] / tally.count  # The test is conditional on this.
         is_trusted = _is_trusted(found, tally.extreme[k], tally.count)

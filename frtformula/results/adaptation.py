@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arguments import listed
 from ..estimators.base import Estimator
-from ..report.table import Table, figure
+from ..report.table import figure
 from ..search.forward_selection import AddedTerm
 
 
@@ -22,8 +23,8 @@ class Adaptation:
     estimates: np.ndarray
     std_errors: np.ndarray
 
-    def note(self) -> str:
-        """Say what was done, and how to repeat it."""
+    def note(self, outcomes: Sequence[str] = ()) -> str:
+        """Say what was done, and how to repeat it; for which `outcomes`, if not for all."""
         changes = []
         if self.terms:
             added = (
@@ -38,19 +39,18 @@ class Adaptation:
                 "The statistic is studentised, since the variance or the tails differ "
                 "from the model's."
             )
-        return f"Adapted to the data. {' '.join(changes)} To repeat this analysis:\n{self.call}"
+        whose = f", for {listed(outcomes)}" if outcomes else ""
+        lead = f"Adapted to the data{whose}."
+        return f"{lead} {' '.join(changes)} To repeat this analysis:\n{self.call}"
 
-    def table(
-        self, estimator: Estimator, effects: Sequence[str], shown: Collection[str]
-    ) -> Table:
+    def rows(
+        self, estimator: Estimator, shown: Collection[str]
+    ) -> list[tuple[str, ...]]:
         """Set the plain estimates beside the adapted ones, for the outcomes `shown`."""
-        estimates, rows = estimator.estimates, []
-        for k, outcome in enumerate(estimator.setting.outcomes):
-            for j, term in enumerate(effects if outcome in shown else ()):
-                i = self.effects.index(term)
-                plain = self.estimates[i, k], self.std_errors[i, k]
-                rows.append(
-                    (outcome, term, figure(estimates[j, k]), *map(figure, plain))
-                )
-        header = ("outcome", "term", "adapted coef", "plain coef", "plain std err")
-        return Table(header, rows, 2, "The estimate with the added terms, and as typed")
+        figures = estimator.estimates, self.estimates, self.std_errors
+        return [
+            (outcome, term, *(figure(own[j, k]) for own in figures))
+            for k, outcome in enumerate(estimator.setting.outcomes)
+            for j, term in enumerate(self.effects)
+            if self.terms and outcome in shown
+        ]

@@ -198,16 +198,15 @@ class AssignmentCheck:
 
 def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
     """Add the comparisons with replicates to the checks that the test ran."""
-    frame, mechanism, setting = (
-        test._study.frame,
-        test._study.mechanism,
-        test._evaluator.setting,
-    )
+    study, evaluator, *_ = test._groups[0]
+    frame, mechanism, setting = test._study.frame, study.mechanism, evaluator.setting
     facts = {
         "Formula": frame.formula,
         "Treatment": frame.treatment,
         "Statistic": test._evaluator.name,
     }
+    if len(test._groups) > 1:
+        facts["Balance under the model for"] = setting.outcomes[0]
     table, means, joint = balance(setting, frame.formulas.values(), engine)
     is_modelled = bool(mechanism.fits)
     findings = [*test._findings, *([joint] if joint and not is_modelled else [])]

@@ -14,7 +14,6 @@ from ..report.table import Report, Table, figure, probability
 from ..statistics.base import Evaluator
 from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
-from ..study.study import Study
 from ..support import Feature
 from .explanations import hypothesis, on_estimates, on_minor_misfit
 from .stored import Stored
@@ -25,16 +24,39 @@ _MOST_OUTCOMES, _MOST_CLASSICAL = 40, 10
 _NOT_CLASSICAL = {Feature.CLUSTERS, Feature.WEIGHTS, Feature.RATIO}
 
 
-def _on_t_pos(study: Study, evaluator: Evaluator) -> list[str]:
+def _on_adaptation(test: Stored, shown: set[str]) -> tuple[list[str], Table]:
+    """Say how each group of outcomes adapted, and set its estimates beside the plain ones."""
+    notes, rows, is_split = [], [], len(test._groups) > 1
+    for study, evaluator, _, adaptation in test._groups:
+        names = study.frame.outcomes.names
+        if adaptation is not None and shown & {*names}:
+            notes.append(adaptation.note(names if is_split else ()))
+            rows += adaptation.rows(evaluator.estimator, shown)
+    if is_split:
+        notes.insert(
+            0, "Each outcome chose its own terms, as it would if tested alone."
+        )
+    rows.sort(key=lambda row: test._outcomes.index(row[0]))
+    header = ("outcome", "term", "adapted coef", "plain coef", "plain std err")
+    return notes, Table(
+        header, rows, 2, "The estimate with the added terms, and as typed"
+    )
+
+
+def _on_t_pos(test: Stored) -> list[str]:
     """Say what the statistic is, and what its own model would conclude."""
-    if not isinstance(study.statistic, Posterior) or Feature.NOMINAL in study.features:
+    study, evaluator = test._study, test._evaluator
+    is_used = any(
+        isinstance(group.study.statistic, Posterior) for group in test._groups
+    )
+    if not is_used or Feature.NOMINAL in study.features:
         return []
     notes = [
         "T_pos is minus the log posterior probability of the null's side."
         if study.sign
         else "T_pos is minus the log posterior density at the null. It can be negative."
     ]
-    misleads = study.features.keys() & _NOT_CLASSICAL
+    misleads = study.features.keys() & _NOT_CLASSICAL or len(test._groups) > 1
     fit = evaluator.setting.fit
     if misleads or study.statistic != Posterior() or len(fit.flat) > _MOST_CLASSICAL:
         return notes
@@ -125,16 +147,14 @@ def summarise_test(test: Stored) -> Summary:
             "1 / (replicates + 1), and more replicates could give far less. tail_pvalues() "
             "can go lower."
         )
-    notes += _on_t_pos(study, evaluator)
+    notes += _on_t_pos(test)
     tables = _tables(frame, evaluator, tidy, tally)
     if adaptation is not None:
-        notes.insert(0, adaptation.note())
-        if adaptation.terms:
-            shown = {
-                *tidy.drop_duplicates("outcome").nsmallest(_MOST_OUTCOMES, "pvalue")[
-                    "outcome"
-                ]
-            }
-            tables += (adaptation.table(evaluator.estimator, frame.effects, shown),)
+        tests = tidy.drop_duplicates("outcome")
+        own, table = _on_adaptation(
+            test, {*tests.nsmallest(_MOST_OUTCOMES, "pvalue")["outcome"]}
+        )
+        notes[:0] = own
+        tables += (table,) if table.rows else ()
     notes[:0] = (f"Warning: {warning}" for warning in test._warnings)
     return Summary(Report("Fisher's randomization test", facts, tables, notes))

@@ -140,5 +140,5 @@ class WithPower(Stored):
 
     def _powers(self, alpha: float, engine: Engine) -> Iterator[tuple[str, Power]]:
         alpha = number("alpha", alpha, 0, 1)
-        for k, name in enumerate(self._outcomes):
-            yield name, Power(self._study.statistic, self._evaluator, k, alpha, engine)
+        for name, (group, k) in zip(self._outcomes, self._each(), strict=True):
+            yield name, Power(group.study.statistic, group.evaluator, k, alpha, engine)

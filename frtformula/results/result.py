@@ -14,7 +14,7 @@ from ..engine.blas import one_blas_thread
 from ..engine.counting import count
 from ..errors import FRTError, warn
 from ..inference.estimates import observed_and_replicated
-from ..inference.far_tail import far_tail
+from ..inference.far_tail import Row, far_tail
 from ..inference.interval import Pieces, confidence_sets, outer_ends
 from ..inference.multiplicity import holm, max_t, westfall_young
 from ..inference.pairwise import pairwise
@@ -29,6 +29,7 @@ from .check import AssignmentCheck, run_check
 from .overview import summarise_test
 from .power import WithPower
 from .sensitivity import SensitivityResult
+from .stored import OutcomeGroup
 from .tidy import tidy_test
 
 if TYPE_CHECKING:
@@ -128,8 +129,11 @@ class FRTResult(WithPower):
 
     @property
     def assignment(self) -> Assignment:
-        """The design or the fitted model, with ``summary()`` and ``sample()``."""
-        return self._study.assignment
+        """The design or the fitted model, with ``summary()`` and ``sample()``.
+
+        If the outcomes adapted in different ways, it is the model for the first.
+        """
+        return self._groups[0].study.assignment
 
     def tidy(self, conf_int: bool = False) -> pd.DataFrame:
         """Tabulate the result, a row for each outcome and treatment term.
@@ -214,9 +218,21 @@ class FRTResult(WithPower):
 
         if one_of("scale", scale, ("statistic", "effect")) == "effect":
             with self._engine(Feature.EFFECT_PLOT) as engine:
-                estimates = observed_and_replicated(self._evaluator.setting, engine)
+                parts = [
+                    observed_and_replicated(group.evaluator.setting, engine)
+                    for group in self._groups
+                ]
+            order = np.argsort(np.concatenate([group.places for group in self._groups]))
+            observed, replicated, masses = zip(*parts, strict=True)
+            own, drawn = (np.hstack(each)[:, order] for each in (observed, replicated))
             return plot_effects(
-                ax, self._study.frame, self._study.null, self.pvalues, *estimates
+                ax,
+                self._study.frame,
+                self._study.null,
+                self.pvalues,
+                own,
+                drawn,
+                masses[0],
             )
         return plot_reference(
             ax,
@@ -284,7 +300,9 @@ class FRTResult(WithPower):
         """
         alpha, study = number("alpha", alpha, 0, 1), self._study
         with self._engine(Feature.CONF_INT) as engine:
-            sets = confidence_sets(study.statistic, self._evaluator, alpha, engine)
+            sets = self._gather(
+                lambda g: confidence_sets(g.study.statistic, g.evaluator, alpha, engine)
+            )
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
         table = self._by_outcome([*map(outer_ends, sets)], "lower", "upper")
         table.attrs["pieces"] = by_name = dict(zip(self._outcomes, sets, strict=True))
@@ -423,12 +441,15 @@ class FRTResult(WithPower):
         >>> round(1e-6 / float(result.tail_pvalues().loc["said", "pvalue"]))
         137847
         """
-        study, setting = self._study, self._evaluator.setting
-        study.require(Feature.TAIL)
+        self._study.require(Feature.TAIL)
+
+        def tails(group: OutcomeGroup) -> list[Row]:
+            study, tally = group.study, self._count.tally.take(group.places)
+            tested = study.frame.outcomes.tested
+            return far_tail(study.statistic, group.evaluator.setting, tested, tally)
+
         with one_blas_thread():
-            rows = far_tail(
-                study.statistic, setting, study.frame.outcomes.tested, self._count.tally
-            )
+            rows = self._gather(tails)
         return self._by_outcome(rows, "pvalue", "error", "method", "trusted")
 
     def pairwise(self) -> pd.DataFrame:
@@ -453,9 +474,11 @@ class FRTResult(WithPower):
         """
         self._study.require(Feature.PAIRWISE)
         with one_blas_thread():
-            return pairwise(
-                self._study, self._evaluator.setting.replicates.table, self._options
-            )
+            tables = [
+                pairwise(g.study, g.evaluator.setting.replicates.table, self._options)
+                for g in self._groups
+            ]
+        return self._stacked(tables)
 
     def decision(self, alpha: float = 0.05) -> pd.Series:
         """Give the probability of rejecting, under the rule whose size is just `alpha`.
@@ -535,9 +558,11 @@ class FRTResult(WithPower):
             check_learner(learner)
         seed = self.seed if rng is None else seed_from(rng)
         has_posterior = any(fit.inputs.model.posterior for fit in study.mechanism.fits)
-        confounder = Confounder(study.statistic, learner, has_posterior, seed)
+        confounder = Confounder(learner, has_posterior, seed)
         with self._engine() as engine:
-            tests = confounder.tests(self._evaluator)
+            tests = self._gather(
+                lambda g: confounder.tests(g.study.statistic, g.evaluator)
+            )
             curves = estimate_curves(tests, engine, size, bounds, bandwidth)
         return SensitivityResult(
             **vars(self),

@@ -109,12 +109,12 @@ class SensitivityResult(Stored):
         self, zetas: Iterable[float], alpha: float, outcome: int
     ) -> np.ndarray:
         with self._engine(Feature.CONF_INT) as engine:
-            alone = self._study.statistic._prepare(
-                self._evaluator.setting.select([outcome])
-            )
+            group, k = self._each()[outcome]
+            statistic = group.study.statistic
+            alone = statistic._prepare(group.evaluator.setting.select([k]))
             size = self._study.n_resamples
             return confounded_intervals(
-                self._confounder, alone, zetas, alpha, size, engine
+                self._confounder, statistic, alone, zetas, alpha, size, engine
             )
 
     def conf_int(self, zeta: float, alpha: float = 0.05) -> pd.DataFrame:
@@ -237,11 +237,14 @@ class SensitivityResult(Stored):
             of several columns has no sign, and is corrected for what its extra columns
             explain by chance.
         """
-        setting, uses = self._evaluator.setting, self._study.frame.written.uses
-        added = self._adaptation.terms if self._adaptation else {}
-        hidden = hidden_terms(setting, uses, groups, added)
-        with one_blas_thread():
-            table = covariate_strengths(setting, self._tests, hidden)
+        tables = []
+        for study, evaluator, places, adaptation in self._groups:
+            setting, added = evaluator.setting, adaptation.terms if adaptation else {}
+            hidden = hidden_terms(setting, study.frame.written.uses, groups, added)
+            with one_blas_thread():
+                tests = [self._tests[k] for k in places]
+                tables.append(covariate_strengths(setting, tests, hidden))
+        table = self._stacked(tables)
         tipping = self.tipping_points.reindex(table["outcome"]).to_numpy()
         return table.assign(ratio=tipping / table["zeta"].abs())
 
@@ -263,7 +266,13 @@ class SensitivityResult(Stored):
             np.nan_to_num(p[:, j]).argmax()
             for p, j in zip(curves.pvalues, nearest, strict=True)
         ]
-        plain, significant = robustness_values(self._evaluator.setting.fit, self._alpha)
+        plain, significant = np.transpose(
+            self._gather(
+                lambda g: np.transpose(
+                    robustness_values(g.evaluator.setting.fit, self._alpha)
+                )
+            )
+        )
         return pd.DataFrame(
             {
                 "outcome": self._outcomes,

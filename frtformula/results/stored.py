@@ -1,9 +1,10 @@
 """What result objects share."""
 
 import pickle
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,22 @@ from ..support import Feature
 from .adaptation import Adaptation
 
 
+class OutcomeGroup(NamedTuple):
+    """The outcomes at some `places` among those tested, which share a model and a statistic."""
+
+    study: Study
+    evaluator: Evaluator
+    places: Sequence[int]
+    adaptation: Adaptation | None
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Stored:
-    """A test that has run, and can run more replicates of its study."""
+    """A test that has run, and can run more replicates of its study.
+
+    It has one group of outcomes, unless they adapted in different ways. The study is then
+    the one that was typed, and the evaluator has those of all groups side by side.
+    """
 
     _study: Study
     _evaluator: Evaluator
@@ -28,7 +42,7 @@ class Stored:
     _count: CountedScores
     _findings: list[Finding]
     _warnings: tuple[str, ...]
-    _adaptation: Adaptation | None
+    _groups: tuple[OutcomeGroup, ...]
 
     def __getstate__(self) -> bytes:
         # An executor stays behind; a lambda in the statistic or formula comes along.
@@ -45,6 +59,36 @@ class Stored:
         """Start the engine, if the study supports the `purpose`."""
         self._study.require(*purpose)
         return start(self._evaluator, self._options)
+
+    @property
+    def _adaptation(self) -> Adaptation | None:
+        """That of the first group that adapted."""
+        return next((g.adaptation for g in self._groups if g.adaptation), None)
+
+    def _gather(self, compute: Callable[[OutcomeGroup], Iterable[Any]]) -> list[Any]:
+        """Put what each group gives for its outcomes in the order of all the outcomes."""
+        found = {
+            place: value
+            for group in self._groups
+            for place, value in zip(group.places, compute(group), strict=True)
+        }
+        return [found[place] for place in sorted(found)]
+
+    def _stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """Stack the groups' tables, in the order of their column `outcome`."""
+        place = {name: k for k, name in enumerate(self._outcomes)}
+        return pd.concat(tables).sort_values(
+            "outcome",
+            key=lambda names: names.map(place),
+            kind="stable",
+            ignore_index=True,
+        )
+
+    def _each(self) -> list[tuple[OutcomeGroup, int]]:
+        """Give each outcome's group, and its place in that group."""
+        return self._gather(
+            lambda group: ((group, k) for k in range(len(group.places)))
+        )
 
     @property
     def _outcomes(self) -> list[str]:

@@ -159,12 +159,13 @@ class Confounder:
     With `has_posterior`, the outcome's model is redrawn as the treatment's is.
     """
 
-    statistic: Statistic
     learner: Any
     has_posterior: bool
     seed: int
 
-    def tests(self, evaluator: Evaluator) -> list[list[TiltedTest]]:
+    def tests(
+        self, statistic: Statistic, evaluator: Evaluator
+    ) -> list[list[TiltedTest]]:
         """Prepare each outcome, and each direction within it."""
         setting, key, out = evaluator.setting, key_from(self.seed), []
         drawn, directions = setting.replicates.drawn, range(len(setting.directions()))
@@ -172,6 +173,6 @@ class Confounder:
         for k, residual in enumerate(residuals):
             if len(residuals) > 1 or drawn is not setting.replicates:
                 own = replace(setting.select([k]), replicates=drawn)
-                evaluator = self.statistic._prepare(own)
+                evaluator = statistic._prepare(own)
             out.append([TiltedTest(evaluator, residual, j, key) for j in directions])
         return out

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..engine.ranges import Engine
 from ..inference.interval import confidence_sets, outer_ends
 from ..linear.span import norms
-from ..statistics.base import Evaluator
+from ..statistics.base import Evaluator, Statistic
 from .confounding import Confounder, pvalues_at
 
 # Ends are found to this many standard errors, and are infinite beyond _FARTHEST.
@@ -23,6 +23,7 @@ _TOLERANCE, _FARTHEST = 0.005, 1e5
 
 def confounded_intervals(
     confounder: Confounder,
+    statistic: Statistic,
     evaluator: Evaluator,
     zetas: Iterable[float],
     alpha: float,
@@ -35,7 +36,7 @@ def confounded_intervals(
     """
     from scipy.optimize import brentq
 
-    setting, statistic = evaluator.setting, confounder.statistic
+    setting = evaluator.setting
     # The effect whose own part in the outcome is as large as the noise.
     natural = setting.fit.y_norm[0] / norms(setting.fit.dose_residual(0))[0]
     std_error = evaluator.estimator.std_errors[0, 0]
@@ -44,7 +45,9 @@ def confounded_intervals(
     @functools.cache
     def margin(zeta: float, tau: float) -> float:
         """Give a number that is positive where tau stands, and is nearly linear in it."""
-        (own,) = confounder.tests(statistic._prepare(setting.select([0], tau)))
+        (own,) = confounder.tests(
+            statistic, statistic._prepare(setting.select([0], tau))
+        )
         p = max(pvalues_at(own, engine, z, size).max() for z in (-zeta, zeta))
         gap = ndtri(min(p, 1 - 0.5 / size)) - ndtri(alpha)
         return float(gap) if p > alpha else min(float(gap), -1e-9)

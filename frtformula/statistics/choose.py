@@ -16,10 +16,11 @@ from .base import Evaluator, Statistic
 from .coefficient import Coefficient
 from .estimate import Estimate
 from .function import Function
-from .nominal import ChiSquared, Stacked
+from .nominal import ChiSquared
 from .posterior import Posterior
 from .rank import Rank
 from .robust import Robust
+from .stacked import Stacked
 
 StatisticLike = (
     Literal["auto", "posterior", "robust", "coefficient", "rank", "ipw"]

@@ -12,6 +12,13 @@ from ..support import Feature, Features
 
 _MOST_ARMS = 30
 
+OF_OUTCOMES = {
+    Feature.RATIO,
+    Feature.SURVIVAL,
+    Feature.NOMINAL,
+    Feature.SEVERAL_OUTCOMES,
+}
+
 
 def _present(found: Mapping[Feature, Any]) -> Features:
     """Keep what is true. A tuple holds the user's names for it."""
