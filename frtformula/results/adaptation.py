@@ -23,16 +23,18 @@ class Adaptation:
     estimates: np.ndarray
     std_errors: np.ndarray
 
+    @property
+    def _added(self) -> list[str]:
+        added = (form.value + " by ".join(uses) for form, uses in self.terms.values())
+        return [*dict.fromkeys(added)]
+
     def note(self, outcomes: Sequence[str] = ()) -> str:
         """Say what was done, and how to repeat it; for which `outcomes`, if not for all."""
         changes = []
         if self.terms:
-            added = (
-                form.value + " by ".join(uses) for form, uses in self.terms.values()
-            )
             changes.append(
-                f"The linear model missed {', '.join(dict.fromkeys(added))}. These "
-                "were added to both the treatment's model and the covariates."
+                f"The linear model missed {', '.join(self._added)}. Both the treatment's "
+                "model and the covariates now have what was missing."
             )
         if self.studentised:
             changes.append(
@@ -42,6 +44,11 @@ class Adaptation:
         whose = f", for {listed(outcomes)}" if outcomes else ""
         lead = f"Adapted to the data{whose}."
         return f"{lead} {' '.join(changes)} To repeat this analysis:\n{self.call}"
+
+    def brief_note(self, outcomes: Sequence[str]) -> str:
+        """Say only what was added for some `outcomes`."""
+        added = self._added + ["a studentised statistic"] * self.studentised
+        return f"Added for {listed(outcomes)}: {', '.join(added)}."
 
     def rows(
         self, estimator: Estimator, shown: Collection[str]

@@ -19,23 +19,24 @@ from .explanations import hypothesis, on_estimates, on_minor_misfit
 from .stored import Stored
 from .tidy import tidy_test
 
-_MOST_OUTCOMES, _MOST_CLASSICAL = 40, 10
+_MOST_OUTCOMES, _MOST_CLASSICAL, _MOST_CALLS = 40, 10, 2
 # The classical test takes the rows to be independent, with one variance.
 _NOT_CLASSICAL = {Feature.CLUSTERS, Feature.WEIGHTS, Feature.RATIO}
 
 
 def _on_adaptation(test: Stored, shown: set[str]) -> tuple[list[str], Table]:
     """Say how each group of outcomes adapted, and set its estimates beside the plain ones."""
-    notes, rows, is_split = [], [], len(test._groups) > 1
+    notes, rows, count = [], [], len(test._groups)
+    if count > 1:
+        notes.append("Each outcome chose its own terms, as it would if tested alone.")
+    if count > _MOST_CALLS:
+        notes[0] += " Test one alone to see the call that repeats its analysis."
     for study, evaluator, _, adaptation in test._groups:
         names = study.frame.outcomes.names
         if adaptation is not None and shown & {*names}:
-            notes.append(adaptation.note(names if is_split else ()))
+            note = adaptation.brief_note if count > _MOST_CALLS else adaptation.note
+            notes.append(note(names if count > 1 else ()))
             rows += adaptation.rows(evaluator.estimator, shown)
-    if is_split:
-        notes.insert(
-            0, "Each outcome chose its own terms, as it would if tested alone."
-        )
     rows.sort(key=lambda row: test._outcomes.index(row[0]))
     header = ("outcome", "term", "adapted coef", "plain coef", "plain std err")
     return notes, Table(

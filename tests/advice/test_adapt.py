@@ -52,7 +52,7 @@ def test_the_summary_says_what_each_outcome_chose_and_survives_pickling(fitted):
     together = pickle.loads(pickle.dumps(fitted[0]))
     words = words_of(together)
     assert "Each outcome chose its own terms" in words
-    assert "Adapted to the data, for 'y2', 'twice'." in words
+    assert "Added for 'y2', 'twice': " in words
     assert "Balance under the model for" in words_of(together.check())
     assert (together.adjusted_pvalues() >= together.pvalues).all()
 
