@@ -14,6 +14,8 @@
 # %%
 from pathlib import Path
 
+import pandas as pd
+
 from frtformula import TwoPart, datasets, frt
 
 data = datasets.load_lottery()
@@ -38,6 +40,24 @@ print(result.summary())
 # The paper prints 0.0001 for year 0, and 0.0000 for the others. Years 1 to 6 agree to
 # those four decimals. Year 0 is 0.0003 here; if the paper drew 10,000 replicates, it
 # would see one or none that extreme about one time in six.
+#
+# ## Without naming a model
+#
+# With no `assignment`, the call adapts itself to the data, and its p-values are larger.
+
+# %%
+adapted = frt(formula, data, rng=1)
+robust = frt(formula, data, assignment=TwoPart(), statistic="robust", rng=1)
+columns = {"paper": result, "paper, robust": robust, "adapted": adapted}
+print(pd.DataFrame({name: own.pvalues for name, own in columns.items()}).round(4))
+
+# %% [markdown]
+# Most of the difference comes from the statistic, and not from the added terms. The prizes are
+# very skewed, and the robust statistic allows for unequal variances, as the middle
+# column shows. The search also adds a spline in age, steps in the year and the tickets, and a
+# product or two of earlier earnings. With only 237 winners, that choice matters: other
+# reasonable sets of terms give p-values from about 0.003 to 0.024. Every one rejects at 5%,
+# but the digits depend on the model. To publish them, name the model and the statistic first.
 #
 # ## The two figures
 
