@@ -61,6 +61,12 @@ class Covariate:
     values: np.ndarray
     levels: int = 0
 
+    @property
+    def code(self) -> str:
+        """Its name inside another function, where a formula's braces would mean a set."""
+        is_braced = self.name.startswith("{") and self.name.endswith("}")
+        return f"I({self.name[1:-1]})" if is_braced else self.name
+
     @cached_property
     def moments(self) -> tuple[float, float]:
         """Its mean and standard deviation."""
@@ -174,7 +180,7 @@ def product(a: Covariate, b: Covariate) -> NestedTerms:
 
 def _square(covariate: Covariate) -> NestedTerms:
     centre, sd = covariate.moments
-    base = covariate.name
+    base = covariate.code
     if abs(centre) > 100 * sd:  # The square of a year is all but linear.
         base = f"({base} - {_between(centre - sd, centre + sd)!r})"
     return NestedTerms(
@@ -193,7 +199,7 @@ def _factor(covariate: Covariate) -> NestedTerms:
 
     return NestedTerms(
         Form.FACTOR,
-        lambda _: f"C({covariate.name})",
+        lambda _: f"C({covariate.code})",
         [len(covariate.distinct) - 2],
         columns,
         (covariate.name,),
@@ -254,7 +260,7 @@ def _splines(covariate: Covariate, room: int) -> NestedTerms | None:
     hinges = covariate.standard(np.array(knots[: widths[-1]]))[:, None]
 
     def spell(level: int) -> str:
-        return f"bs({covariate.name}, knots={sorted(knots[: widths[level]])}, degree=1)"
+        return f"bs({covariate.code}, knots={sorted(knots[: widths[level]])}, degree=1)"
 
     def columns(rows: np.ndarray | slice) -> np.ndarray:
         shifted = covariate.columns(rows) - hinges
@@ -310,7 +316,7 @@ def step(covariate: Covariate, low: float, high: float, places: int) -> NestedTe
     def spell(_: int) -> str:
         # Long data were searched on a sample, and have other values before `high`.
         after = covariate.values[covariate.values > low].min(initial=high)
-        return f"I({covariate.name} > {_between(low, low + 0.99 * (after - low))!r})"
+        return f"I({covariate.code} > {_between(low, low + 0.99 * (after - low))!r})"
 
     return NestedTerms(
         Form.STEP,

@@ -88,7 +88,7 @@ def test_whole_weights_are_copies_of_rows(data):
 
 def test_zero_missing_and_negative_weights(data):
     def run(frame, **options):
-        return frt("y2 ~ dose", frame, weights="pop", rng=0, **options)
+        return quiet("y2 ~ dose", frame, weights="pop", rng=0, **options)
 
     for value in (0, np.nan):
         changed = data.assign(pop=data["pop"].mask(data.index < 5, value))
@@ -108,7 +108,7 @@ def test_a_callable_learns_its_rows_and_weights(data):
         seen.update(rows=rows, weights=weights)
         return (weights * y) @ w
 
-    frt("y ~ dose", data, weights="pop", statistic=statistic, n_resamples=1)
+    quiet("y ~ dose", data, weights="pop", statistic=statistic, n_resamples=1)
     np.testing.assert_array_equal(seen["rows"], range(5, 120))
     np.testing.assert_allclose(
         seen["weights"] * data["pop"][5:].mean(), data["pop"][5:]
@@ -119,7 +119,7 @@ def test_a_callable_learns_its_rows_and_weights(data):
 
 
 def test_pairwise_tests_keep_the_weights(data):
-    row = frt("y ~ arm", data, weights="pop", n_resamples=9).pairwise().iloc[2]
+    row = quiet("y ~ arm", data, weights="pop", n_resamples=9).pairwise().iloc[2]
     want = smf.wls("y ~ arm", two := data[data.arm != "a"], weights=two["pop"]).fit()
     assert (row.estimate, row.std_error) == pytest.approx(
         (want.params.iloc[1], want.bse.iloc[1])
