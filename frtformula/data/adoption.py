@@ -30,7 +30,11 @@ def keep_never_treated(table: TermTable, roles: Roles) -> None:
     for text in dict.fromkeys(text for term in roles.treatment for text in term):
         expression = table.expressions[text]
         is_pair = len(expression.variables) > 1
-        if not expression.marks_events or not (is_pair or needs.time):
+        if not expression.marks_events:
+            if is_pair and needs.time:
+                _query_zero(table, expression, needs.time[0])
+            continue
+        if not (is_pair or needs.time):
             continue
         for name in expression.variables:
             column = table.whole(name)
@@ -46,6 +50,40 @@ def keep_never_treated(table: TermTable, roles: Roles) -> None:
                     "name the units in clusters= or Panel(), and they will be kept."
                 )
                 table.query(Advice(message, category=DataWarning))
+
+
+def _query_zero(table: TermTable, expression: Expression, time: str) -> None:
+    """Query a date of 0 in a term that needs a number, such as the years of exposure."""
+    if time not in expression.variables or table.whole(time).dtype.kind not in "iuf":
+        return
+    for name in expression.variables:
+        dates = table.whole(name)
+        if any(
+            e.marks_events and name in e.variables for e in table.expressions.values()
+        ):
+            continue  # `_read` has its own words for that.
+        if (
+            dates.dtype.kind in "iuf"
+            and name != time
+            and expression.sets_against(name, time)
+        ):
+            table.dates.add(name)
+            if (dates == 0).any() and table.whole(time).min() > 0:
+                message = (
+                    f"{name!r} is 0 for some units, which {expression.text!r} reads as a "
+                    "date before the first period. If 0 means never treated, compute that "
+                    "term as a column, with the value of an untreated row for those units."
+                )
+                table.query(Advice(message, category=DataWarning))
+
+
+def _counts_periods(column: pd.Series, unit: pd.Series) -> bool:
+    """Tell whether the units share a column's values, and have each once, as with periods."""
+    if column.dtype.kind == "M":
+        return True
+    seen = column.groupby(unit).nunique()
+    is_shared = seen.median() >= max(0.75 * column.nunique(), 2)
+    return bool(is_shared and (seen == unit.groupby(unit).size()).all())
 
 
 def _numbers(column: pd.Series) -> pd.Series:
@@ -74,7 +112,11 @@ def _read(table: TermTable, roles: Roles, name: str, expression: Expression) -> 
         codes = [own for own in fixed.unique() if own == np.inf or _is_code(own)]
     elif (
         (period := table.whole(periods[0])).dtype.kind in "iufM"
-        and (periods[0] in needs.time or is_named_as_time(periods[0]))
+        and (
+            periods[0] in needs.time
+            or is_named_as_time(periods[0])
+            or _counts_periods(period, unit)
+        )
         and expression.sets_against(name, periods[0])
     ):
         codes = _codes_for_never(table, name, values, period, missing.any())

@@ -145,7 +145,11 @@ def _query_codes(table: TermTable, roles: Roles) -> None:
     """Look for codes in the columns that are used as they are, or through arithmetic."""
     factors = [text for text, e in table.expressions.items() if e.is_factor_call]
     tested = [text for text, e in table.expressions.items() if "=" in (e.code or "")]
-    handled = {*table.variables([(*factors, *tested)]), *roles.design_columns}
+    handled = {
+        *table.variables([(*factors, *tested)]),
+        *roles.design_columns,
+        *table.dates,
+    }
     columns = {name: c for name, c in table.columns.items() if name not in handled}
     table.query(check_codes(columns, table.dataset.is_pandas))
 

@@ -72,15 +72,13 @@ class Dataset:
         """Tell at a glance whether a column of a pandas table is surely no label."""
         if name in self._columns:
             head = self._columns[name].to_numpy()[:64]
-            return head.dtype.kind == "f" and bool(
-                (np.abs(head - head.round()) > 0).any()
-            )
+            return head.dtype.kind == "f" and bool((np.abs(np.modf(head)[0]) > 0).any())
         if self._fractions is None:
             self._fractions = set()
             if self.is_pandas:
                 head = self._data.iloc[:64].select_dtypes([np.float64, np.float32])
                 values = head.to_numpy(float, na_value=np.nan)
-                found = (np.abs(values - values.round()) > 0).any(axis=0)
+                found = (np.abs(np.modf(values)[0]) > 0).any(axis=0)
                 self._fractions = set(map(str, head.columns[found]))
         return name in self._fractions
 

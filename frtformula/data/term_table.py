@@ -48,6 +48,7 @@ class TermTable:
         self.columns: dict[str, pd.Series] = {}
         self.rows = 0
         self.never: dict[str, pd.Series] = {}  # Dates that are infinite where missing.
+        self.dates: set[str] = set()  # Those that may hold a code for never.
         self._groups: dict[tuple[str, ...], Groups] = {}
         self.notes: list[Note] = []
         self.warnings = warnings
