@@ -210,6 +210,17 @@ def instrument_after_bar(study: Study) -> Advice | None:
     return Advice(message, changes)
 
 
+def _is_cross_classified(dataset: Dataset, counts: str) -> bool:
+    """Tell whether the rows are the cells of the other columns of few values, each once."""
+    if len(dataset.names) > 20:
+        return False
+    table = pd.DataFrame({n: dataset.column(n) for n in dataset.names if n != counts})
+    levels = table.nunique()
+    levels = levels[levels <= len(table) / 2]
+    is_full = levels.astype(float).prod() <= 1.5 * len(table)
+    return bool(len(levels) and is_full and not table.duplicated([*levels.index]).any())
+
+
 def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
     """Query a table of counts, whose rows are redrawn as if each were one unit."""
     frame, mechanism = study.frame, study.mechanism
@@ -230,6 +241,7 @@ def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
     is_table = others.duplicated().mean() >= 0.25 and (
         _COUNT.fullmatch(weights.name)
         or not others.assign(w=treatment_codes(frame.variables)).duplicated().any()
+        or _is_cross_classified(dataset, weights.name)
     )
     if not is_table:
         return None

@@ -17,6 +17,8 @@ from ..linear.groups import Groups
 _MOST_READ, _MOST_KEPT = 200, 24
 # On long data, a few stretches of consecutive rows stand for all.
 _STRETCHES, _STRETCH = 8, 8192
+# An identifier may be missing in this share of the rows.
+_MOST_GAPS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +92,36 @@ class CandidateGroups:
         except FRTError:
             return None
         kind = column.dtype.kind
-        if kind == "f" and (column.to_numpy() != column.to_numpy().round()).any():
+        if kind == "f" and (np.abs(np.modf(column.to_numpy())[0]) > 0).any():
             return None
         codes, labels = pd.factorize(column, sort=kind != "O")
-        if codes.min() < 0 or not 1 < len(labels) < len(codes) - 8:
+        if not 1 < len(labels) < len(codes) - 8:
             return None
+        if codes.min() < 0:
+            if (codes < 0).mean() > _MOST_GAPS or not (
+                kind == "O" or is_named_as_id(name)
+            ):
+                return None
+            codes = self._filled(codes, rows)
+            return GroupColumn(name, codes, pd.RangeIndex(codes.max() + 1), kind != "O")
         is_years = kind in "iuf" and labels[0] >= 1900 and labels[-1] <= 2100
         is_time = kind == "M" or is_years or bool(is_named_as_time(name))
         is_time = is_time and not is_named_as_id(name)
         return GroupColumn(name, codes, pd.Index(labels), kind in "biuf", bool(is_time))
+
+    def _filled(self, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Fill the gaps from a finer identifier, as a county tells its state.
+
+        What is still unknown becomes a group of its own.
+        """
+        known, units = pd.Series(codes).where(codes >= 0), np.arange(len(codes))
+        names = (
+            n for n in self.dataset.names if is_named_as_id(n) and n not in self._skip
+        )
+        for name in itertools.islice(names, _MOST_KEPT):
+            finer = pd.factorize(self.dataset.some_rows(name, rows))[0]
+            is_coarsest = finer.min() >= 0 and finer.max() < units.max()
+            if is_coarsest and known.groupby(finer).nunique().max() == 1:
+                units = finer
+        known = known.groupby(units).transform("first").to_numpy()
+        return pd.factorize(np.where(np.isnan(known), -1 - units, known))[0]

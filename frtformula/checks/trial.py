@@ -4,6 +4,7 @@ import numpy as np
 
 from ..assignment.base import Mechanism
 from ..data.frame import Frame
+from ..sampling.support import has_two_values
 from ..setting import Setting
 from .association import association
 from .finding import Check, Finding
@@ -67,4 +68,8 @@ def _weights(weights: np.ndarray, setting: Setting) -> Finding:
         and weights.std() > _WEIGHTS_VARIATION * weights.mean()
     )
     failed = bool(matters and test.pvalue < LEVELS[Check.WEIGHTS])
+    if has_two_values(fit.w) and fit.terms == 1 and 1 <= weights.min() < 1.3:
+        # Inverse probabilities add up to the number of rows in each arm.
+        totals = np.bincount(fit.w[:, 0] > fit.w.min(), weights) / len(weights)
+        failed |= bool(np.abs(totals - 1).max() < 0.15 and (weights % 1).any())
     return Finding(Check.WEIGHTS, test.pvalue, abs(test.correlation), failed)

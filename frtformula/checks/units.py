@@ -83,7 +83,7 @@ def assigned_cells(
     labels = list(itertools.islice(free, _MOST_CROSSED))
     found: list[tuple[tuple[GroupColumn, ...], Groups]] = []
     named = [g for g in labels if g.is_id or g.is_time]
-    pairs = (own for own in itertools.combinations(labels, 2) if {*own} & {*named})
+    pairs = itertools.combinations(labels, 2)
     for own in itertools.chain(pairs, itertools.combinations(named, 3)):
         if math.prod(shape := [g.count for g in own]) > _LARGEST_TABLE:
             continue
@@ -96,8 +96,10 @@ def assigned_cells(
         cells: Groups = own[0]
         for groups in own[1:]:
             cells = cells.crossed(groups)
+        # Whatever their names, the columns of a design are crossed nearly in full.
         if (
-            _FEWEST_CELLS <= cells.count <= len(treatment) / 1.5
+            ({*own} & {*named} or cells.count >= 0.7 * math.prod(shape))
+            and _FEWEST_CELLS <= cells.count <= len(treatment) / 1.5
             and not cells.varies(treatment).any()
             and _is_beyond_luck(treatment, cells.count)
             and not any({*other} < {*own} for other, _ in found)
