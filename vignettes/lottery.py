@@ -55,9 +55,10 @@ print(pd.DataFrame({name: own.pvalues for name, own in columns.items()}).round(4
 # Most of the difference comes from the statistic, and not from the added terms. The prizes are
 # very skewed, and the robust statistic allows for unequal variances, as the middle
 # column shows. The search also adds a spline in age, steps in the year and the tickets, and a
-# product or two of earlier earnings. With only 237 winners, that choice matters: other
-# reasonable sets of terms give p-values from about 0.003 to 0.024. Every one rejects at 5%,
-# but the digits depend on the model. To publish them, name the model and the statistic first.
+# product or two of earlier earnings. With only 237 winners, that choice matters: each
+# outcome picks its own products, and a search that chose other terms for the same data gave
+# p-values as high as 0.024. All reject at 5%, but the digits depend on the model.
+# To publish them, name the model and the statistic first.
 #
 # ## The two figures
 

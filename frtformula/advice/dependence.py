@@ -18,7 +18,7 @@ from ..errors import Advice
 from ..formula.written import spell_name
 from ..study.study import Study
 from .remedies import with_terms
-from .structure import DataStructure
+from .structure import LEVELS_DIFFER, DataStructure
 
 _BY_ROW = "Replicates redraw the rows one by one, so the p-value may be far too small: "
 
@@ -59,7 +59,12 @@ def nested_units(study: Study, structure: DataStructure) -> Advice | None:
         f"{coarser.name}, as if those were assigned whole."
     )
     if isinstance(design, Panel):
-        return Advice(message, structure.panel_design(coarser, design.time))
+        changes = structure.panel_design(coarser, design.time)
+        if times and structure.levels_differ(times, coarser):
+            effects = [f"C({spell_name(coarser.name)})"]
+            changes["formula"] = str(frame.written.given(effects))
+            message += LEVELS_DIFFER
+        return Advice(message, changes)
     return structure.as_clusters(message, coarser, [coarser.name])
 
 
@@ -104,6 +109,10 @@ def dependent_rows(
             f"{_BY_ROW}{name} is constant within each {whole.name}, as if those were "
             "assigned whole."
         )
+        if structure.is_designed:
+            message += (
+                " If they were formed after the assignment, keep the call as it is."
+            )
         return structure.as_clusters(message, whole, [whole.name])
     if advice := _in_cells(structure):
         return advice

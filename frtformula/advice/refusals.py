@@ -19,6 +19,8 @@ def explain(error: FRTError, structure: DataStructure | None) -> Advice:
 def explain_determined(message: str, structure: DataStructure) -> Advice:
     """Name the likely study, when the covariates determine the treatment."""
     frame = structure.frame
+    if cutoff := discontinuity(structure, is_determined=True, spares_times=True):
+        return Advice(f"{message} {cutoff.message}")
     if not isinstance(structure.design, Panel) and (panel := structure.panel()):
         units, time = panel
         if time.varies(structure.sampled).any():

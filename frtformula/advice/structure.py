@@ -24,6 +24,7 @@ from ..statistics.base import Statistic
 from ..support import Feature
 
 _MANY_GROUPS = 6
+LEVELS_DIFFER = " The units differ in level, so each gets its fixed effect."
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,23 @@ class DataStructure:
             changes["statistic"] = "auto"
         return changes
 
+    def levels_differ(self, periods: Groups, units: GroupColumn) -> bool:
+        """Tell whether the fixed effects of some units change the estimate.
+
+        A few large units give the test little power, so those within them are tried too.
+        """
+        frame, seen = self.frame, periods.take(self.candidates.sample)
+        finer = [
+            g
+            for g in self.candidates.columns
+            if g.count > units.count
+            and not g.varies(units.codes).any()
+            and g.crossed(seen).count == len(g.codes) >= 2 * g.count
+        ]
+        x = frame.x.join(Covariates.of_groups(periods))
+        whole = filter(None, map(self.candidates.on_all_rows, [units, *finer[:1]]))
+        return any(disagreement(frame.w, frame.outcomes.y, x, own) for own in whole)
+
     def as_panel(self, message: str, units: GroupColumn, time: GroupColumn) -> Advice:
         """Suggest `Panel`, of the coarsest units that share a history."""
         frame, written = self.frame, self.frame.written
@@ -146,11 +164,9 @@ class DataStructure:
         if 0 < len(mains) < len(cure.treatment):
             cure = cure.after_bar(mains)
             message += f" The main effects ({listed(mains)}) are then not tested."
-        elif periods and (whole := self.candidates.on_all_rows(units)):
-            x = frame.x.join(Covariates.of_groups(periods))
-            if disagreement(frame.w, frame.outcomes.y, x, whole):
-                cure = cure.given([f"C({spell_name(units.name)})"])
-                message += " The units differ in level, so each gets its fixed effect."
+        elif periods and self.levels_differ(periods, units):
+            cure = cure.given([f"C({spell_name(units.name)})"])
+            message += LEVELS_DIFFER
         return Advice(
             message, {"formula": str(cure), **self.panel_design(units, time.name)}
         )

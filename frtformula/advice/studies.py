@@ -1,6 +1,7 @@
 """Kinds of study that the call tests as something else."""
 
 import itertools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -39,15 +40,14 @@ def _cutoff(x: np.ndarray, w: np.ndarray) -> float | None:
 
 
 def discontinuity(
-    structure: DataStructure, is_determined: bool = False
+    structure: DataStructure, is_determined: bool = False, spares_times: bool = False
 ) -> Advice | None:
     """Query a treatment that is a step in a covariate, or in a column that has a trend.
 
-    `is_determined` means that the covariates are known to fix the treatment.
+    `is_determined` means that the covariates are known to fix the treatment. With
+    `spares_times`, a step in whole numbers is not queried.
     """
     frame, design = structure.frame, structure.design
-    if isinstance(design, Panel):
-        return None
     given = [frame.x, *(model.fixed for model in frame.models)]
     covariates = [item for x in given for item in x.sources.items()][:_MOST_COVARIATES]
     redrawn = [
@@ -55,9 +55,9 @@ def discontinuity(
         for name in {
             name for t in frame.written.treatment for name in frame.written.uses[t]
         }
-        if name not in frame.terms
-        and (values := structure.candidates.numbers(name)) is not None
+        if (values := structure.candidates.numbers(name)) is not None
     ]
+    is_panel = isinstance(design, Panel)
     for w in frame.w.T[len(frame.nuisance) :][:4]:
         if not has_two_values(w[:, None]):
             continue
@@ -69,11 +69,17 @@ def discontinuity(
         for name, x in redrawn + (covariates if is_determined or luck < 1e-6 else []):
             if is_named_as_id(name) or (cutoff := _cutoff(x, w)) is None:
                 continue
+            # In a panel, the period and the time since adoption are whole numbers.
+            if (is_panel or spares_times) and not (x % 1).any():
+                continue
             is_left_out = not frame.nuisance and name not in dict(covariates)
             if is_left_out and not _has_trend(structure, x, w):
                 continue
+            data, shown = structure.candidates.dataset, f"{cutoff:.4g}"
+            if name in data.names and data.column(name).dtype.kind == "M":
+                shown = str(np.datetime64(math.ceil(cutoff), "D"))
             return Advice(
-                f"The treatment switches where {name} passes {cutoff:.4g}, as in a sharp "
+                f"The treatment switches where {name} passes {shown}, as in a sharp "
                 f"regression discontinuity, so this test takes any smooth trend in {name} "
                 "for an effect. Only units very near the cutoff are as good as randomized. "
                 "Keep the rows in a narrow window in which earlier measures are balanced, "
@@ -156,7 +162,7 @@ def difference_in_differences(structure: DataStructure) -> Advice | None:
             f"This looks like a difference in differences. As typed, {after.name} is redrawn "
             "as if it had been assigned, and the main effects are tested too, so a gap "
             "between the groups or the periods gives a small p-value. Test the interaction "
-            "alone."
+            f"alone, unless {after.name} is a factor that was randomized too."
         )
         changes: dict[str, Any] = {"formula": str(cure), "assignment": Complete()}
         if units is None:

@@ -185,3 +185,83 @@ def test_one_paste_holds_the_level(study, call):
 def test_sound_calls_that_resemble_misread_ones_are_quiet(call):
     data = with_consequences(rng()).drop(columns="status").astype({"site": str})
     assert not run_call(f"frt({call})", data.assign(site="s" + data.site))[1]
+
+
+def cutoff_in_states(rng):
+    state, year = np.divmod(np.arange(1000), 20)
+    return studies.cutoff(rng).assign(
+        w=lambda d: 1 * (d.x >= 0), state=state, year=year
+    )
+
+
+def with_one_gap(rng):
+    data = studies.counties_in_states(rng)
+    return data.assign(state=data.state.mask(data.index == 3))
+
+
+def with_inverse_weights(rng):
+    x, noise = rng.normal(size=(2, 1000))
+    p = 1 / (1 + np.exp(-x))
+    w = rng.random(1000) < p
+    return pd.DataFrame({"w": w, "y": x + noise, "v": 1 / np.where(w, p, 1 - p)})
+
+
+def table_by_sex(rng):
+    tables = [studies.table_of_counts().assign(sex=sex) for sex in "fm"]
+    return pd.concat(tables).rename(columns={"n": "total"})
+
+
+@pytest.mark.parametrize(
+    ("study", "call", "words"),
+    [
+        (cutoff_in_states, "'y ~ w | x', data", "discontinuity"),
+        (cutoff_in_states, "'y ~ I(x >= 0)', data", "discontinuity"),
+        (
+            cutoff_in_states,
+            "'y ~ w | x', data, assignment=Panel('state', 'year')",
+            "discontinuity",
+        ),
+        (studies.cutoff, "'y ~ I(x >= 0) * x', data", "discontinuity"),
+        (
+            studies.switchback,
+            "'y ~ w', data.rename(columns={'city': 'geo', 'hour': 'window'})",
+            "clusters=['geo', 'window']",
+        ),
+        (
+            with_one_gap,
+            "'y ~ w | C(county)', data, assignment=Panel('county', 't')",
+            "unit='state'",
+        ),
+        (with_inverse_weights, "'y ~ w', data, weights='v'", "inverse-probability"),
+        (table_by_sex, "'y ~ w', data, weights='total'", "counts of a table"),
+        (
+            studies.staggered,
+            "'y ~ np.maximum(t - g, 0) ', data.fillna(0), assignment=Panel('unit', 't')",
+            "If 0 means never",
+        ),
+    ],
+)
+def test_a_fault_is_found_under_other_names_and_spellings(study, call, words):
+    (message,) = run_call(f"frt({call})", study(rng()))[1]
+    assert words in message
+
+
+@pytest.mark.parametrize("term", ["i(anio - g, ref=-1)", "I(anio >= g)"])
+@pytest.mark.parametrize("never", [0, np.inf])
+def test_never_is_read_whatever_the_period_is_called(term, never):
+    data = studies.staggered(rng()).rename(columns={"t": "anio"})
+    call = f"frt('y ~ {term} | C(unit) + C(anio)', data, assignment=Complete(clusters='unit'))"
+    (got, messages), (want, _) = (run_call(call, d) for d in (data.fillna(never), data))
+    assert not messages
+    pd.testing.assert_frame_equal(got.tidy(), want.tidy())
+
+
+def test_larger_units_do_not_hide_the_need_for_unit_effects():
+    data = pd.read_csv(data_file("mpdta.csv")).eval(
+        "w = (year >= first_treat) & (first_treat > 0)"
+    )
+    data["state"] = data.countyreal // 1000
+    for design in "None", "Panel('countyreal', 'year')":
+        (message,) = run_call(f"frt('lemp ~ w', data, assignment={design})", data)[1]
+        result = run_call(message.splitlines()[-1], data)[0]
+        assert result.tidy().estimate[0] == pytest.approx(-0.03655, abs=1e-5)
