@@ -7,6 +7,7 @@ import numpy as np
 
 from ..sampling.batch import Draws
 from ..setting import Setting
+from ..sums.arms import Arms
 from ..sums.by_arm import ArmSums
 from .base import Estimator
 
@@ -22,13 +23,15 @@ class SumsEstimator(Estimator):
         y = setting.fit.y - setting.fit.y.mean(axis=0)  # Raw squares would cancel.
         columns = [part.reshape(len(y), -1) for part in self.columns(y)]
         self._ends = np.cumsum([part.shape[1] for part in columns])[:-1]
-        self._sums = ArmSums(setting.replicates, setting.fit.w, np.hstack(columns))
-        self.observed = self._map(self._sums.observed)
+        self._arms = Arms(setting.replicates, setting.fit.w)
+        by_unit = map(setting.replicates.unit_totals, np.hstack(columns).T)
+        self._sums = ArmSums(np.array([*by_unit]))
+        self.observed = self.on_replicates(None)
 
     @cached_property
     def contrasts(self) -> np.ndarray:
         """The weight of each arm's mean in each term's coefficient: ``[term, arm]``."""
-        first = np.unique(self._sums.arm, return_index=True)[1]
+        first = np.unique(self._arms.of_row, return_index=True)[1]
         coding = self.setting.fit.w[first]
         return np.linalg.pinv(coding - coding.mean(axis=0))
 
@@ -61,9 +64,14 @@ class SumsEstimator(Estimator):
             variances[own, own] = variances[own, own].clip(0)  # Rounding may pass 0.
         return estimates.reshape(shape), variances
 
-    def on_replicates(self, draws: Draws) -> tuple[np.ndarray, np.ndarray | None]:
-        """Give what `from_sums` does, with an axis for the terms even if there is one."""
-        return self._map(self._sums(draws))
+    def on_replicates(
+        self, draws: Draws | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Give what `from_sums` does, with an axis for the terms even if there is one.
+
+        None stands for the observed assignment.
+        """
+        return self._map(*self._arms.add(draws, [self._sums]))
 
     @property
     def excess(self) -> np.ndarray:

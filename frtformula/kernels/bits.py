@@ -105,7 +105,8 @@ def fix_counts(
 
 
 @lanewise
-def _bit(words: Vec, place: Vec) -> Vec:
+def bit_at(words: Vec, place: Vec) -> Vec:
+    """Give one bit of each word, as 0.0 or 1.0."""
     mask = Vec.broadcast(place.builder, place.builder.shl(U64(1), place.scalar)).to(U32)
     return ((words & mask) > 0).where(words.to(F64).like(1.0), 0.0)
 
@@ -116,7 +117,24 @@ def unpack(group: int, out: np.ndarray, start: int, bits: np.ndarray) -> None:
     for g in range(out.shape[0]):
         for i in range(out.shape[1]):
             unit = start + i
-            store(_bit(load(bits, group + g, unit >> 5), unit & 31), out, g, i)
+            store(bit_at(load(bits, group + g, unit >> 5), unit & 31), out, g, i)
+
+
+@lanewise
+def _mark(words: Vec, codes: Vec, arm: Vec, bit: Vec) -> Vec:
+    return words | codes.equals(arm).where(bit.to(U32), 0)
+
+
+@kernel
+def pack(codes: np.ndarray, start: int, group: int, planes: np.ndarray) -> None:
+    """Set the bits of ``planes[code - 1]`` from a tile of codes, which starts a word."""
+    for arm in range(planes.shape[0]):
+        for g in range(codes.shape[0]):
+            for top in range(0, codes.shape[1], WORD):
+                words = broadcast(np.uint32(0))
+                for i in range(min(WORD, codes.shape[1] - top)):
+                    words = _mark(words, load(codes, g, top + i), arm + 1.0, 1 << i)
+                store(words, planes, arm, group + g, (start + top) // WORD)
 
 
 @lanewise

@@ -102,6 +102,10 @@ class Vec:
     def __gt__(self, other: Vec | float) -> Vec:
         return self._compare(">", other)
 
+    def equals(self, other: Vec | float) -> Vec:
+        """Mark the lanes that hold the same value."""
+        return self._compare("==", other)
+
     __radd__ = __add__
     __rmul__ = __mul__
 

@@ -44,6 +44,10 @@ class BernoulliBits:
             self._fill(batch, batch.memo[self])
         return batch.memo[self]
 
+    def planes(self, batch: Batch) -> np.ndarray:
+        """Give them as the one plane of ``[arm - 1, group, word, lane]``."""
+        return self.draw(batch)[None]
+
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
         undecided = batch.work.array("undecided", (STRIP, LANES), np.uint32)
         place, words = (batch.key, self._stream, batch.first), batch.words(STRIP)

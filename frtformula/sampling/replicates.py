@@ -44,8 +44,6 @@ class Replicates:
         The columns' recipe, if they are not the treatment itself.
     subset : ndarray, optional
         The rows of the sampler's frame that the statistic sees.
-    by_code : bool
-        Whether `w` follows from each unit's code alone, even in a panel.
 
     Attributes
     ----------
@@ -65,7 +63,6 @@ class Replicates:
         w: np.ndarray,
         derived: Derived | None,
         subset: np.ndarray | None = None,
-        by_code: bool = False,
     ) -> None:
         self.sampler, self._given = sampler, (w, derived, subset)
         self.nobs, self.terms = w.shape
@@ -79,7 +76,7 @@ class Replicates:
             self.order = np.argsort(units, kind="stable")
             if not np.array_equal(units[self.order], np.arange(sampler.units)):
                 self.unit_of_sorted = units[self.order]
-        self.by_unit = (by_code or sampler.period is None) and (
+        self.by_unit = sampler.period is None and (
             derived is None or not derived.depends_on_rows
         )
         self.cells = None if self.by_unit else ColumnTable.of(sampler, derived, w)
@@ -119,12 +116,6 @@ class Replicates:
         if self.sampler.support is not None:
             return True
         return bool(np.isin(self.sampler.draw(0, 0, 1), np.unique(w)).all())
-
-    def of_arms(self) -> tuple[Replicates, np.ndarray]:
-        """Give the same draws, and the data, as indicators of each code but the first."""
-        codes = self.sampler.codes[self.used]
-        w = (codes[:, None] == np.arange(1, codes.max() + 1)) * 1.0
-        return Replicates(self.sampler, w, None, self._given[2], by_code=True), w
 
     @property
     def unit_of_row(self) -> np.ndarray:

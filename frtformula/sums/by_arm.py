@@ -1,50 +1,33 @@
-"""Each replicate's sums of any columns over the rows of each arm."""
+"""Each replicate's sums of any columns over the units of each arm."""
 
 import numpy as np
 
-from ..errors import FRTError
-from ..linear.covariates import Covariates
-from ..linear.regression import Regression
-from ..sampling.batch import Draws
-from ..sampling.replicates import Replicates
-from .row_projection import RowProjection
+from ..kernels.lanes import LANES
+from ..kernels.workspace import Workspace
+from ..sampling.bits import subset_sums
 
 
 class ArmSums:
-    """Adds up ``columns[row, column]``, as ``[arm, column, replicate]``.
+    """Adds up ``columns[column, unit]``, as ``[arm, column, replicate]``.
 
-    With two values the arms are the lower and the higher. Otherwise they are the sampler's
-    codes: the treatment's levels, or in a panel its distinct histories. `arm` has each row's.
+    If ``scale[arm, unit]`` is given, it multiplies what a unit brings to each arm.
     """
 
-    def __init__(
-        self, replicates: Replicates, w: np.ndarray, columns: np.ndarray
-    ) -> None:
-        if not replicates.draws_two_values(w):
-            if replicates.sampler.support is None:
-                raise FRTError(
-                    "This statistic compares arms, but the assignment draws numbers. Use the "
-                    "default statistic, a design such as Complete, or a model such as Probit."
-                )
-            replicates, w = replicates.of_arms()
-        self.arm = (w == w.max()) @ np.arange(1, w.shape[1] + 1)
-        intercept = Covariates.intercept(len(w))
-        self._projection = RowProjection(
-            Regression(w, w, intercept, 0.0), replicates, columns
-        )
-        self._total = columns.sum(axis=0)[:, None]
-        # The projection takes off the observed mean of w, and scales it.
-        share = (w.mean(axis=0) - w.min()) / np.ptp(w)
-        self._offset = share[:, None, None] * self._total
-        self._unit = self._projection.standard.T * np.ptp(w)
-        self.observed = self._with_first_arm(((w == w.max()).T @ columns)[:, :, None])
+    def __init__(self, columns: np.ndarray, scale: np.ndarray | None = None) -> None:
+        self._factors: np.ndarray | None = None
+        if scale is not None and not np.ptp(scale, axis=1).any():
+            self._factors, scale = scale[:, :1, None], None
+        by_arm = columns[None] if scale is None else scale[:, None] * columns
+        self._columns = np.ascontiguousarray(by_arm)
+        self._total = columns.sum(axis=1)[:, None]
 
-    def _with_first_arm(self, others: np.ndarray) -> np.ndarray:
-        return np.concatenate([[self._total - others.sum(axis=0)], others])
-
-    def __call__(self, draws: Draws) -> np.ndarray:
-        inner = self._projection.moments(draws).inner
-        sums = np.empty_like(inner)
-        for j, row in enumerate(self._unit):  # It is triangular.
-            sums[j] = (inner[j] - np.tensordot(row[:j], sums[:j], 1)) / row[j]
-        return self._with_first_arm(sums + self._offset)
+    def __call__(self, planes: np.ndarray, work: Workspace) -> np.ndarray:
+        first, last = self._columns[0], len(self._columns) - 1
+        sums = np.empty((len(planes) + 1, len(first), planes.shape[1] * LANES))
+        for arm, bits in enumerate(planes, 1):
+            subset_sums(bits, self._columns[min(arm, last)], sums[arm], work)
+        if last:  # With unequal weights, taking the others from the total could cancel.
+            subset_sums(~np.bitwise_or.reduce(planes), first, sums[0], work)
+        else:
+            np.subtract(self._total, sums[1:].sum(axis=0), out=sums[0])
+        return sums if self._factors is None else sums * self._factors

@@ -83,3 +83,13 @@ def test_unpacking_and_subset_sums_match_numpy(width):
     )
     subset_sums(bits, columns, out, Workspace())
     np.testing.assert_allclose(out, columns @ w.T, atol=1e-12)
+
+
+def test_packing_codes_matches_numpy():
+    codes = np.random.default_rng(0).integers(4, size=(2, 70, 16))
+    planes = np.zeros((3, 3, 5, 16), np.uint32)
+    kernels.pack(1.0 * codes, 64, 1, planes)
+    for arm, plane in enumerate(planes, 1):
+        got = (plane[1:, 2:, None] >> np.arange(32, dtype=np.uint32)[:, None]) & 1
+        np.testing.assert_array_equal(got.reshape(2, -1, 16)[:, :70], codes == arm)
+    assert not planes[:, 0].any() and not planes[:, :, :2].any()
