@@ -56,6 +56,7 @@ def discontinuity(
             name for t in frame.written.treatment for name in frame.written.uses[t]
         }
         if (values := structure.candidates.numbers(name)) is not None
+        and np.isfinite(values).all()
     ]
     is_panel = isinstance(design, Panel)
     for w in frame.w.T[len(frame.nuisance) :][:4]:
