@@ -31,6 +31,7 @@ class Permutation(Sampler):
     """Rearranges the observed codes of the units within each block."""
 
     sorts_to_tilt = True
+    bounds: np.ndarray
 
     def __init__(
         self,
@@ -167,6 +168,10 @@ class Permutation(Sampler):
         sizes = np.diff(self.bounds)
         means = np.add.reduceat(table[self.pool], self.bounds[:-1]) / sizes[:, None]
         return np.repeat(means, sizes, axis=0)
+
+    def probabilities(self) -> np.ndarray | None:
+        assert self.support is not None
+        return self.expected(np.eye(len(self.support)))
 
     def directions(self, variables: Sequence[Variable]) -> list[Direction]:
         own = [arm_directions(variable) for variable in variables]

@@ -151,6 +151,11 @@ class Replicates:
             return self.sampler.masses(first, size)
         return None
 
+    def weights(self, draws: Draws) -> np.ndarray:
+        """Give the same for a range of replicates, as ones if they are equal."""
+        masses = self.masses(draws.first, draws.size)
+        return np.ones(draws.size) if masses is None else masses
+
     def unsort(self, values: np.ndarray) -> np.ndarray:
         """Put rows that are sorted by unit back in the data's order."""
         if self.order is None:

@@ -37,6 +37,8 @@ class Sampler(ABC):
         With a `support`, each row's observed code.
     period : ndarray or None
         Each row's period, if a code stands for a treatment history.
+    bounds : ndarray or None
+        If each block's count of each code is fixed: its first unit, and then their number.
     bits : BernoulliBits or None
         Draws two codes as bits, when there is no tilt.
     whole, sorts_to_tilt : bool
@@ -53,6 +55,7 @@ class Sampler(ABC):
     support: np.ndarray | None = None
     codes: np.ndarray
     period: np.ndarray | None = None
+    bounds: np.ndarray | None = None
     bits: BernoulliBits | None = None
     whole: bool = False
     sorts_to_tilt: bool = False
@@ -94,6 +97,10 @@ class Sampler(ABC):
         """Give each unit's mean of the draw, or of ``table[draw]``, if it is known."""
         return None
 
+    def probabilities(self) -> np.ndarray | None:
+        """Give ``[unit, code]``, if the design or the model states them."""
+        return None
+
     def probability_of_zero(self) -> np.ndarray | None:
         """Give each unit's probability of a zero, if a dose has a mass there."""
         return None
@@ -125,7 +132,7 @@ class Enumeration(Sampler):
         self.units, self.unit_of_row = source.units, source.unit_of_row
         self.width = source.width
         self.support = source.support
-        self.period = source.period
+        self.period, self.bounds = source.period, source.bounds
         if source.support is not None:
             self.codes = source.codes
 
@@ -138,6 +145,9 @@ class Enumeration(Sampler):
 
     def expected(self, table: np.ndarray | None) -> np.ndarray | None:
         return self.source.expected(table)
+
+    def probabilities(self) -> np.ndarray | None:
+        return self.source.probabilities()
 
 
 def run(call: KernelCall, out: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..kernels.blocks import block_products
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.bits import subset_sums
@@ -31,3 +32,30 @@ class ArmSums:
         else:
             np.subtract(self._total, sums[1:].sum(axis=0), out=sums[0])
         return sums if self._factors is None else sums * self._factors
+
+
+class BlockProducts:
+    """Adds up products of the blocks' sums by arm, as ``[pair of arms, pair, replicate]``.
+
+    The arguments are those of `kernels.blocks.block_products`, but `columns` is
+    ``[column, unit]``.
+    """
+
+    def __init__(
+        self,
+        bounds: np.ndarray,
+        columns: np.ndarray,
+        pairs: np.ndarray,
+        arm_pairs: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        totals = np.add.reduceat(columns.T, bounds[:-1])
+        arrays = bounds.astype(np.int64), columns.T, totals, pairs, arm_pairs, weights
+        self._arguments = [np.ascontiguousarray(array) for array in arrays]
+        self._width, self._shape = len(columns), (len(arm_pairs), len(pairs))
+
+    def __call__(self, planes: np.ndarray, work: Workspace) -> np.ndarray:
+        out = work.zeros("block products", (planes.shape[1], *self._shape, LANES))
+        sums = work.array("block sums", (len(planes) + 1, self._width, LANES))
+        block_products(planes, *self._arguments, sums, out)
+        return np.moveaxis(out, 0, 2).copy().reshape(*self._shape, -1)

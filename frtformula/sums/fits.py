@@ -58,11 +58,12 @@ def correlation(z: np.ndarray) -> np.ndarray:
 
 
 def whiten(
-    cross: np.ndarray, inner: np.ndarray, floor: np.ndarray | float
+    cross: np.ndarray, inner: np.ndarray, floor: np.ndarray | float, drops: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Factor C = LL' along the last axes; give L^-1 A and L.
 
-    Only the lower triangle of C is read. A pivot at or under `floor` gives NaN.
+    Only the lower triangle of C is read. A pivot at or under `floor` gives NaN, or
+    if it `drops` the column, a coefficient of 0.
     """
     terms = len(cross)
     floors = np.broadcast_to(floor, cross.shape[1:])
@@ -72,7 +73,9 @@ def whiten(
         for k in range(j):
             column = column - factor[j:, k] * factor[j, k]
             rest = rest - factor[j, k] * z[k]
-        pivot = np.sqrt(np.where(column[0] > floors[j], column[0], np.nan))
+        pivot = np.sqrt(
+            np.where(column[0] > floors[j], column[0], np.inf if drops else np.nan)
+        )
         factor[j + 1 :, j], factor[j, j] = column[1:] / pivot, pivot
         np.divide(rest, pivot, out=z[j])
     return z, factor

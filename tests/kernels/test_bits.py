@@ -8,6 +8,7 @@ from frtformula.sampling.batch import Batch
 from frtformula.sampling.bits import BernoulliBits, FixedCountBits, subset_sums
 from frtformula.sampling.sampler import from_tile
 from frtformula.streams import Stream
+from frtformula.sums.by_arm import BlockProducts
 from tests.helpers import arrangements
 from tests.kernels import twins
 
@@ -93,3 +94,17 @@ def test_packing_codes_matches_numpy():
         got = (plane[1:, 2:, None] >> np.arange(32, dtype=np.uint32)[:, None]) & 1
         np.testing.assert_array_equal(got.reshape(2, -1, 16)[:, :70], codes == arm)
     assert not planes[:, 0].any() and not planes[:, :, :2].any()
+
+
+def test_block_products_match_numpy():
+    rng, bounds = np.random.default_rng(0), np.array([0, 2, 40, 70])
+    codes, columns = rng.integers(3, size=(2, 70, 16)), rng.normal(size=(2, 70))
+    planes = np.zeros((2, 2, 3, 16), np.uint32)
+    kernels.pack(1.0 * codes, 0, 0, planes)
+    pairs, arms = np.array([[0, 0], [0, 1]]), np.array([[0, 0], [2, 1]])
+    weights = rng.normal(size=(3, 2))
+    got = BlockProducts(bounds, columns, pairs, arms, weights)(planes, Workspace())
+    flags = np.equal(from_tile(codes).T, np.arange(3)[:, None, None])
+    sums = np.add.reduceat(flags[:, None] * columns[:, :, None], bounds[:-1], axis=2)
+    left, right = (sums[arms[:, k]][:, pairs[:, k]] for k in (0, 1))
+    np.testing.assert_allclose(got, np.einsum("bk,kpbr->kpr", weights, left * right))

@@ -103,6 +103,7 @@ class Rerandomized(Assignment):
                 np.flatnonzero(frame.kept[frame.assigned.kept])
             ),
             description=(*whole.description, Remark.DROPPED_AFTER_DRAW()),
+            balanced=frame.formulas[self._formula],
             blocks=None,
         )
 
@@ -134,7 +135,11 @@ class Rerandomized(Assignment):
             observed=sampler.observed_distance,
         )
         return replace(
-            base, sampler=sampler, description=(*base.description, rule), blocks=None
+            base,
+            sampler=sampler,
+            description=(*base.description, rule),
+            blocks=None,
+            balanced=balance,
         )
 
 
@@ -162,7 +167,7 @@ class _Balanced(Paged):
         self.observed_distance = float(self._distances(observed)[0])
 
     def _use(self, base: Sampler) -> None:
-        self._base, self.unit_of_row = base, base.unit_of_row
+        self._base, self.unit_of_row, self.bounds = base, base.unit_of_row, base.bounds
         rows = np.arange(self.units) if base.unit_of_row is None else base.unit_of_row
         self._place = by_unit(rows, self._clusters)
         self._basis = self._basis_in_data_order[np.argsort(self._place)]
@@ -234,6 +239,10 @@ class _Balanced(Paged):
     def accepts(self, tile: np.ndarray) -> np.ndarray:
         """Apply the rule to each replicate of a tile of codes."""
         return self._distances(tile) <= self.limit
+
+    def probabilities(self) -> np.ndarray | None:
+        """Give the candidates' own. The rule keeps them if arms are equal, and else nearly."""
+        return self._base.probabilities()
 
     def enumerated(self, limit: int) -> Enumeration | None:
         candidates = self._base.enumerated(limit)
