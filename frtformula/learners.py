@@ -36,6 +36,20 @@ def check_learner(learner: Any) -> None:
         )
 
 
+def predicts_numbers(learner: Any) -> bool:
+    """Tell whether there is a learner, and it is not a classifier."""
+    if learner is None or isinstance(learner, str):
+        return learner is not None
+    return not _is_classifier(learner)
+
+
+def _is_classifier(learner: Any) -> bool:
+    base = import_extra("sklearn.base", "forest", "learner=")
+    return hasattr(learner, "predict_proba") or (
+        isinstance(learner, base.BaseEstimator) and base.is_classifier(learner)
+    )
+
+
 def name_learner(learner: Any) -> str:
     """Describe a learner in a sentence."""
     if isinstance(learner, str):
@@ -163,10 +177,7 @@ class _Folds:
             if getattr(part, "random_state", 0) is None:
                 part.random_state = seed
         self._features, self._train, self._seed = _features(learner, x), train, seed
-        self._is_classifier = hasattr(learner, "predict_proba") or (
-            isinstance(learner, self._base.BaseEstimator)
-            and self._base.is_classifier(learner)
-        )
+        self._is_classifier = _is_classifier(learner)
 
     def probabilities(self, chosen: np.ndarray) -> np.ndarray:
         """Predict each column of a matrix of indicators."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from .linear.covariates import Covariates
 from .linear.groups import Groups
 from .linear.regression import Regression
 from .sampling.replicates import Replicates
-from .sampling.support import Direction
+from .sampling.support import Direction, has_two_values
 from .streams import key_from
 from .sums.projection import Projection
 from .sums.source import SumSource
@@ -57,6 +58,7 @@ class Setting:
     ratios: Mapping[str, np.ndarray]
     sign: int
     seed: int
+    _memory: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     @property
     def method(self) -> str:
@@ -86,6 +88,23 @@ class Setting:
         if self.clusters is None or self.replicates.by_unit:
             return False
         return all(self.clusters.varies(column).any() for column in self.fit.w.T)
+
+    def smallest_arm(self) -> int:
+        """Count the units in the smaller of two arms. For a dose, give a quarter of them."""
+        w, by_unit = self.fit.w[:, 0], self.replicates.unit_totals
+        if not has_two_values(w):
+            return self.replicates.sampler.units // 4
+        arms = (by_unit(1.0 * (w == value)) for value in (w.min(), w.max()))
+        return int(min(map(np.count_nonzero, arms)))
+
+    def remembered(
+        self, inputs: Sequence[np.ndarray], compute: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """Run the call's learner once on the same `inputs`, for all copies of this setting."""
+        key = hashlib.blake2b(b"".join(own.tobytes() for own in inputs)).digest()
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
 
     def directions(self) -> list[Direction]:
         """List the ways in which a confounder can tilt the assignment."""

@@ -5,6 +5,7 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from .effects import FixedEffects
+from .groups import Groups
 
 # A column counts as collinear when less than this share of it is new.
 _NEW = 1e-10
@@ -210,3 +211,17 @@ class WeightedLeastSquares:
         if unseen.any() and not unseen.all():
             effects[unseen] = np.average(effects, weights=self.effects.totals)
         return basis @ slopes + groups.expand(effects)
+
+    def leverages(self, clusters: Groups | None) -> np.ndarray:
+        """Give each row's leverage, or that of its cluster's mean.
+
+        Of several absorbed factors, only the largest is counted.
+        """
+        codes = self.span.groups.codes
+        z, share = (self._basis - self.centres[codes]) @ self.root, self.inverse[codes]
+        if clusters is None:
+            return self.weights * ((z**2).sum(axis=1) + share)
+        totals = clusters.sums(z * self.weights[:, None])
+        weights = np.maximum(clusters.sums(self.weights), 1e-300)
+        between = (totals**2).sum(axis=1) / weights
+        return clusters.expand(between + clusters.sums(share * self.weights))
