@@ -11,10 +11,13 @@ import numpy as np
 from ..errors import FRTError
 from ..sampling.batch import Draws
 from ..statistics.base import Evaluator
+from ..statistics.polynomials import Polynomial
 from .ranges import Engine
 
 # A result keeps the scores of this many replicates; the rest can be replayed.
 KEPT = 100_000
+# It keeps the polynomials of this many outcomes times replicates: 80 MiB.
+POLYNOMIALS = 2**21
 
 
 def pvalue(extreme: Any, total: Any, exact: bool) -> Any:
@@ -101,29 +104,40 @@ class Tally:
 
 
 class CountedScores(NamedTuple):
-    """The counts, and the first replicates' scores with their probability masses."""
+    """The counts, and the first replicates' scores with their probability masses.
+
+    A `Polynomial` statistic may have all its `polynomials` here too.
+    """
 
     tally: Tally
     scores: np.ndarray
     masses: np.ndarray
+    polynomials: np.ndarray | None = None
 
 
 def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
     """Run the setting's replicates through its statistic, keeping `keep` scores."""
     setting = evaluator.setting
+    has_room = setting.size <= keep and setting.size * len(evaluator.low) <= POLYNOMIALS
 
     def count_range(draws: Draws) -> CountedScores:
-        scores = evaluator.scores(draws)
+        polynomials = None
+        if isinstance(evaluator, Polynomial) and has_room:
+            scores = evaluator.score(polynomials := evaluator.polynomials(draws))
+        else:
+            scores = evaluator.scores(draws)
         masses = setting.replicates.masses(draws.first, draws.size)
         room = max(keep - draws.first, 0)
-        if (
-            masses is not None
-        ):  # Those of mass 0 are skipped, so the cut comes at the end.
+        # Those of mass 0 are skipped, so the cut comes at the end.
+        if masses is not None:
+            polynomials = None if polynomials is None else polynomials[..., masses > 0]
             scores, masses = scores[:, masses > 0], masses[masses > 0]
             room = draws.size if keep else 0
         kept = scores[:, :room].copy()
         own = np.ones(kept.shape[1]) if masses is None else masses[:room]
-        return CountedScores(Tally.of(scores, evaluator, masses), kept, own)
+        return CountedScores(
+            Tally.of(scores, evaluator, masses), kept, own, polynomials
+        )
 
     tally = Tally(setting.exact)
     kept: list[CountedScores] = []
@@ -139,7 +153,10 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
         )
     scores = np.concatenate([part.scores for part in kept], axis=1)[:, :keep]
     masses = np.concatenate([part.masses for part in kept])[:keep]
-    return CountedScores(tally, scores, masses)
+    held = [part.polynomials for part in kept if part.polynomials is not None]
+    return CountedScores(
+        tally, scores, masses, np.concatenate(held, -1) if held else None
+    )
 
 
 def undefined_note(tally: Tally) -> tuple[str, bool]:

@@ -7,7 +7,7 @@ from .base import Evaluator
 from .linear import directed
 
 # Past this, a t statistic is a perfect fit's rounding, and all such are tied.
-_HUGE = 1e5
+HUGE = 1e5
 
 
 class Studentised(Evaluator):
@@ -28,8 +28,8 @@ class Studentised(Evaluator):
         fit = self.setting.fit
         rounding = 1e-9 + 10 * fit.delta * np.sqrt(fit.nobs / np.maximum(rest, 1e-12))
         self.tie_within(observed, np.minimum(rounding, 0.01) * (1 + np.abs(observed)))
-        self.low = np.where(observed < -_HUGE, -np.inf, np.minimum(self.low, _HUGE))
-        self.high = np.where(observed > _HUGE, np.inf, np.maximum(self.high, -_HUGE))
+        self.low = np.where(observed < -HUGE, -np.inf, np.minimum(self.low, HUGE))
+        self.high = np.where(observed > HUGE, np.inf, np.maximum(self.high, -HUGE))
 
     def report(self, scores: np.ndarray) -> np.ndarray:
         terms = self.setting.fit.terms
