@@ -23,8 +23,15 @@ from .reading import TableReader
 from .results.adaptation import Adaptation
 from .results.result import FRTResult
 from .results.stored import OutcomeGroup
+from .statistics.average import Average
 from .statistics.base import Evaluator
-from .statistics.choose import choose_statistic, default_statistic, evaluate
+from .statistics.choose import (
+    average_statistic,
+    choose_estimand,
+    choose_statistic,
+    default_statistic,
+    evaluate,
+)
 from .statistics.posterior import Posterior
 from .statistics.stacked import Stacked, StackedEstimator
 from .study.features import of_arguments, of_design, of_formula
@@ -103,6 +110,10 @@ def _prepare(
     request = Request.of(arguments["assignment"]).in_clusters(arguments["clusters"])
     features = {**reader.features, **of_arguments(arguments)}
     statistic = (named or Posterior())._support
+    if estimand := choose_estimand(arguments["estimand"], arguments["received"]):
+        if named is not None:
+            check_support({Feature.ESTIMAND: ()}, [statistic])
+        statistic = Average(estimand)._support
     parts = [reader.support, *(design._support for design in request.named), statistic]
     check_support(features, parts)
 
@@ -128,8 +139,12 @@ def _prepare(
         structure = DataStructure(
             typed, design, named, candidates, request.is_list, is_designed
         )
+    if estimand:
+        named = average_statistic(estimand, named, design)
     try:
         frame, mechanism, source_for = assign(design, plan)
+        if estimand and mechanism.balanced:  # Or the variance would be too large.
+            frame = replace(frame, x=frame.x.join(mechanism.balanced))
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)
     except (SplitClusterError, DeterminedError) as error:
         raise Refusal(explain(error, structure)) from None

@@ -41,6 +41,7 @@ def frt(
     weights: str | None = None,
     received: str | None = None,
     adapt: bool = True,
+    estimand: Literal["ATE", "ATT", "LATE"] | None = None,
 ) -> FRTResult:
     """Run Fisher's randomization test of a treatment of any type.
 
@@ -102,6 +103,12 @@ def frt(
         With no `assignment`, add the curves, steps and products that the data show to be
         missing, and studentise the "auto" statistic if the variance is unequal.
         The summary says what was done. False keeps the formula as typed.
+    estimand : {"ATE", "ATT", "LATE"}, optional
+        The average effect to estimate, for a treatment with arms: on all rows, on the
+        treated, or on the compliers (with `received`). The estimate, `null`, the
+        interval and the power are then about that average. A known design gets Lin's
+        estimator, and a fitted model augmented inverse-probability weighting. The default
+        tests the sharp null, and its interval is for a constant effect.
 
     Returns
     -------
@@ -171,6 +178,7 @@ def frt(
         "null": null,
         "missing": missing,
         "adapt": adapt,
+        "estimand": estimand,
     }
     call = Call(arguments, frt.__kwdefaults__ or {}, scope)
     warnings: list[Advice] = []

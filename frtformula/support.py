@@ -29,6 +29,7 @@ class Feature(Enum):
     GREATER = "alternative='greater'", "use the two-sided test"
     LESS = "alternative='less'", "use the two-sided test"
     NULL = "null=", "drop null="
+    ESTIMAND = "estimand=", "drop estimand="
     WEIGHTS = "weights=", "drop weights="
     RECEIVED = "received=", "drop received= to test the offer itself"
     CLUSTERS = "clusters", "give the data one row for each cluster"
@@ -62,6 +63,8 @@ class Feature(Enum):
         "put the arms in one column of labels, cutting a dose with pandas.cut",
     )
     CONF_INT = "conf_int()", ""
+    EFFECTS = "effects()", ""
+    CONFOUNDED_INTERVAL = "a sensitivity analysis's conf_int()", ""
     POWER = "power()", ""
     SENSITIVITY = "sensitivity()", ""
     ROSENBAUM = "rosenbaum()", ""
@@ -78,7 +81,8 @@ Features = Mapping[Feature, tuple[str, ...]]
 F = Feature
 
 ONE_SIDED = frozenset({F.GREATER, F.LESS})
-CONSTANT_EFFECT = frozenset({F.NULL, F.CONF_INT, F.POWER})
+SINGLE_EFFECT = frozenset({F.NULL, F.POWER, F.CONFOUNDED_INTERVAL})
+CONSTANT_EFFECT = SINGLE_EFFECT | {F.CONF_INT, F.EFFECTS}
 # The methods of a result that read the rows again.
 ON_ROWS = frozenset(
     {F.SENSITIVITY, F.PAIRWISE, F.PAIRS_AMONG_MANY, F.CHECK, F.TAIL, F.SAMPLE}
@@ -92,7 +96,7 @@ USUAL = BASIC | {F.COVARIATES, F.BLOCKS, F.CLUSTERS, F.DOSE, F.ROW_TERMS, F.HIST
 # What the least-squares fit of each replicate can serve.
 LINEAR = USUAL | {F.WEIGHTS, F.NUISANCE, F.SEVERAL_TERMS, F.ROSENBAUM}
 LINEAR |= {F.RECEIVED, F.RATIO, F.SURVIVAL}
-EVERYTHING = LINEAR | {F.NOMINAL, F.PARTITIONS}
+EVERYTHING = LINEAR | {F.NOMINAL, F.PARTITIONS, F.ESTIMAND}
 
 
 class Hint(NamedTuple):
@@ -140,7 +144,7 @@ CONFLICTS = (
         ONE_SIDED | {F.ROSENBAUM},
         "it needs one direction, and a joint test has none",
     ),
-    Conflict((F.SEVERAL_EFFECTS,), CONSTANT_EFFECT, "it needs a single effect"),
+    Conflict((F.SEVERAL_EFFECTS,), SINGLE_EFFECT, "it needs a single effect"),
     Conflict(
         (F.SEVERAL_TERMS, F.SEVERAL_OUTCOMES),
         {F.EFFECT_PLOT},

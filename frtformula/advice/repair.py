@@ -85,8 +85,9 @@ def repair(analysis: Analysis, rebuild: Rebuild, *, adapts: bool) -> Analysis:
 def _terms(analysis: Analysis, adapts: bool) -> dict[str, Any]:
     study, evaluator = analysis.study, analysis.evaluator
     # With an instrument, terms that the outcome alone needs would change the first stage
-    # for no gain in validity. There the model is repaired only if it fails.
-    if not adapts or study.frame.received is not None:
+    # for no gain in validity. With an estimand, those that the treatment alone needs would
+    # make the weights more unequal. There the model is repaired only if it fails.
+    if not adapts or study.frame.received is not None or study.estimand:
         curvature = analysis.finding(Check.CURVATURE)
         if not (curvature.failed or (adapts and curvature.minor)):
             return {}

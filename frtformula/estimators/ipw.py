@@ -81,6 +81,7 @@ class InverseProbability(SumsEstimator):
                 "No unit can be in both arms, so statistic='ipw' has no weights. Check the "
                 "design's probabilities or blocks."
             )
+        self.left_out = int((self._weights[0] == 0).sum())
         self._on_data = weighted_least_squares(setting, self._weights)
         if setting.fit.dose_residuals:
             self.estimand = self._on_data.estimand

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..engine.ranges import Engine
+from ..estimators.average import AverageEffect
+from ..estimators.base import Estimator
 from ..estimators.choose import least_squares
 from ..sampling.batch import Draws
 from ..setting import Setting
@@ -19,17 +21,40 @@ def replicate_coefficients(
 
     def slopes_of(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         slopes = np.tensordot(projection.standard, projection.fits(draws).slopes(), 1)
-        masses = setting.replicates.masses(draws.first, draws.size)
-        return slopes, np.ones(draws.size) if masses is None else masses
+        return slopes, setting.replicates.weights(draws)
 
     parts = zip(*engine.run(slopes_of, setting.key, size), strict=True)
     slopes, masses = (np.concatenate(own, axis=-1) for own in parts)
     return slopes[..., masses > 0] * setting.fit.y_norm[:, None], masses[masses > 0]
 
 
-def observed_and_replicated(setting: Setting, engine: Engine) -> tuple[np.ndarray, ...]:
-    """Give the least-squares estimates, up to 9,999 replicates' own, and their weights."""
+def _of_average(
+    estimator: AverageEffect, engine: Engine, size: int
+) -> tuple[np.ndarray, ...]:
+    setting, means_of = estimator.setting, estimator.under_null
+
+    def on_range(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        own = np.einsum(
+            "yjk,kyb->jyb", estimator.maps, estimator.contrast(means_of(draws))
+        )
+        return own, setting.replicates.weights(draws)
+
+    parts = zip(*engine.run(on_range, setting.key, size), strict=True)
+    replicated, masses = (np.concatenate(own, axis=-1) for own in parts)
+    return estimator.excess, replicated, masses
+
+
+def observed_and_replicated(
+    estimator: Estimator, engine: Engine
+) -> tuple[np.ndarray, ...]:
+    """Give the estimates, up to 9,999 replicates' own, and their weights.
+
+    They are those of least squares, unless the estimator is of an average effect.
+    """
+    setting = estimator.setting
     size = setting.size if setting.exact else min(setting.size, 9_999)
+    if isinstance(estimator, AverageEffect):
+        return _of_average(estimator, engine, size)
     slopes, masses = replicate_coefficients(setting, engine, size)
     fit, plain = setting.fit, least_squares(setting)
     if (

@@ -26,6 +26,8 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
         ", ".join(str(v.label(x)) for v, x in zip(frame.variables, arm, strict=True))
         for arm in sampler.support
     ]
+    if study.estimand and len(names) > 2:
+        _require_one_population(study)
     rows, trouble = [], []
     for a, b in itertools.combinations(range(len(names)), 2):
         subset = np.flatnonzero(np.isin(sampler.codes, (a, b)))
@@ -76,6 +78,17 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
     tested = out.dropna(subset="pvalue").groupby("outcome")["pvalue"]
     out["pvalue_holm"] = tested.transform(lambda p: holm(p.to_numpy()))
     return out
+
+
+def _require_one_population(study: Study) -> None:
+    """Refuse an average effect that the rows of two arms do not stand for."""
+    p = study.mechanism.sampler.probabilities()
+    if study.estimand != "ATE" or p is None or np.ptp(p, axis=0).max() > 1e-9:
+        raise FRTError(
+            f"pairwise() uses only the rows of two arms, which here do not stand for the "
+            f"{study.estimand}'s population. Use effects(), and write relevel(arm, 'name') to "
+            "choose the arm that the others are compared with."
+        )
 
 
 def _gap(table: np.ndarray | None, a: int, b: int) -> float:

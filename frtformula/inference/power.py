@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..engine.ranges import Engine
+from ..estimators.average import AverageEffect
 from ..estimators.choose import least_squares
 from ..sampling.batch import Draws
 from ..setting import Setting
@@ -70,8 +71,7 @@ def _pvalues(
     draws: Draws,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each replicate's p-value within its set, at each effect, and their weights."""
-    masses = setting.replicates.masses(draws.first, draws.size)
-    masses = np.ones(draws.size) if masses is None else masses
+    masses = setting.replicates.weights(draws)
     step = max(_HELD // len(setting.rows) // 16, 1) * 16
     pvalues = np.empty((len(effects), draws.size))
     for start in range(0, draws.size, step):
@@ -88,6 +88,32 @@ def _pvalues(
             p = (scores >= low[:, None]) @ masses / (~np.isnan(scores) @ masses)
             out[:] = np.where(np.isnan(observed), np.nan, p)
     return pvalues, masses
+
+
+def _own_noise(
+    statistic: Statistic, setting: Setting, binary: BinaryOutcome | None, engine: Engine
+) -> np.ndarray:
+    """Give draws of an average effect's error: its replicates' t times its standard error.
+
+    Each arm thus keeps the variance that it was seen to have. That of a `binary` outcome
+    follows from its rate, so there the draws are the replicates' own estimates.
+    """
+    setting = replace(setting, replicates=setting.replicates.drawn)
+    estimator = statistic._prepare(setting).estimator
+    assert isinstance(estimator, AverageEffect)
+    centred = estimator.centred()
+
+    def errors(draws: Draws) -> np.ndarray:
+        own, variances = centred(draws)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (
+                own
+                if binary
+                else own / np.sqrt(variances) * estimator.std_errors[..., None]
+            )
+
+    noise = np.concatenate([*engine.run(errors, setting.key, _SET * _SETS)], axis=None)
+    return noise[np.isfinite(noise)]
 
 
 class Power:
@@ -119,7 +145,10 @@ class Power:
         is_large = (
             fit.nobs >= _MANY_ROWS and setting.replicates.sampler.units >= _MANY_UNITS
         )
-        if setting.source.is_remote or (is_large and evaluator.follows_coefficient):
+        if isinstance(evaluator.estimator, AverageEffect):
+            if is_large or not binary or setting.is_modelled:
+                self._noise = _own_noise(statistic, setting, binary, engine)
+        elif setting.source.is_remote or (is_large and evaluator.follows_coefficient):
             noise = replicate_coefficients(self._setting, engine, setting.size)[0][0, 0]
             self._noise = noise[np.isfinite(noise)]
 

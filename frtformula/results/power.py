@@ -30,7 +30,8 @@ class WithPower(Stored):
         The outcome without treatment is the observed one, less its estimated effect. The
         assignment is redrawn 4,800 times, which gives an error of about 0.01; a slow
         statistic gets 400. An outcome with two values stays binary: the effect is a change
-        in its rate.
+        in its rate. With ``estimand=`` the effect is that average, and each arm keeps the
+        variance that it was seen to have.
 
         Parameters
         ----------

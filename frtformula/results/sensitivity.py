@@ -108,7 +108,7 @@ class SensitivityResult(Stored):
     def _intervals(
         self, zetas: Iterable[float], alpha: float, outcome: int
     ) -> np.ndarray:
-        with self._engine(Feature.CONF_INT) as engine:
+        with self._engine(Feature.CONFOUNDED_INTERVAL) as engine:
             group, k = self._each()[outcome]
             statistic = group.study.statistic
             alone = statistic._prepare(group.evaluator.setting.select([k]))

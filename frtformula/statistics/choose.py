@@ -1,17 +1,21 @@
 """From the `statistic=` argument to a statistic."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..arguments import listed
-from ..assignment.base import Mechanism
+from ..assignment.base import Assignment, Mechanism
+from ..assignment.models.base import TreatmentModel
 from ..data.frame import Frame
 from ..data.outcomes import Outcome
 from ..errors import FRTError
 from ..estimators.ipw import InverseProbability
+from ..estimators.population import Estimand
+from ..learners import predicts_numbers
 from ..setting import Setting
+from .average import Average
 from .base import Evaluator, Statistic
 from .coefficient import Coefficient
 from .estimate import Estimate
@@ -19,6 +23,7 @@ from .function import Function
 from .nominal import ChiSquared
 from .posterior import Posterior
 from .rank import Rank
+from .residual import Residual
 from .robust import Robust
 from .stacked import Stacked
 
@@ -53,6 +58,44 @@ def choose_statistic(statistic: StatisticLike) -> Statistic | None:
         f"statistic= must be one of {listed(['auto', *NAMED], 12)}, an object such as "
         f"BayesFactor(), or a function (y, w, x) -> float, not {statistic!r}."
     )
+
+
+def choose_estimand(estimand: Any, received: str | None) -> Estimand | None:
+    """Check the user's argument, in any letter case."""
+    if estimand is None:
+        return None
+    if not isinstance(estimand, str) or estimand.upper() not in Estimand.__members__:
+        raise FRTError(
+            "estimand= must be 'ATE' (everyone), 'ATT' (the treated), 'LATE' (the compliers, "
+            f"with received=) or None, not {estimand!r}."
+        )
+    chosen = Estimand(estimand.upper())
+    if chosen is Estimand.LATE and received is None:
+        raise FRTError(
+            "estimand='LATE' is the effect on those who comply with an offer. Write the offer "
+            "as the treatment, and name the column of what was taken in received=."
+        )
+    if chosen is not Estimand.LATE and received is not None:
+        raise FRTError(
+            f"With received=, the data show the effect on the compliers, and not the {chosen}. "
+            f"Use estimand='LATE', or drop received= for the {chosen} of the offer itself."
+        )
+    return chosen
+
+
+def average_statistic(
+    estimand: Estimand, named: Statistic | None, design: Assignment
+) -> Statistic:
+    """Give an estimand's statistic. A model's learner predicts the outcome too, if it can."""
+    learner = getattr(design, "learner", None)
+    if isinstance(named, Residual):
+        if not isinstance(design, TreatmentModel):
+            raise FRTError(
+                "Under a known design, estimand= refits the outcome's model in every "
+                "replicate, which is too slow for a learner. Use the default statistic."
+            )
+        learner = named.learner
+    return Average(estimand, learner if predicts_numbers(learner) else None)
 
 
 def default_statistic(typed: Frame, mechanism: Mechanism, sign: int) -> Statistic:

@@ -12,7 +12,7 @@ from .linear import Linear, ResidualPath, directed
 class Coefficient(Statistic):
     """``statistic="coefficient"``: the estimate, as in ri2 and ritest."""
 
-    _supports = EVERYTHING - {Feature.SEVERAL_TERMS, Feature.NOMINAL}
+    _supports = EVERYTHING - {Feature.SEVERAL_TERMS, Feature.NOMINAL, Feature.ESTIMAND}
 
     def _prepare(self, setting: Setting) -> Evaluator:
         return _Coefficient(setting)

@@ -10,7 +10,7 @@ from ..arguments import one_of
 from ..estimators.glm import GeneralizedLinear
 from ..setting import Setting
 from ..sums.fits import ReplicateFits, log_determinant
-from ..support import EVERYTHING, Support
+from ..support import EVERYTHING, Feature, Support
 from .base import Evaluator, Statistic, declared
 from .laplace import Laplace
 from .linear import Linear, ResidualPath, log_t_tail
@@ -46,7 +46,9 @@ class Posterior(Statistic):
 
     @property
     def _support(self) -> Support:
-        own = EVERYTHING if self.family == "gaussian" else GeneralizedLinear.supports
+        own = GeneralizedLinear.supports
+        if self.family == "gaussian":
+            own = EVERYTHING - {Feature.ESTIMAND}
         return declared(f"Posterior({self.family!r})", own, GeneralizedLinear.hints)
 
     def _prepare(self, setting: Setting) -> Evaluator:

@@ -43,7 +43,7 @@ class Residual(Statistic):
     """
 
     learner: Learner = "forest"
-    _supports = LINEAR - {Feature.NUISANCE, Feature.WEIGHTS}
+    _supports = LINEAR - {Feature.NUISANCE, Feature.WEIGHTS} | {Feature.ESTIMAND}
 
     def __post_init__(self) -> None:
         check_learner(self.learner)

@@ -45,4 +45,4 @@ class _Robust(Studentised):
         )
 
     def scores(self, draws: Draws) -> np.ndarray:
-        return self._finish(*self._sandwich(draws))
+        return self._finish(*self._sandwich(draws)[:3])

@@ -32,6 +32,7 @@ def of_arguments(arguments: Mapping[str, Any]) -> Features:
             Feature.GREATER: arguments["alternative"] == "greater",
             Feature.LESS: arguments["alternative"] == "less",
             Feature.NULL: arguments["null"],
+            Feature.ESTIMAND: arguments["estimand"] is not None,
             Feature.WEIGHTS: arguments["weights"] is not None,
             Feature.RECEIVED: arguments["received"] is not None,
         }

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..assignment.base import Assignment, Mechanism
 from ..data.frame import Frame
+from ..estimators.population import Estimand
 from ..statistics.base import Statistic
 from ..support import Feature, Features, Support, check_support
 
@@ -45,6 +46,11 @@ class Study(Plan):
     def mechanism(self) -> Mechanism:
         """The assignment, as it applies to these rows."""
         return self.assignment._mechanism
+
+    @property
+    def estimand(self) -> Estimand | None:
+        """The average effect that was asked for."""
+        return getattr(self.statistic, "estimand", None)
 
     def require(self, *asked: Feature) -> None:
         """Refuse the call, or a method of its result, if that is not supported."""

@@ -1,0 +1,94 @@
+"""The studentised estimate of an average effect, which ``estimand=`` asks for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arguments import listed
+from ..errors import FRTError
+from ..estimators.aipw import Augmented
+from ..estimators.average import AverageEffect
+from ..estimators.lin import Lin
+from ..estimators.population import Estimand
+from ..sampling.batch import Draws
+from ..sampling.support import has_two_values
+from ..setting import Setting
+from ..support import Support
+from .base import Evaluator, Statistic
+from .polynomials import Polynomial
+from .studentised import Studentised
+
+
+@dataclass(frozen=True)
+class Average(Statistic):
+    """Lin's estimator under a known design, and the augmented one under a fitted model.
+
+    A `learner` predicts the outcomes for the second.
+    """
+
+    estimand: Estimand
+    learner: Any = None
+
+    @property
+    def _support(self) -> Support:
+        name = f"estimand={self.estimand.value!r}"
+        return Support(
+            name, AverageEffect.supports, "drop estimand=", AverageEffect.hints
+        )
+
+    def _prepare(self, setting: Setting) -> Evaluator:
+        _require_arms(setting)
+        estimator = (
+            Augmented(setting, self.estimand, self.learner)
+            if setting.is_modelled
+            else Lin(setting, self.estimand)
+        )
+        evaluator = _Single(estimator) if setting.fit.terms == 1 else _Joint(estimator)
+        kind = "t" if setting.fit.terms == 1 else "F"
+        evaluator.name = f"{kind} of the {self.estimand}"
+        return evaluator
+
+
+def _require_arms(setting: Setting) -> None:
+    """Refuse what would be taken for arms, but has several columns for another reason."""
+    fit = setting.fit
+    if fit.terms == 1:
+        return
+    if fit.dose_residuals and not setting.ratios:
+        raise FRTError(
+            "estimand='LATE' needs one instrument with two values, since each has its own "
+            "compliers. Keep the rows of two arms, or drop estimand=."
+        )
+    numbers = [v for v in setting.variables if v.labels is None]
+    doses = [v.name for v in numbers if not has_two_values(v.values)]
+    if doses and not all(map(has_two_values, fit.w.T)):
+        raise FRTError(
+            f"estimand= compares arms, but {listed(doses)} is a dose. Write C() around a "
+            "treatment of a few values, or drop estimand= and use effects()."
+        )
+
+
+class _Single(Polynomial):
+    estimator: AverageEffect
+
+    def __init__(self, estimator: AverageEffect) -> None:
+        super().__init__(estimator.setting, estimator)
+        self.start()
+
+    def _polynomials(self, draws: Draws | None) -> np.ndarray:
+        own = self.estimator
+        return own.polynomials(own.observed if draws is None else own.under_null(draws))
+
+
+class _Joint(Studentised):
+    estimator: AverageEffect
+
+    def __init__(self, estimator: AverageEffect) -> None:
+        super().__init__(estimator.setting, estimator)
+        self.tie(self.scores(None)[:, 0], self.setting.fit.rest)
+
+    def scores(self, draws: Draws | None) -> np.ndarray:
+        own = self.estimator
+        arms = own.observed if draws is None else own.under_null(draws)
+        return self.studentise(own.contrast(arms), own.covariance(arms))
