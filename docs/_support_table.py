@@ -3,9 +3,11 @@
 from pathlib import Path
 
 import frtformula as ff
+from frtformula.estimators.aipw import Augmented
 from frtformula.estimators.glm import GeneralizedLinear
 from frtformula.estimators.ipw import InverseProbability
 from frtformula.estimators.least_squares import LeastSquares
+from frtformula.estimators.lin import Lin
 from frtformula.estimators.ratio import Ratio
 from frtformula.estimators.two_stage import TwoStage
 from frtformula.partitioned.source import PartitionSums
@@ -33,6 +35,8 @@ ESTIMATORS = {
     "By default": LeastSquares,
     "`received=`": TwoStage,
     "`ratio()`": Ratio,
+    "`estimand=`, under a design": Lin,
+    "`estimand=`, under a model": Augmented,
     '`"ipw"`': InverseProbability,
     '`Posterior("binomial")`, `"poisson"`': GeneralizedLinear,
 }
@@ -43,7 +47,7 @@ INTRODUCTION = """\
 
 Most designs, statistics, outcomes and options can be used together. This page lists the
 combinations that cannot. Each raises an `FRTError` that names a way out. For example,
-`conf_int()` on three arms asks you to keep the rows of two arms.
+`power()` on three arms asks you to keep the rows of two arms.
 
 A few limits depend on the data, and are not in these tables. `"ipw"` needs an assignment that
 draws two values, `Custom` draws a numeric treatment as numbers and not as arms, and

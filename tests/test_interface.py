@@ -17,7 +17,7 @@ LAYERS = """errors notes support arguments dtypes machine streams kernels linear
     engine inference search checks advice sensitivity results datasets reading
     partitioned analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
-ADDED = ""
+ADDED = "result.effects"
 
 
 def test_nothing_becomes_public_by_accident():

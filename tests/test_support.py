@@ -63,6 +63,7 @@ OPTIONS += [{"alternative": "less"}, {"null": 0.5}]
 SHORT = {"n_resamples": 100, "bounds": (-0.5, 0.5), "bandwidth": 0.3}
 METHODS = {
     "conf_int": lambda result: result.conf_int(0.5),
+    "effects": lambda result: result.effects(0.5, simultaneous=True),
     "power": lambda result: result.power(1, alpha=0.05),
     "sensitivity": lambda result: result.sensitivity(**SHORT).tidy(),
     "rosenbaum": lambda result: result.rosenbaum(2),
@@ -127,21 +128,12 @@ def test_every_cell_runs_or_names_a_way_out(design):
     assert ran > 15
 
 
-def test_the_way_to_an_interval_for_three_arms_gives_one():
-    with pytest.raises(ff.FRTError, match="keep the rows of two arms") as refusal:
-        ff.frt("y ~ arm", DATA, rng=0).conf_int()
-    assert "pairwise" not in str(refusal.value)
-    two = ff.frt("y ~ arm", DATA.query("arm != 'c'"), rng=0)
-    lower, upper = two.conf_int().iloc[0]
-    assert lower < two.tidy().estimate.item() < upper
-
-
 def test_a_method_is_offered_only_where_it_works():
     options = {"assignment": ff.Gaussian(), "n_resamples": 9}
     with pytest.raises(ff.FRTError, match=r"use conf_int\(\)"):
         ff.frt("y ~ dose", DATA, **options).pairwise()
     with pytest.raises(ff.FRTError, match=r"pandas\.cut\.$"):
-        ff.frt("y ~ dose + I(dose**2)", DATA, **options).pairwise()
+        ff.frt("choice ~ dose", DATA, **options).pairwise()
 
 
 class Correlations(Linear):

@@ -18,19 +18,27 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
+def step_down(
+    observed: np.ndarray,
+    scores: Callable[[int], np.ndarray],
+    masses: np.ndarray,
+    exact: bool,
+) -> np.ndarray:
+    """Set each test against the largest score of those that are no more extreme than it."""
+    order = np.argsort(-observed, kind="stable")
+    largest, extreme = np.full(len(masses), np.nan), np.empty(len(order))
+    for k in order[::-1]:
+        largest = np.fmax(largest, scores(k))
+        extreme[k] = masses[largest >= observed[k]].sum()
+    adjusted = pvalue(extreme, masses[~np.isnan(largest)].sum(), exact)
+    adjusted[order] = np.maximum.accumulate(adjusted[order])
+    return adjusted
+
+
 def _step_down(
     run: CountedScores, observed: np.ndarray, scores: Callable[[int], np.ndarray]
 ) -> np.ndarray:
-    """Set each outcome against the largest score of those that are no more extreme than it."""
-    masses, exact = run.masses, run.tally.exact
-    usable = ~np.isnan(run.scores).all(axis=0)
-    order = np.argsort(-observed, kind="stable")
-    largest, adjusted = np.full(len(masses), -np.inf), np.empty(len(order))
-    for k in order[::-1]:
-        largest = np.fmax(largest, scores(k))
-        extreme = masses[usable & (largest >= observed[k])].sum()
-        adjusted[k] = pvalue(extreme, masses[usable].sum(), exact)
-    adjusted[order] = np.maximum.accumulate(adjusted[order])
+    adjusted = step_down(observed, scores, run.masses, run.tally.exact)
     return np.maximum(adjusted, run.tally.pvalues)
 
 

@@ -121,7 +121,7 @@ class PartitionSums(SumSource):
             r=self._sketch.coefficients(fit.r),
             slopes=np.pad(fits.slopes(), padding),
         )
-        every = moments.inner, self._add(add), fits.rest
+        every = moments.inner, self._add(add), fits.rest, fits.factor
         return lambda draws: ScoreSums(*(array[..., draws.range] for array in every))
 
     def two_values(self, fit: Regression, outcome: str) -> tuple[float, float] | None:

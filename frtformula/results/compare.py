@@ -92,26 +92,30 @@ def _estimates(
     result: FRTResult, alpha: float, has_several: bool
 ) -> dict[tuple[str, str, int], str]:
     """Give the cells by outcome, term and line."""
-    tidy, cells = result.tidy(), {}
+    cells = {}
     try:
-        ends = result.conf_int(alpha)
-    except FRTError:  # A joint test, or scores, which have no constant effect.
-        ends = None
+        table = result.effects(alpha)
+    except FRTError:  # Scores and unordered values have no effect to invert.
+        table = result.tidy()
     floor = np.nan if result.exact else 1 / (result.n_resamples + 1)
-    for outcome, own in tidy.groupby("outcome", sort=False):
-        name, p = str(outcome) if has_several else "", own["pvalue"].iloc[0]
-        shown = probability(p) + (" (floor)" if p <= floor * (1 + 1e-9) else "")
+
+    def shown(p: float) -> str:
+        return probability(p) + (" (floor)" if p <= floor * (1 + 1e-9) else "")
+
+    for outcome, own in table.groupby("outcome", sort=False):
+        name = str(outcome) if has_several else ""
         for row in own.itertuples():
             level = getattr(row, "joint_level", None)
             term = str(row.term) if pd.isna(level) else f"{row.term}, for {level}"
             cells[name, term, 0] = figure(row.estimate)
-            if ends is None:
-                cells[name, term, 2] = f"({figure(row.std_error)})"
+            if "lower" in own:
+                cells[name, term, 1] = f"[{figure(row.lower)}, {figure(row.upper)}]"
             else:
-                cells[name, term, 1] = "[{}, {}]".format(
-                    *map(figure, ends.loc[outcome])
-                )
-        cells[(name, term, 3) if len(own) == 1 else (name, "Joint p-value", 0)] = shown
+                cells[name, term, 2] = f"({figure(row.std_error)})"
+            if "lower" in own or len(own) == 1:
+                cells[name, term, 3] = shown(row.pvalue)
+        if len(own) > 1:
+            cells[name, "Joint p-value", 0] = shown(result.pvalues[outcome])
     return cells
 
 
@@ -126,6 +130,7 @@ def _facts(result: FRTResult) -> dict[str, str | None]:
         "Blocks": f"{blocks.count:,}" if blocks else None,
         "Clusters": f"{clusters.count:,}" if clusters else None,
         "Weights": weights.name if weights else None,
+        "Estimand": study.estimand,
         "Statistic": result._evaluator.name,
         "Replicates": f"{result.n_resamples:,}" + (" (exact)" if result.exact else ""),
     }
@@ -149,5 +154,6 @@ def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
         notes.append("At the floor, no replicate was as extreme as the data.")
     return (
         *notes,
-        "An interval holds the constant effects that the test does not reject.",
+        "An interval holds the effects that the test does not reject: constant effects, "
+        "unless an estimand is named. Several terms are tested one at a time by robust t.",
     )

@@ -11,11 +11,9 @@ import pandas as pd
 from ..arguments import Seed, listed, number, one_of, seed_from, whole_number
 from ..assignment.base import Assignment
 from ..engine.blas import one_blas_thread
-from ..engine.counting import count
 from ..errors import FRTError, warn
 from ..inference.estimates import observed_and_replicated
 from ..inference.far_tail import Row, far_tail
-from ..inference.interval import Pieces, confidence_sets, outer_ends
 from ..inference.multiplicity import holm, max_t, westfall_young
 from ..inference.pairwise import pairwise
 from ..learners import Learner, check_learner
@@ -23,9 +21,9 @@ from ..report.summary import Summary
 from ..sensitivity.confounding import Confounder
 from ..sensitivity.curve import checked_bounds, estimate_curves
 from ..sensitivity.rosenbaum import rosenbaum
-from ..study.study import Study
 from ..support import Feature
 from .check import AssignmentCheck, run_check
+from .effects import WithEffects
 from .overview import summarise_test
 from .power import WithPower
 from .sensitivity import SensitivityResult
@@ -35,11 +33,9 @@ from .tidy import tidy_test
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS = 40
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FRTResult(WithPower):
+class FRTResult(WithEffects, WithPower):
     """The result of `frt`.
 
     It is immutable, and unaffected by later changes to the data. It pickles, for
@@ -166,7 +162,10 @@ class FRTResult(WithPower):
                 "use conf_int(alpha)."
             )
         table = tidy_test(self._study.frame, self._evaluator, self._count.tally)
-        return table.join(self.conf_int(), on="outcome") if conf_int else table
+        if conf_int:
+            ends = self.conf_int()
+            table = table.join(ends, on=ends.index.names)
+        return table
 
     def summary(self) -> Summary:
         """Report what was tested, how, and with what result.
@@ -219,7 +218,7 @@ class FRTResult(WithPower):
         if one_of("scale", scale, ("statistic", "effect")) == "effect":
             with self._engine(Feature.EFFECT_PLOT) as engine:
                 parts = [
-                    observed_and_replicated(group.evaluator.setting, engine)
+                    observed_and_replicated(group.evaluator.estimator, engine)
                     for group in self._groups
                 ]
             order = np.argsort(np.concatenate([group.places for group in self._groups]))
@@ -233,6 +232,7 @@ class FRTResult(WithPower):
                 own,
                 drawn,
                 masses[0],
+                self._study.estimand,
             )
         return plot_reference(
             ax,
@@ -263,90 +263,6 @@ class FRTResult(WithPower):
         """
         with self._engine(Feature.CHECK) as engine:
             return run_check(self, engine)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Find the constant effects that this test, on its replicates, does not reject.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns `lower` and `upper`, by outcome. An unbounded end is infinite, and
-            an empty set is NaN. For a set in several pieces they are its outer ends,
-            and ``attrs["pieces"]`` lists the pieces by outcome.
-
-        Warns
-        -----
-        FRTWarning
-            If a set is empty, in pieces, or unbounded on a side that is tested.
-
-        Notes
-        -----
-        The ends are exact for "posterior" and "coefficient". Other statistics are
-        searched, to 1e-5 standard errors, and a piece between the search's first
-        43 points can be missed.
-
-        Examples
-        --------
-        >>> from frtformula import datasets, frt
-        >>> result = frt("earn ~ prize | age", datasets.simulate_lottery(rng=1), rng=1)
-        >>> lower, upper = result.conf_int().loc["earn"]
-        >>> bool(lower < -0.05 < upper)
-        True
-        """
-        alpha, study = number("alpha", alpha, 0, 1), self._study
-        with self._engine(Feature.CONF_INT) as engine:
-            sets = self._gather(
-                lambda g: confidence_sets(g.study.statistic, g.evaluator, alpha, engine)
-            )
-        sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
-        table = self._by_outcome([*map(outer_ends, sets)], "lower", "upper")
-        table.attrs["pieces"] = by_name = dict(zip(self._outcomes, sets, strict=True))
-        odd = [
-            (name, _odd_set(pieces, study, alpha)) for name, pieces in by_name.items()
-        ]
-        for name, remark in [(name, remark) for name, remark in odd if remark][:10]:
-            if study.mechanism.is_separated:
-                remark = f"unbounded. {self._warnings[-1]}"
-            warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
-        return table
-
-    def plot_conf_int(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
-        """Draw a forest plot: each outcome's estimate, interval and p-value.
-
-        Of more than 40 outcomes, it shows those with the smallest p-values.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-        alpha : float, default 0.05
-            One less the confidence level.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-
-        Examples
-        --------
-        >>> from frtformula import datasets, frt
-        >>> data = datasets.simulate_lottery(rng=1)
-        >>> ax = frt("earn0 + earn1 ~ prize | age", data, rng=1).plot_conf_int()
-        """
-        from .plots.effects import plot_forest
-
-        table = (
-            self.tidy().join(self.conf_int(alpha), on="outcome").dropna(subset="pvalue")
-        )
-        title = "Estimates and randomization intervals"
-        if len(table) > _MOST_ROWS:
-            title = f"The {_MOST_ROWS} smallest p-values of {len(table):,}, unadjusted"
-            table = table.nsmallest(_MOST_ROWS, "pvalue")
-        return plot_forest(ax, table, self._study.null, alpha, title)
 
     def adjusted_pvalues(
         self,
@@ -392,9 +308,7 @@ class FRTResult(WithPower):
         elif method == "holm":
             adjusted = holm(raw)
         else:
-            if run.scores.shape[1] < self.n_resamples:
-                with self._engine() as engine:
-                    run = count(self._evaluator, engine, keep=self.n_resamples)
+            run = self._all_scores()
             step_down = max_t if method == "max-t" else westfall_young
             adjusted = step_down(run, self._evaluator)
         floor = adjusted[run.tally.at_floor].min(initial=np.inf)
@@ -626,30 +540,3 @@ class FRTResult(WithPower):
             normal=one_of("tail", tail, ("exact", "normal")) == "normal",
         )
         return self._by_outcome(bounds, "pvalue")
-
-
-def _odd_set(pieces: Pieces, study: Study, alpha: float) -> str | None:
-    is_open = bool(pieces) and np.isinf([pieces[0][0], pieces[-1][1]]).sum() > abs(
-        study.sign
-    )
-    if study.frame.received and is_open:
-        shown = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces[:4])
-        return (
-            f"unbounded ({shown}): the test cannot show that {study.frame.treatment} "
-            f"moves {study.frame.received.name}. The set is still valid, and the "
-            "standard error is not."
-        )
-    if not pieces:
-        return "empty: the test rejects every constant effect. The effect may vary."
-    if len(pieces) > 1:
-        shown = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces[:4])
-        return (
-            f"disconnected, in {len(pieces)} pieces ({shown}). The table gives its outer "
-            "ends, and attrs['pieces'] gives them all."
-        )
-    if is_open:
-        return (
-            f"unbounded: too few assignments or replicates differ to reach p <= {alpha:g}. "
-            "Use a larger alpha, or more replicates."
-        )
-    return None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks.finding import Finding
-from ..engine.counting import CountedScores
+from ..engine.counting import CountedScores, count
 from ..engine.ranges import Engine, Options, start
 from ..engine.workers import dumps
 from ..statistics.base import Evaluator
@@ -59,6 +59,13 @@ class Stored:
         """Start the engine, if the study supports the `purpose`."""
         self._study.require(*purpose)
         return start(self._evaluator, self._options)
+
+    def _all_scores(self) -> CountedScores:
+        """Give the scores of every replicate, running them again if some were not kept."""
+        if self._count.scores.shape[1] == self._count.tally.count:
+            return self._count
+        with self._engine() as engine:
+            return count(self._evaluator, engine, keep=self._count.tally.count)
 
     @property
     def _adaptation(self) -> Adaptation | None:

@@ -17,11 +17,16 @@ from .row_projection import BatchSums, RowProjection, fused_calls
 
 
 class ScoreSums(NamedTuple):
-    """By replicate: the scores' totals and outer products, and Y's unexplained share."""
+    """By replicate: the scores' totals and outer products, and Y's unexplained share.
+
+    `factor` is the Cholesky factor of the tested terms' cross-product. With nuisance terms,
+    the scores have already been divided by it.
+    """
 
     total: np.ndarray
     meat: np.ndarray
     rest: np.ndarray
+    factor: np.ndarray
 
 
 class Meat:
@@ -83,7 +88,9 @@ class RowSandwich(RowProjection):
             total = moments.inner.copy()
             if self.nuisance:
                 total, meat = _given_nuisance(fits, meat, self.nuisance)
-            parts.append((total, meat, fits.rest))
+            parts.append(
+                (total, meat, fits.rest, fits.factor[self.nuisance :, self.nuisance :])
+            )
         joined = (np.concatenate(own, axis=-2) for own in zip(*parts, strict=True))
         return ScoreSums(*(flatten(array, draws.size) for array in joined))
 

@@ -136,6 +136,6 @@ class TestIntervals:
 
     def test_refusals(self, study):
         with pytest.raises(FRTError, match="single effect"):
-            frt("y ~ arm", study).conf_int()
+            frt("y ~ arm", study, null=1)
         with pytest.raises(FRTError, match="alpha="):
             frt("y ~ dose", study).conf_int(95)

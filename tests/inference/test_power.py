@@ -175,7 +175,7 @@ def test_the_coding_of_a_binary_outcome_and_its_arms_does_not_matter():
 def test_a_rate_on_dask_has_the_power_that_it_has_in_memory():
     data = rates((18_000, 2_000), (0.01, 0.02))
     got, want = (
-        ff.frt("y ~ w", own, rng=0).power(0.007).iloc[0, 0]
+        quiet("y ~ w", own, rng=0).power(0.007).iloc[0, 0]
         for own in (dd.from_pandas(data, 2), data)
     )
     assert got == pytest.approx(want, abs=0.03)

@@ -21,7 +21,7 @@ def _limits(*values: Any) -> tuple[float, float]:
 def plot_forest(
     ax: Axes | None, table: pd.DataFrame, null: float, alpha: float, title: str
 ) -> Axes:
-    """Draw a row for each outcome. An unbounded end is an arrow."""
+    """Draw a row for each outcome and term. An unbounded end is an arrow."""
     ax, places = axes(ax, height=1.5 + 0.3 * len(table)), np.arange(len(table))[::-1]
     low, high = _limits(table[["estimate", "lower", "upper"]], null)
     ax.axvline(null, color=GREY, linewidth=0.8)
@@ -36,7 +36,11 @@ def plot_forest(
         if len(rows := places[np.isinf(table[column])]):
             ax.plot(np.full(len(rows), end), rows, arrow, color=BLUE, clip_on=False)
     ax.plot(table["estimate"], places, "o", color=RED, markersize=5)
-    ax.set_yticks(places, [text(name) for name in table["outcome"]])
+    varying = [c for c in ("outcome", "term") if table[c].nunique() > 1] or ["outcome"]
+    labels = [": ".join(map(text, row)) for row in table[varying].to_numpy()]
+    subject = "" if "term" in varying else f" of {text(table['term'].iloc[0])}"
+    subject += f" on {text(table['outcome'].iloc[0])}" * (varying == ["term"])
+    ax.set_yticks(places, labels)
     for place, p in zip(places, table["pvalue"], strict=True):
         ax.text(
             1.02,
@@ -47,9 +51,7 @@ def plot_forest(
             fontsize="small",
         )
     ax.set(xlim=(low, high), ylim=(-0.7, len(table) - 0.3))
-    ax.set_xlabel(
-        f"Effect of {text(table['term'].iloc[0])}, with its {100 * (1 - alpha):g}% interval"
-    )
+    ax.set_xlabel(f"Effect{subject}, with its {100 * (1 - alpha):g}% interval")
     ax.set_title(title, loc="left")
     return ax
 

@@ -38,6 +38,7 @@ def plot_effects(
     observed: np.ndarray,
     replicates: np.ndarray,
     masses: np.ndarray,
+    estimand: str | None,
 ) -> Axes:
     """Draw the estimates ``[term, outcome]`` against those of the replicates.
 
@@ -47,7 +48,7 @@ def plot_effects(
     if len(terms) == 1:
         table = pd.DataFrame(replicates[0].T + null, columns=names)
         own = pd.Series(observed[0] + null, names)
-        label = f"Least-squares effect of {frame.effects[0]}"
+        label = f"{estimand or 'Least-squares effect'} of {frame.effects[0]}"
         return plot_reference(ax, table, masses, own, pvalues, label, shades_tail=False)
     outcome, observed, replicates = names[0], observed[:, 0], replicates[:, 0]
     ax, defined = axes(ax, width=7.2), np.isfinite(replicates).all(axis=0)

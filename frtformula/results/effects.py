@@ -1,0 +1,271 @@
+"""The methods of a result that give confidence intervals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import number, one_of
+from ..engine.counting import count
+from ..engine.ranges import Engine
+from ..errors import FRTError, warn
+from ..inference.effects import Rows, by_term, critical_value, joint_level
+from ..inference.interval import Pieces, confidence_sets, outer_ends
+from ..inference.multiplicity import max_t
+from ..inference.terms import term_tests
+from ..statistics.polynomials import Polynomial
+from ..study.study import Study
+from ..support import Feature
+from .stored import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ROWS = 40
+
+
+class WithEffects(Stored):
+    """The part of `FRTResult` that concerns confidence intervals."""
+
+    def effects(
+        self,
+        alpha: float = 0.05,
+        *,
+        by: Literal["term", "event", "cohort"] = "term",
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Give an estimate, a confidence interval and a p-value for each outcome and term.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+        by : {"term", "event", "cohort"}, default "term"
+            In a panel with ``estimand="ATT"``, "event" gives a row for each time since
+            adoption, and "cohort" one for each date of adoption.
+        simultaneous : bool, default False
+            Widen the intervals into bands, which all cover at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `outcome`, `term`, `estimate`, `std_error`, `lower`, `upper`, `pvalue`
+            and `pvalue_adjusted`, which is Romano and Wolf's step-down over all the rows.
+            ``attrs["exact"]`` lists, by row, whether the p-value is exact under the sharp
+            null hypothesis.
+
+        Notes
+        -----
+        A treatment of one column has the test's own p-value, and the interval of
+        ``conf_int()``. It is exact under a known design. With several terms, each has a
+        robust t statistic, whose replicates are drawn after all the estimated effects are
+        taken from the outcome. Those rows hold in large samples, even if effects vary.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from frtformula import frt
+        >>> arm = np.repeat(["control", "letter", "visit"], 50)
+        >>> y = (arm == "visit") + np.random.default_rng(1).normal(size=150)
+        >>> table = frt("y ~ arm", {"y": y, "arm": arm}, estimand="ATE", rng=1).effects()
+        >>> table["term"][table["pvalue_adjusted"] < 0.05].tolist()
+        ['arm[T.visit]']
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        if not isinstance(simultaneous, bool | np.bool_):
+            raise FRTError(
+                f"simultaneous= must be True or False, not {simultaneous!r}."
+            )
+        if one_of("by", by, ("term", "event", "cohort")) != "term":
+            raise FRTError(
+                f"by={by!r} is for staggered adoption. Use assignment=Panel(unit, time) with "
+                "estimand='ATT', or drop by=."
+            )
+        study, terms = self._study, self._study.frame.effects
+        with self._engine(Feature.EFFECTS) as engine:
+            if len(terms) > 1:
+                rows = self._by_term(alpha, simultaneous, engine)
+            else:
+                rows = self._by_test(alpha, simultaneous, engine)
+        index = pd.MultiIndex.from_product([self._outcomes, terms])
+        every = [study.frame.outcomes.named, terms]
+        table = pd.DataFrame(rows._asdict(), index).reindex(
+            pd.MultiIndex.from_product(every, names=["outcome", "term"])
+        )
+        is_exact = len(terms) == 1 and not (
+            study.mechanism.fits or study.frame.nuisance
+        )
+        table = table.reset_index()
+        table.attrs["exact"] = [is_exact] * len(table)
+        return table
+
+    def _by_term(self, alpha: float, simultaneous: bool, engine: Engine) -> Rows:
+        tests = [term_tests(g.evaluator.estimator, engine) for g in self._groups]
+        order = np.argsort(np.concatenate([group.places for group in self._groups]))
+        rows = by_term(tests, order, alpha, simultaneous, self._count.tally.exact)
+        if np.isinf(rows.lower).any():
+            warn(f"The {100 * (1 - alpha):g}% intervals are {_too_few(alpha)}")
+        return rows
+
+    def _by_test(self, alpha: float, simultaneous: bool, engine: Engine) -> Rows:
+        """Give the rows of a treatment with one effect, from the test's own statistic."""
+        tally, estimator = self._count.tally, self._evaluator.estimator
+        adjusted, level, critical = tally.pvalues, alpha, -np.inf
+        if len(adjusted) > 1:
+            adjusted = max_t(self._all_scores(), self._evaluator)
+            if simultaneous:
+                level, critical = self._for_bands(alpha, engine)
+        sets = self._confidence_sets(level, engine, critical)
+        lower, upper = np.transpose([*map(outer_ends, sets)])
+        figures = estimator.estimates[0], estimator.std_errors[0]
+        return Rows(*figures, lower, upper, tally.pvalues, adjusted)
+
+    def _for_bands(self, alpha: float, engine: Engine) -> tuple[float, float]:
+        """Give the level, or else the critical t, at which all outcomes are covered.
+
+        The replicates are scored at the estimates, since effects would add to the outcomes'
+        correlation.
+        """
+        runs = []
+        for study, evaluator, *_ in self._groups:
+            setting, estimates = evaluator.setting, evaluator.estimator.estimates[0]
+            centred = setting.select(range(len(estimates)), np.nan_to_num(estimates))
+            runs.append(count(study.statistic._prepare(centred), engine, setting.size))
+        scores, masses = np.vstack([run.scores for run in runs]), runs[0].masses
+        exact = self._count.tally.exact
+        if all(isinstance(group.evaluator, Polynomial) for group in self._groups):
+            return alpha, critical_value(np.fmax.reduce(scores), masses, alpha, exact)
+        return joint_level(scores, masses, alpha, exact), -np.inf
+
+    def _confidence_sets(
+        self, alpha: float, engine: Engine, critical: float = -np.inf
+    ) -> list[Pieces]:
+        """Invert each outcome's test, and warn of a set that is not a bounded interval."""
+        study, run = self._study, self._count if len(self._groups) == 1 else None
+        sets = self._gather(
+            lambda g: confidence_sets(
+                g.study.statistic, g.evaluator, alpha, engine, run, critical
+            )
+        )
+        sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
+        remarks = [_odd_set(pieces, study, alpha) for pieces in sets]
+        odd = [pair for pair in zip(self._outcomes, remarks, strict=True) if pair[1]]
+        for name, remark in odd[:10]:
+            if study.mechanism.is_separated:
+                remark = f"unbounded. {self._warnings[-1]}"
+            warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
+        return sets
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Find the effects that this test, on its replicates, does not reject.
+
+        They are constant effects, or with ``estimand=`` average ones. A treatment of
+        several terms gets the intervals of ``effects()``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `lower` and `upper`, by outcome, and by term if there are several. An
+            unbounded end is infinite, and an empty set is NaN. For a set in several pieces
+            they are its outer ends, and ``attrs["pieces"]`` lists the pieces by outcome.
+
+        Warns
+        -----
+        FRTWarning
+            If a set is empty, in pieces, or unbounded on a side that is tested.
+
+        Notes
+        -----
+        The ends are exact for "posterior" and "coefficient". Other statistics are
+        searched, to 1e-5 standard errors, and a piece between the search's first
+        43 points can be missed.
+
+        Examples
+        --------
+        >>> from frtformula import datasets, frt
+        >>> result = frt("earn ~ prize | age", datasets.simulate_lottery(rng=1), rng=1)
+        >>> lower, upper = result.conf_int().loc["earn"]
+        >>> bool(lower < -0.05 < upper)
+        True
+        """
+        alpha = number("alpha", alpha, 0, 1)
+        self._study.require(Feature.CONF_INT)
+        if len(self._study.frame.effects) > 1:
+            return self.effects(alpha).set_index(["outcome", "term"])[
+                ["lower", "upper"]
+            ]
+        with self._engine() as engine:
+            sets = self._confidence_sets(alpha, engine)
+        table = self._by_outcome([*map(outer_ends, sets)], "lower", "upper")
+        table.attrs["pieces"] = dict(zip(self._outcomes, sets, strict=True))
+        return table
+
+    def plot_conf_int(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Draw a forest plot: the estimate, interval and p-value of each outcome and term.
+
+        Of more than 40 rows, it shows those with the smallest p-values.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from frtformula import datasets, frt
+        >>> data = datasets.simulate_lottery(rng=1)
+        >>> ax = frt("earn0 + earn1 ~ prize | age", data, rng=1).plot_conf_int()
+        """
+        from .plots.effects import plot_forest
+
+        self._study.require(Feature.CONF_INT)
+        table = self.effects(alpha).dropna(subset="pvalue")
+        title = "Estimates and randomization intervals"
+        if len(table) > _MOST_ROWS:
+            title = f"The {_MOST_ROWS} smallest p-values of {len(table):,}, unadjusted"
+            table = table.nsmallest(_MOST_ROWS, "pvalue")
+        return plot_forest(ax, table, self._study.null, alpha, title)
+
+
+def _odd_set(pieces: Pieces, study: Study, alpha: float) -> str | None:
+    is_open = bool(pieces) and np.isinf([pieces[0][0], pieces[-1][1]]).sum() > abs(
+        study.sign
+    )
+    if study.frame.received and is_open:
+        shown = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces[:4])
+        return (
+            f"unbounded ({shown}): the test cannot show that {study.frame.treatment} "
+            f"moves {study.frame.received.name}. The set is still valid, and the "
+            "standard error is not."
+        )
+    if not pieces:
+        return "empty: the test rejects every constant effect. The effect may vary."
+    if len(pieces) > 1:
+        shown = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces[:4])
+        return (
+            f"disconnected, in {len(pieces)} pieces ({shown}). The table gives its outer "
+            "ends, and attrs['pieces'] gives them all."
+        )
+    if is_open:
+        return _too_few(alpha)
+    return None
+
+
+def _too_few(alpha: float) -> str:
+    return (
+        f"unbounded: too few assignments or replicates differ to reach p <= {alpha:g}. "
+        "Use a larger alpha, or more replicates."
+    )
