@@ -121,3 +121,31 @@ def unrelated_outcome(rng, n=300):
     y = 0.3 * w + x1 + 0.2 * x1**2 + 0.5 * (x2 > 0.5) + b
     y2 = np.sin(3 * x2) + x1 * x3 + np.exp(x2) * c
     return pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "w": w, "y": y, "y2": y2})
+
+
+def few_treated(rng, n=500):
+    """A tenth are treated, and their effects vary widely around 1."""
+    x, u, e = rng.normal(size=(3, n))
+    w = 1 * (rng.permutation(n) < n // 10)
+    return pd.DataFrame({"x": x, "w": w, "y": x + w * (1 + 2 * (x + u)) + e})
+
+
+def unequal_blocks(rng, n=1000):
+    """The effect is 0 where half are treated, and 2 where a tenth are."""
+    block, place = np.divmod(rng.permutation(n), n // 2)
+    w = 1 * (place < np.where(block, n // 20, n // 4))
+    return pd.DataFrame(
+        {"block": block, "w": w, "y": 2 * block * w + rng.normal(size=n)}
+    )
+
+
+def poor_overlap(rng, n=2000):
+    """Only those with a high x are ever treated."""
+    x, a, b = rng.normal(size=(3, n))
+    return pd.DataFrame({"x": x, "w": 1 * (2 * x + a > 3), "y": x + b})
+
+
+def outcomes_with_gaps(rng, n=600):
+    """Each of twelve outcomes is missing in its own 15% of the rows."""
+    y = pd.DataFrame(rng.normal(size=(n, 12))).mask(rng.random((n, 12)) < 0.15)
+    return y.add_prefix("y").assign(w=rng.permutation(n) % 2)

@@ -12,6 +12,7 @@ from ..checks.trial import trial_findings
 from ..engine.counting import Tally, undefined_note
 from ..engine.ranges import Options
 from ..errors import Advice
+from .averages import constant_effect_in_doubt, other_doubts, unsupported_population
 from .dependence import dependent_rows, nested_units, reused_rows, serial_rows
 from .other_packages import (
     arms_as_covariates,
@@ -76,6 +77,7 @@ def review(
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
+        or _first(unsupported_population(own.study, own.evaluator) for own in ran)
         or _first(_misspecified_model(own, rebuild) for own in ran)
         or serial_rows(frame, found)
         or _first(map(_on_statistic, ran, tallies, itertools.repeat(options)))
@@ -85,6 +87,7 @@ def review(
     # The trial's checks took the units of assignment to be as typed.
     if not (is_panel or {"clusters", "weights"} & {*changes}):
         warnings += threats(study, trial)
+    warnings += other_doubts(ran[0].study, ran[0].evaluator)
     dependence = [
         Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
     ]
@@ -111,6 +114,7 @@ def _on_statistic(ran: Analysis, tally: Tally, options: Options) -> Advice | Non
         unstudentised_nuisance(ran.evaluator)
         or overfitted_logs(ran.study, ran.evaluator)
         or unequal_clusters(ran.evaluator, tally.pvalues, options)
+        or constant_effect_in_doubt(ran.study, ran.evaluator)
     )
 
 

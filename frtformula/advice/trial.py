@@ -55,8 +55,8 @@ def _weights(study: Study, finding: Finding) -> str:
         "matching and inverse-probability weights do. Such weights would change with the "
         "assignment, but here they stay fixed, so the p-value may be far too small. Test "
         "the data as they were before matching or weighting, without weights=, and put "
-        "the covariates that made the weights after the bar. statistic='ipw' makes "
-        "inverse-probability weights afresh for each replicate."
+        "the covariates that made the weights after the bar. estimand='ATT' or 'ATE' then "
+        "does the weighting, afresh for each replicate."
     )
 
 

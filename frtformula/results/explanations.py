@@ -6,13 +6,7 @@ import numpy as np
 
 from ..checks.finding import Finding
 from ..data.frame import Frame
-from ..estimators.base import Estimator
 from ..estimators.from_sums import SumsEstimator
-from ..estimators.ipw import (
-    inverse_weights,
-    propensity_scores,
-    weighted_least_squares,
-)
 from ..estimators.least_squares import LeastSquares
 from ..report.table import figure
 from ..setting import Setting
@@ -24,7 +18,10 @@ def hypothesis(study: Study) -> str:
     """State the null hypothesis, the alternative, and what the test assumes."""
     frame, null, mechanism = study.frame, study.null, study.mechanism
     outcome = frame.outcomes.names[0] if len(frame.outcomes) == 1 else "the outcome"
-    if null:
+    if study.estimand:
+        each = "of each term " if len(frame.effects) > 1 else ""
+        claim = f"the {study.estimand} {each}on {outcome} is {null:g}"
+    elif null:
         claim = f"each unit of {frame.effects[0]} changes {outcome} by {null:g}, for everyone"
     elif frame.nuisance:
         terms = " + ".join(frame.written.treatment)
@@ -71,10 +68,10 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         )
     if frame.weights:
         notes.append(
-            f"Least squares is weighted by {frame.weights.name}, in every replicate."
+            f"The rows are weighted by {frame.weights.name}, in every replicate."
         )
     if frame.received:
-        notes += _on_instrument(frame, evaluator.setting)
+        notes += _on_instrument(frame, evaluator.setting, bool(study.estimand))
     if clusters is not None:
         notes.append(f"The standard error is clustered by {clusters.name}.")
     if isinstance(estimator := evaluator.estimator, SumsEstimator):
@@ -86,10 +83,10 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
             "The coefficient and its error are those of least squares, for reference. "
             "They are not what the statistic and the p-value measure."
         )
-    return notes + _on_unequal_propensities(estimator)
+    return notes
 
 
-def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
+def _on_instrument(frame: Frame, setting: Setting, is_late: bool) -> list[str]:
     assert frame.received is not None
     fit, offer, dose = setting.fit, frame.treatment, frame.received.name
     first = fit.on(frame.received.values[:, None])
@@ -104,8 +101,9 @@ def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
     else:
         f = first.f_statistics()[0]
         stage = f"{offer} moves {dose} with F = {figure(f)}"
+    how = "the ratio of the two effects" if is_late else "two-stage least squares"
     notes = [
-        f"First stage: {stage}. The estimate is two-stage least squares. It assumes exclusion: "
+        f"First stage: {stage}. The estimate is {how}. It assumes exclusion: "
         f"that {offer} changes the outcome only through {dose}."
     ]
     if not f >= 10:
@@ -114,33 +112,6 @@ def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
             "The p-value and conf_int() stay valid."
         )
     return notes
-
-
-def _on_unequal_propensities(estimator: Estimator) -> list[str]:
-    """Say if least squares, which favours even splits, is far from the average effect."""
-    setting = estimator.setting
-    is_plain = type(estimator) is LeastSquares and not setting.fit.nuisance
-    if setting.is_modelled or not is_plain or setting.replicates.expected() is None:
-        return []
-    propensity = propensity_scores(setting)
-    if (
-        propensity is None
-        or not (weights := inverse_weights(setting, propensity)).any()
-    ):
-        return []
-    free = propensity[weights[0] > 0]
-    if np.ptp(free) < 1e-9:
-        return []
-    average = weighted_least_squares(setting, weights).estimates[0]
-    gaps = np.abs(average - estimator.estimates[0]) - 0.5 * estimator.std_errors[0]
-    if not gaps[k := gaps.argmax()] > 0:
-        return []
-    return [
-        f"The probability of treatment runs from {free.min():.2g} to {free.max():.2g}, and the "
-        "estimate gives most weight to the units whose probability is nearest one half. The "
-        f"average effect on {setting.outcomes[k]} over all units is estimated as "
-        f"{figure(average[k])}; statistic='ipw' tests that one."
-    ]
 
 
 def on_minor_misfit(findings: list[Finding]) -> list[str]:

@@ -15,6 +15,7 @@ from ..statistics.base import Evaluator
 from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
 from ..support import Feature
+from .estimands import on_estimand
 from .explanations import hypothesis, on_estimates, on_minor_misfit
 from .stored import Stored
 from .tidy import tidy_test
@@ -139,6 +140,7 @@ def summarise_test(test: Stored) -> Summary:
         ("Seed", str(study.seed)),
     )
     notes = [hypothesis(study), *mechanism.describe(), *map(Note.text, frame.notes)]
+    notes[1:1] = on_estimand(*test._groups[0][:2])
     notes += on_estimates(study, evaluator) + on_minor_misfit(test._findings)
     undefined, serious = undefined_note(tally)
     notes += [undefined] if undefined and not serious else []

@@ -218,6 +218,33 @@ CASES = [
         "frt('y ~ wx | x + w', data, assignment=Complete(), weights='age')",
         "frt('y ~ w:x | w + x', data, assignment=Complete(), weights='age')",
     ),
+    *(
+        (
+            "constant_effect_in_doubt",
+            lambda study=study: study(np.random.default_rng(0)),
+            f"frt({call})",
+            f"frt({call}, {cure})",
+        )
+        for study, call, cure in [
+            (
+                studies.few_treated,
+                "'y ~ w | x', data, assignment=Complete()",
+                "estimand='ATE'",
+            ),
+            (studies.few_treated, "'y ~ w | x', data", "statistic='robust'"),
+            (
+                studies.unequal_blocks,
+                "'y ~ w', data, assignment=Complete('block')",
+                "estimand='ATE'",
+            ),
+        ]
+    ),
+    (
+        "unsupported_population",
+        lambda: studies.poor_overlap(np.random.default_rng(0)),
+        "frt('y ~ w | x', data, estimand='ATE')",
+        "frt('y ~ w | x', data, estimand='ATT')",
+    ),
     (
         "unstudentised_nuisance",
         trial,

@@ -1,0 +1,148 @@
+"""The sentences that say which effect an estimate and its interval are about."""
+
+import numpy as np
+
+from ..advice.averages import arm_name
+from ..arguments import counted
+from ..estimators.aipw import Augmented
+from ..estimators.average import AverageEffect
+from ..estimators.lin import Lin
+from ..estimators.population import FEWEST_UNITS, Estimand
+from ..learners import name_learner
+from ..report.table import figure
+from ..statistics.base import Evaluator
+from ..study.study import Study
+from ..support import Feature, is_supported
+
+_JOINT = (
+    "The p-value is for all terms together. effects() gives each term its own, with a "
+    "confidence interval; those hold in large samples, and are not exact."
+)
+_WHO = {
+    Estimand.ATE: "the average treatment effect (ATE)",
+    Estimand.ATT: "the average effect on the treated (ATT)",
+    Estimand.LATE: "the local average treatment effect (LATE), on the compliers",
+}
+
+
+def on_estimand(study: Study, evaluator: Evaluator) -> list[str]:
+    """Name what is estimated, and how."""
+    if isinstance(estimator := evaluator.estimator, AverageEffect):
+        return [*_on_average(study, estimator), *_on_weights(study, estimator)]
+    parts = [*study.supports, study.statistic._support]
+    if not is_supported({**study.features, Feature.CONF_INT: ()}, parts):
+        return []
+    if len(study.frame.effects) > 1:
+        return [_JOINT]
+    return _on_constant_effect(study, evaluator)
+
+
+def _on_average(study: Study, estimator: AverageEffect) -> list[str]:
+    population = estimator.population
+    whose = (
+        "this sample" if estimator.is_for_sample else "the population that was sampled"
+    )
+    notes = [f"The estimand is {_WHO[population.estimand]}, in {whose}."]
+    if population.estimand is Estimand.ATT and population.arms.count > 2:
+        reference = arm_name(study, population, int(population.treated.argmin()))
+        notes[0] += f" The treated are all but those with {reference}."
+    if population.estimand is Estimand.LATE:
+        notes[0] += (
+            " It assumes that the offer lowers no one's dose, or raises no one's."
+        )
+    if isinstance(estimator, Augmented):
+        model = (
+            "weighted least squares"
+            if estimator.learner is None
+            else name_learner(estimator.learner)
+        )
+        notes.append(
+            f"The estimator is {estimator.name} (AIPW), with each arm's outcomes predicted by "
+            f"{model}. It needs that model or the treatment's to be right, and is not exact."
+        )
+    elif isinstance(estimator, Lin):
+        notes += _on_lin(study, estimator)
+    if len(study.frame.effects) > 1:
+        notes.append(_JOINT)
+    return notes
+
+
+def _on_lin(study: Study, estimator: Lin) -> list[str]:
+    how = "the difference in means"
+    if estimator.covariates:
+        how = f"Lin's, with {counted(estimator.covariates, 'slope')} in each arm"
+    if study.mechanism.balanced:
+        how += " (the balanced covariates among them)"
+    if study.mechanism.blocks:
+        how += ", and blocks are weighted by their size"
+    notes = [
+        f"The estimator is {how}. With Neyman's variance, the test is exact under the sharp "
+        "null hypothesis, and holds in large samples for the average."
+    ]
+    if estimator.covariates:
+        own, wider = estimator.std_errors, estimator.population_std_errors
+        j, k = divmod(int(np.nan_to_num(wider - 1.05 * own).argmax()), own.shape[1])
+        if wider[j, k] > 1.05 * own[j, k]:
+            notes.append(
+                f"The effect on {estimator.setting.outcomes[k]} varies with the covariates. "
+                "For a population that the units were sampled from, the standard error of "
+                f"{study.frame.effects[j]} is {figure(wider[j, k])}, and not "
+                f"{figure(own[j, k])}."
+            )
+    return notes
+
+
+def _on_weights(study: Study, estimator: AverageEffect) -> list[str]:
+    """Give the effective sample sizes and the largest weights, if the weights vary."""
+    population = estimator.population
+    weights = population.observed_weights
+    if (population.effective_sizes > 0.999 * population.counts).all():
+        return []
+    largest = weights.max(axis=1) / weights.sum(axis=1)
+    arms = [
+        f"{population.effective_sizes[arm]:,.0f} of {population.counts[arm]:,} with "
+        f"{arm_name(study, population, arm)} (largest weight {largest[arm]:.1%})"
+        for arm in range(min(population.arms.count, 6))
+    ]
+    return [f"Effective sample size: {'; '.join(arms)}."]
+
+
+def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
+    setting, frame = evaluator.setting, study.frame
+    note = "conf_int() is for a constant effect."
+    if evaluator.studentised and evaluator.follows_coefficient:
+        note = (
+            "conf_int() is for a constant effect, and in large samples for an average."
+        )
+    if not evaluator.follows_coefficient or frame.nuisance:
+        return [note]
+    has_arms = Feature.DOSE not in study.features
+    if Feature.HISTORIES in study.features or setting.varies_in_clusters:
+        note += " If effects vary over time, least squares can weight some negatively."
+    elif setting.all_covariates.labels and (setting.is_modelled or setting.blocks):
+        note += (
+            " If effects vary, least squares averages them, with most weight where the "
+            "treatment varies most."
+        )
+    else:
+        note += " If effects vary, least squares estimates an average of them."
+    if (
+        has_arms
+        and not setting.source.is_remote
+        and Feature.ROW_TERMS not in study.features
+    ):
+        if (fewest := setting.smallest_arm()) < FEWEST_UNITS:
+            note = (
+                f"An arm has only {counted(fewest, 'unit')}, so nothing but the sharp "
+                "null hypothesis can be tested, and conf_int() is for a constant effect."
+            )
+        else:
+            name = (
+                "LATE"
+                if frame.received
+                else "ATT"
+                if setting.varies_in_clusters
+                else "ATE"
+            )
+            note += f" For an interval that covers the average, use estimand={name!r}."
+    return [note]
