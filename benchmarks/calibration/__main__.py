@@ -4,7 +4,15 @@ import importlib
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-TABLES = ["models", "worlds", "covariates", "confounding", "panels", "analyses"]
+TABLES = [
+    "models",
+    "worlds",
+    "covariates",
+    "confounding",
+    "panels",
+    "analyses",
+    "estimands",
+]
 
 if __name__ == "__main__":
     sets = next((int(word) for word in sys.argv[1:] if word.isdigit()), 1000)
