@@ -39,6 +39,8 @@ class Setting:
         The place in the user's data of each row in use.
     ratios : mapping
         The denominator of each linearised ratio.
+    survival : mapping
+        The times and events of each censored outcome.
     sign : int
         1 for "greater", -1 for "less", and 0 for a two-sided test.
     """
@@ -56,6 +58,7 @@ class Setting:
     is_modelled: bool
     rows: np.ndarray
     ratios: Mapping[str, np.ndarray]
+    survival: Mapping[str, np.ndarray]
     sign: int
     seed: int
     _memory: dict[bytes, np.ndarray] = field(default_factory=dict)

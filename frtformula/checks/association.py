@@ -21,14 +21,18 @@ class Association(NamedTuple):
 
 
 def association(
-    w: np.ndarray, values: np.ndarray, x: Covariates, clusters: Groups | None = None
+    w: np.ndarray,
+    values: np.ndarray,
+    x: Covariates,
+    clusters: Groups | None = None,
+    most: int = _MOST_COLUMNS,
 ) -> Association:
-    """Test each column of `w` against each of `values`, with Bonferroni's correction.
+    """Test each column of `w` against the first `most` of `values`, by Bonferroni's rule.
 
     The variance is the larger of the classical one and the sandwich under the null. A sum
     over its own root sum of squares has light tails, so rare events raise no false alarm.
     """
-    w, values = w[:, :_MOST_COLUMNS], values[:, :_MOST_COLUMNS]
+    w, values = w[:, :_MOST_COLUMNS], values[:, :most]
     if w.shape[1] > 1:  # Among dummies, their sum stands for the baseline.
         w = np.column_stack([w, w.sum(axis=1)])
     u, v = _unit_residuals(w, x), _unit_residuals(values, x)

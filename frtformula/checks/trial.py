@@ -4,6 +4,7 @@ import numpy as np
 
 from ..assignment.base import Mechanism
 from ..data.frame import Frame
+from ..data.outcomes import logrank_scores
 from ..sampling.support import has_two_values
 from ..setting import Setting
 from .association import association
@@ -36,14 +37,23 @@ def trial_findings(
         lost = 1.0 * ~frame.kept[whole.kept, None]
         test = association(whole.w, lost, whole.x, whole.groupings.get(clusters))
         found.append(_judged(Check.ATTRITION, test.pvalue, test.correlation))
-    if timed := [o for o in frame.outcomes.tested if o.censoring is not None]:
-        # A low score is an early censoring.
-        scores, fit = (
-            -np.array([o.censoring for o in timed]).T,
+    if gapped := [o for o in frame.outcomes.tested if o.observed is not None]:
+        seen, fit = (
+            1.0 * np.array([o.observed for o in gapped]).T,
             setting.unweighted.whole,
         )
+        test = association(fit.w, -seen, fit.x, setting.clusters, most=len(gapped))
+        name = gapped[test.column].name
+        both = [f for f in found if f.check is Check.ATTRITION]
+        both.append(_judged(Check.ATTRITION, test.pvalue, test.correlation, name))
+        found = [f for f in found if f.check is not Check.ATTRITION]
+        found.append(min(both[::-1], key=lambda f: f.pvalue))
+    if timed := [*setting.survival.items()]:
+        # A low score is an early censoring.
+        scores = -np.transpose([logrank_scores(t[:, 0], 1 - t[:, 1]) for _, t in timed])
+        fit = setting.unweighted.whole
         test = association(fit.w, scores, fit.x, setting.clusters)
-        name = timed[test.column].name
+        name = timed[test.column][0]
         found.append(_judged(Check.CENSORING, test.pvalue, test.correlation, name))
     if frame.weights and not setting.varies_in_clusters:
         found.append(_weights(frame.weights.values, setting))

@@ -96,6 +96,8 @@ class Frame:
         The number of rows in use, of which the arrays may hold only a sketch.
     kept : ndarray
         Marks the user's rows that are in use.
+    rows_each : int
+        How many of these rows stand for one of the user's: two for a paired difference.
     precision : float
         The relative rounding error of the outcomes and the treatment.
     assigned : Frame or None
@@ -127,6 +129,12 @@ class Frame:
     nuisance: tuple[str, ...] = ()
     weights: Variable | None = None
     received: Variable | None = None
+    rows_each: int = 1
+
+    @property
+    def user_rows(self) -> int:
+        """The number of the user's rows that are in use."""
+        return self.nobs // self.rows_each
 
     @property
     def treatment(self) -> str:
@@ -137,6 +145,25 @@ class Frame:
     def effects(self) -> tuple[str, ...]:
         """The names of what is estimated: the dose received, or the treatment's terms."""
         return (self.received.name,) if self.received else self.terms
+
+    def take(self, rows: np.ndarray) -> Frame:
+        """Keep some rows of the outcomes and the treatment's columns.
+
+        X and the variables stay whole, since the assignment still draws every row.
+        """
+        weights, received = (
+            own and replace(own, values=own.values[rows])
+            for own in (self.weights, self.received)
+        )
+        return replace(
+            self,
+            outcomes=self.outcomes.take(rows),
+            w=self.w[rows],
+            derived=self.derived and self.derived.take(rows),
+            weights=weights,
+            received=received,
+            nobs=len(rows),
+        )
 
     def with_columns(self, keep: list[int]) -> Frame:
         """Keep some of the treatment's columns."""

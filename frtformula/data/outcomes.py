@@ -21,8 +21,8 @@ _MOST_LEVELS = 50
 class Outcome:
     """An outcome's `columns` in Y. A nominal one has an indicator for each of its `levels`.
 
-    The column of a ratio is its numerator. `censoring` has the logrank scores of the time
-    to censoring.
+    The column of a ratio is its numerator. `survival` has the times and the events.
+    `observed` marks the rows that have the outcome, if some do not.
     """
 
     name: str
@@ -31,10 +31,18 @@ class Outcome:
     levels: tuple[str, ...] = ()
     spelt: str = ""  # As a formula would have it.
     denominator: np.ndarray | None = None
-    censoring: np.ndarray | None = None
-    products: dict[str, np.ndarray] | None = (
-        None  # In a sketch: each term's, with that.
-    )
+    survival: np.ndarray | None = None
+    observed: np.ndarray | None = None
+    # In a sketch, each term's product with the denominator.
+    products: dict[str, np.ndarray] | None = None
+
+    def take(self, rows: np.ndarray) -> Outcome:
+        """Keep some rows."""
+        own = {
+            name: getattr(self, name)
+            for name in ("denominator", "survival", "observed")
+        }
+        return replace(self, **{k: v[rows] for k, v in own.items() if v is not None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,11 @@ class Outcomes:
     def names(self) -> tuple[str, ...]:
         """The names of those that are tested."""
         return tuple(outcome.name for outcome in self.tested)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some are missing in rows that are in use."""
+        return any(outcome.observed is not None for outcome in self.tested)
 
     def first(self, *kinds: str) -> Outcome | None:
         """Find an outcome of one of some kinds."""
@@ -76,14 +89,7 @@ class Outcomes:
 
     def take(self, rows: np.ndarray) -> Outcomes:
         """Keep some rows."""
-
-        def cut(values: np.ndarray | None) -> np.ndarray | None:
-            return None if values is None else values[rows]
-
-        tested = tuple(
-            replace(o, denominator=cut(o.denominator), censoring=cut(o.censoring))
-            for o in self.tested
-        )
+        tested = tuple(outcome.take(rows) for outcome in self.tested)
         return replace(self, y=self.y[rows], tested=tested)
 
 
@@ -102,10 +108,17 @@ def read_outcomes(table: TermTable, texts: list[str], allows_nominal: bool) -> O
     columns: list[np.ndarray] = []
     tested, constant = [], []
     for text in texts:
-        outcome, own = _read(table, text, allows_nominal)
+        own_table, observed = table.where_observed(text)
+        outcome, own = _read(own_table, text, allows_nominal)
         if _is_constant(own[0], outcome.denominator):
             constant.append(text)
             continue
+        if (
+            observed is not None
+        ):  # A gap repeats the row before it, and no test reads it.
+            rows = (observed.cumsum() - 1).clip(0)
+            outcome = replace(outcome.take(rows), observed=observed)
+            own = [values[rows] for values in own]
         tested.append(
             replace(
                 outcome,
@@ -202,10 +215,8 @@ def _survival(
     table.notes.append(
         Remark.SURVIVAL(name=outcome.name, events=counted(int(event.sum()), "event"))
     )
-    censoring = logrank_scores(time, 1 - event)
-    return replace(outcome, kind="survival", censoring=censoring), [
-        logrank_scores(time, event)
-    ]
+    outcome = replace(outcome, kind="survival", survival=np.column_stack([time, event]))
+    return outcome, [logrank_scores(time, event)]
 
 
 def _ratio(

@@ -87,6 +87,26 @@ class TermTable:
         other.never = self.never
         return other
 
+    def where_observed(self, text: str) -> tuple[TermTable, np.ndarray | None]:
+        """Give a table of one expression on the rows in use that have it, and mark those."""
+        expression = self.expressions[text]
+        columns = {name: self.columns[name] for name in expression.variables}
+        gaps = [own.isna().to_numpy() for own in columns.values() if own.hasnans]
+        if not gaps or expression.fills_gaps:
+            return self, None
+        observed = ~np.any(gaps, axis=0)
+        if observed.sum() < 3:
+            raise FRTError(
+                f"The outcome {text!r} is missing in all but {counted(observed.sum(), 'row')}. "
+                "Leave it out of the formula."
+            )
+        other = TermTable(self.dataset, self.warnings)
+        other.expressions, other.notes = {text: expression}, self.notes
+        other.rows = int(observed.sum())
+        for name, column in columns.items():
+            other.columns[name] = normalise(pd.Series(column.array[observed]), name)
+        return other, observed
+
     def whole(self, name: str) -> pd.Series:
         """Read a column on all of the user's rows."""
         return self.never[name] if name in self.never else self.dataset.column(name)

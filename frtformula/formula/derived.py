@@ -52,6 +52,11 @@ class Derived:
         assigned = {variable.name for variable in self.variables}
         return [column for name, column in self.columns.items() if name not in assigned]
 
+    def take(self, rows: np.ndarray) -> Derived:
+        """Keep some rows."""
+        columns = {n: pd.Series(own.array[rows]) for n, own in self.columns.items()}
+        return replace(self, columns=columns)
+
     def with_columns(self, keep: Sequence[int]) -> Derived:
         """Keep some of the columns."""
         return replace(self, keep=[self.keep[j] for j in keep])

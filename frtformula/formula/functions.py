@@ -114,9 +114,16 @@ def _indicators(
     }
 
 
-def _pair(first: Any, second: Any) -> np.ndarray:
-    """Keep the two parts of ``Surv`` or ``ratio`` together, until they are scored."""
-    return np.column_stack(np.broadcast_arrays(first, second)).astype(float)
+def _ratio(numerator: Any, denominator: Any) -> np.ndarray:
+    """Keep the two parts together, until they are scored."""
+    return np.column_stack(np.broadcast_arrays(numerator, denominator)).astype(float)
+
+
+def _surv(time: Any, event: Any = 1, *more: Any, type: str = "right") -> np.ndarray:
+    """Do the same for times and events, under R's names. With no `event`, none is censored."""
+    if more or type != "right":
+        raise TypeError("only right censoring is supported, as in Surv(time, event)")
+    return _ratio(time, event)
 
 
 def _combine(*items: Any) -> list[Any]:
@@ -141,8 +148,8 @@ FUNCTIONS = {
     "relevel": _relevel,
     "i": _indicators,
     "c": _combine,
-    "Surv": _pair,
-    "ratio": _pair,
+    "Surv": _surv,
+    "ratio": _ratio,
     "TRUE": True,
     "FALSE": False,
 }

@@ -9,6 +9,7 @@ import pandas as pd
 from ..engine.counting import count, undefined_note
 from ..engine.ranges import Options, start
 from ..errors import AssignmentWarning, FRTError, warn
+from ..sampling.replicates import Subset
 from ..statistics.choose import evaluate
 from ..study.fitting import observe
 from ..study.study import Study
@@ -32,14 +33,10 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
     for a, b in itertools.combinations(range(len(names)), 2):
         subset = np.flatnonzero(np.isin(sampler.codes, (a, b)))
         part = replace(
-            frame,
-            outcomes=frame.outcomes.take(subset),
-            weights=frame.weights
-            and replace(frame.weights, values=frame.weights.values[subset]),
+            frame.take(subset),
             w=(sampler.codes[subset] == b)[:, None] * 1.0,
             terms=(names[b],),
             derived=None,
-            nobs=len(subset),
         )
         conditional = sampler if len(names) == 2 else sampler.between(a, b)
         mechanism = replace(study.mechanism, sampler=conditional)
@@ -47,7 +44,9 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
         row = row.assign(reference=names[a], nobs=len(subset))
         try:
             plan = replace(study, null=study.null and study.null * _gap(table, a, b))
-            setting = observe(part, mechanism, plan, subset=subset)[1]
+            setting = observe(
+                part, mechanism, plan, subset=Subset(subset, is_closed=True)
+            )[1]
             evaluator = evaluate(study.statistic, setting, frame.outcomes.tested)
             with start(evaluator, options) as engine:
                 tally = count(evaluator, engine).tally

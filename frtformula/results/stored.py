@@ -13,10 +13,12 @@ from ..checks.finding import Finding
 from ..engine.counting import CountedScores, count
 from ..engine.ranges import Engine, Options, start
 from ..engine.workers import dumps
+from ..estimators.cox import hazard_ratios
 from ..statistics.base import Evaluator
 from ..study.study import Study
 from ..support import Feature
 from .adaptation import Adaptation
+from .tidy import tidy_test
 
 
 class OutcomeGroup(NamedTuple):
@@ -59,6 +61,28 @@ class Stored:
         """Start the engine, if the study supports the `purpose`."""
         self._study.require(*purpose)
         return start(self._evaluator, self._options)
+
+    def _tidy(self) -> pd.DataFrame:
+        """Give the table of ``tidy()``, without intervals."""
+        frame = self._study.frame
+        table = tidy_test(frame, self._evaluator, self._count.tally)
+        if frame.outcomes.has_gaps:
+            rows = self._gather(lambda g: [g.study.frame.user_rows] * len(g.places))
+            rows_of = dict(zip(self._outcomes, rows, strict=True))
+            table["nobs"] = table["outcome"].map(rows_of).astype("Int64")
+        if frame.outcomes.first("survival"):
+            ratios = {
+                (name, term): ratio
+                for setting in (group.evaluator.setting for group in self._groups)
+                for name in setting.survival
+                if name in setting.outcomes
+                for term, ratio in zip(
+                    frame.terms, hazard_ratios(setting, name), strict=True
+                )
+            }
+            keys = zip(table["outcome"], table["term"], strict=True)
+            table["hazard_ratio"] = [ratios.get(key, np.nan) for key in keys]
+        return table
 
     def _all_scores(self) -> CountedScores:
         """Give the scores of every replicate, running them again if some were not kept."""

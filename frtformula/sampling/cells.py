@@ -23,12 +23,16 @@ class ColumnTable:
 
     @classmethod
     def of(
-        cls, sampler: Sampler, derived: Derived | None, w: np.ndarray
+        cls,
+        sampler: Sampler,
+        derived: Derived | None,
+        w: np.ndarray,
+        used: np.ndarray | slice,
     ) -> ColumnTable | None:
         """Evaluate the columns once for each code and cell, if there are not too many."""
         if sampler.support is None or (derived is not None and not derived.rowwise):
             return None
-        keys = [] if sampler.period is None else [sampler.period]
+        keys = [] if sampler.period is None else [sampler.period[used]]
         cell = np.zeros(len(w), np.int64)
         for key in [*keys, *(derived.fixed_columns() if derived else ())]:
             codes, levels = pd.factorize(key, use_na_sentinel=False)
@@ -37,7 +41,8 @@ class ColumnTable:
         if len(examples) * count * w.shape[1] > max(_LARGEST, 4 * w.size):
             return None
         rows = examples.repeat(count)
-        values = sampler.decode(np.tile(np.arange(count), len(examples)), rows)
+        own = rows if isinstance(used, slice) else used[rows]
+        values = sampler.decode(np.tile(np.arange(count), len(examples)), own)
         if derived is not None:
             values = derived.evaluate(values.T, rows)
         return cls(cell, np.ascontiguousarray(values).reshape(len(examples), count, -1))

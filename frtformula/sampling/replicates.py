@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,16 @@ _GROUPS = 8
 _Tiles = Iterator[tuple[int, np.ndarray]]
 
 
+class Subset(NamedTuple):
+    """The `rows` of a sampler's frame that a statistic sees.
+
+    It `is_closed` if those rows only ever draw the codes that they were seen with.
+    """
+
+    rows: np.ndarray
+    is_closed: bool = False
+
+
 class Replicates:
     """The treatment's columns W under a sampler.
 
@@ -42,8 +53,7 @@ class Replicates:
         The observed columns, on the rows in `subset`.
     derived : Derived, optional
         The columns' recipe, if they are not the treatment itself.
-    subset : ndarray, optional
-        The rows of the sampler's frame that the statistic sees.
+    subset : Subset, optional
 
     Attributes
     ----------
@@ -62,14 +72,17 @@ class Replicates:
         sampler: Sampler,
         w: np.ndarray,
         derived: Derived | None,
-        subset: np.ndarray | None = None,
+        subset: Subset | None = None,
     ) -> None:
         self.sampler, self._given = sampler, (w, derived, subset)
         self.nobs, self.terms = w.shape
-        units, used = sampler.unit_of_row, slice(None) if subset is None else subset
+        units, used = (
+            sampler.unit_of_row,
+            slice(None) if subset is None else subset.rows,
+        )
         self.used = used
         if subset is not None:
-            units = subset if units is None else units[subset]
+            units = subset.rows if units is None else units[subset.rows]
         self._units = units
         self.order = self.unit_of_sorted = None
         if units is not None:
@@ -79,11 +92,12 @@ class Replicates:
         self.by_unit = sampler.period is None and (
             derived is None or not derived.depends_on_rows
         )
-        self.cells = None if self.by_unit else ColumnTable.of(sampler, derived, w)
+        self.cells = None if self.by_unit else ColumnTable.of(sampler, derived, w, used)
         self.derived, self.table = derived, None
         if sampler.support is not None and self.by_unit:
             codes, support = sampler.codes[used], sampler.support
-            if subset is not None or np.bincount(codes, minlength=len(support)).all():
+            is_closed = subset is not None and subset.is_closed
+            if is_closed or np.bincount(codes, minlength=len(support)).all():
                 # Every code that the rows can get is observed, with its columns.
                 self.derived, self.table = None, np.zeros((len(support), self.terms))
                 self.table[codes] = w
@@ -214,7 +228,8 @@ class Replicates:
             look_up(draws[0], self.table, out)
             return out
         if self.sampler.support is not None:
-            values = self.sampler.decode(draws[0].astype(np.intp), rows[:, None])
+            own = rows if isinstance(self.used, slice) else self.used[rows]
+            values = self.sampler.decode(draws[0].astype(np.intp), own[:, None])
             draws = np.moveaxis(values, -1, 0)
         if self.derived is None:
             return np.ascontiguousarray(draws)

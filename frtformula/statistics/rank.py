@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ..arguments import one_of
+from ..data.outcomes import logrank_scores
 from ..errors import FRTError
 from ..linear.groups import Groups
 from ..setting import Setting
@@ -43,9 +44,10 @@ class Rank(Statistic):
     method : {"pooled", "within", "aligned", "signed"}, default "pooled"
         "pooled" ranks all rows together, as ``statistic="rank"`` does: Wilcoxon's or
         Kruskal and Wallis's test. The others need the design's blocks. "within" ranks
-        in each block, over its size + 1 (van Elteren, Friedman). "aligned" ranks after
-        taking off the block means (Hodges and Lehmann). "signed" is Wilcoxon's test for
-        pairs, in which differences of zero keep their ranks, as in Pratt's rule.
+        in each block, over its size + 1 (van Elteren, Friedman); for a censored outcome
+        it is the stratified logrank test. "aligned" ranks after taking off the block
+        means (Hodges and Lehmann). "signed" is Wilcoxon's test for pairs, in which
+        differences of zero keep their ranks, as in Pratt's rule.
 
     Examples
     --------
@@ -74,11 +76,15 @@ class Rank(Statistic):
             )
         sizes = np.abs(fit.unshifted) + np.abs(fit.y - fit.unshifted)
         ranks = [
-            self._scores(y, size, blocks)
-            for y, size in zip(fit.y.T, sizes.T, strict=True)
+            _stratified_logrank(setting.survival[name], blocks)
+            if self.method == "within" and blocks and name in setting.survival
+            else self._scores(y, size, blocks)
+            for name, y, size in zip(setting.outcomes, fit.y.T, sizes.T, strict=True)
         ]
         evaluator = _Ranks(setting, fit.on(np.array(ranks).T))
         evaluator.name = f"{'F' if fit.terms > 1 else 't'} on {_NAMES[self.method]}"
+        if self.method == "within" and {*setting.outcomes} <= {*setting.survival}:
+            evaluator.name = "stratified logrank"
         return evaluator
 
     def _scores(
@@ -104,6 +110,14 @@ class Rank(Statistic):
         return (
             np.sign(gaps) * (np.abs(gaps) > 2.0**-51 * size) * ranks[blocks.codes] / 2
         )
+
+
+def _stratified_logrank(survival: np.ndarray, blocks: Groups) -> np.ndarray:
+    """Give each block the logrank scores of its own risk sets."""
+    scores, order = np.empty(len(survival)), np.argsort(blocks.codes, kind="stable")
+    for rows in np.split(order, blocks.sizes().cumsum()[:-1]):
+        scores[rows] = logrank_scores(*survival[rows].T)
+    return scores
 
 
 class _Ranks(Linear):

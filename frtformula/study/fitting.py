@@ -16,7 +16,7 @@ from ..linear.groups import Groups
 from ..linear.regression import Regression
 from ..linear.span import independent_columns, norms
 from ..notes import Note, Remark
-from ..sampling.replicates import Replicates
+from ..sampling.replicates import Replicates, Subset
 from ..setting import Setting
 from ..sums.source import SumSource
 from .study import Plan
@@ -31,7 +31,7 @@ def observe(
     mechanism: Mechanism,
     plan: Plan,
     source_for: Callable[[Frame], SumSource] | None = None,
-    subset: np.ndarray | None = None,
+    subset: Subset | None = None,
 ) -> tuple[Frame, Setting, list[Advice]]:
     """Fit the data. Give the frame less its redundant columns, the setting, and any doubts.
 
@@ -41,11 +41,11 @@ def observe(
     every = functools.reduce(Covariates.join, mechanism.modelled, own)
     clusters, blocks, sampler = mechanism.clusters, mechanism.blocks, mechanism.sampler
     if subset is not None:
-        own, typed, every = (x.take(subset) for x in (own, typed, every))
+        own, typed, every = (x.take(subset.rows) for x in (own, typed, every))
         clusters, blocks = (
-            groups and groups.take(subset) for groups in (clusters, blocks)
+            groups and groups.take(subset.rows) for groups in (clusters, blocks)
         )
-        rows = rows[subset]
+        rows = rows[subset.rows]
     fit_on = functools.partial(_fit, null=plan.null, may_be_flat=subset is not None)
     added, doubts = ", ".join(t for t in every.labels if t not in own.labels), []
     if not added:
@@ -77,6 +77,7 @@ def observe(
         is_modelled=bool(mechanism.fits),
         rows=rows,
         ratios={o.name: o.denominator for o in tested if o.denominator is not None},
+        survival={o.name: o.survival for o in tested if o.survival is not None},
         sign=plan.sign,
         seed=plan.seed,
     )

@@ -1,0 +1,65 @@
+"""Hazard ratios, and the stratified logrank test."""
+
+import numpy as np
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+from statsmodels.duration.survfunc import survdiff
+
+import frtformula as ff
+from tests import studies
+from tests.helpers import quiet, words_of
+
+
+@pytest.fixture
+def data():
+    table = studies.unequal_follow_up(np.random.default_rng(0), 300, (3, 3))
+    site = np.arange(300) % 15
+    return table.assign(time=(table.time * (1 + site)).round(), site=site)
+
+
+@pytest.mark.parametrize("blocks", [None, "site"])
+@pytest.mark.parametrize(
+    "outcome", ["Surv(time, event)", "Surv(event=event, time=time)"]
+)
+def test_the_hazard_ratio_is_coxs_with_efrons_ties(data, outcome, blocks):
+    result = quiet(
+        f"{outcome} + sqrt(time) ~ w | I(x**3)",
+        data,
+        assignment=ff.Complete(blocks),
+        n_resamples=9,
+    )
+    z, strata = np.column_stack([data.w, data.x**3]), data.site if blocks else None
+    want = PHReg(data.time, z, data.event, strata=strata, ties="efron").fit().params[0]
+    table = result.tidy()
+    assert table.columns[-1] == "hazard_ratio"
+    assert table.hazard_ratio.tolist() == pytest.approx(
+        [np.exp(want), np.nan], nan_ok=True
+    )
+    assert table.estimate[0] * want < 0
+    assert "hazard ratio" in words_of(result)
+
+
+def test_an_arm_without_events_has_a_ratio_of_zero(data):
+    result = quiet(
+        "Surv(time, event * (1 - w2)) ~ w", data.assign(w2=data.w), n_resamples=9
+    )
+    assert result.tidy().hazard_ratio[0] == 0
+
+
+def test_ranks_within_blocks_give_the_stratified_logrank_test(data):
+    data = data.assign(w=np.random.default_rng(3).permutation(data.w))
+    options = {
+        "assignment": ff.Complete("site"),
+        "statistic": ff.Rank("within"),
+        "rng": 0,
+    }
+    result = quiet("Surv(time, event) ~ w", data, **options)
+    chi2, p = survdiff(data.time, data.event, data.w, strata=data.site)
+    assert result.statistic**2 == pytest.approx(chi2, rel=0.15)
+    assert result.pvalue == pytest.approx(p, abs=0.03)
+    assert "stratified logrank" in words_of(result)
+
+
+def test_other_censoring_is_refused(data):
+    with pytest.raises(ff.FRTError, match="only right censoring"):
+        ff.frt("Surv(x, time, event) ~ w", data)
