@@ -1,8 +1,10 @@
 """From the arguments of `frt` to its result: read, check, fit, adapt, count and review."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from .advice.adapt import adapt
 from .advice.call import Call
@@ -10,19 +12,21 @@ from .advice.refusals import explain
 from .advice.repair import Analysis
 from .advice.review import review
 from .advice.structure import DataStructure
-from .assignment.base import SplitClusterError
+from .assignment.base import Mechanism, SplitClusterError
 from .assignment.choose import Request
 from .checks.model import ModelChecks
-from .data.frame import Needs
+from .data.frame import Frame, Needs
 from .engine.counting import KEPT, count
 from .engine.ranges import Options, start
-from .errors import Advice, Refusal
+from .errors import Advice, FRTError, Refusal
 from .estimators.choose import estimator_support
+from .notes import Remark
 from .partitioned.reader import PartitionReader
 from .reading import TableReader
 from .results.adaptation import Adaptation
 from .results.result import FRTResult
 from .results.stored import OutcomeGroup
+from .sampling.replicates import Subset
 from .statistics.average import Average
 from .statistics.base import Evaluator
 from .statistics.choose import (
@@ -56,19 +60,58 @@ def analyse(
     analyses = [typed]
     if call.arguments["adapt"] and call.arguments["assignment"] is None:
         analyses = adapt(typed, rebuild)
-    groups = [_group(own, typed, call) for own in analyses]
-    study, evaluator = analyses[0].study, analyses[0].evaluator
-    if len(groups) > 1:
+    tested = [part for own in analyses for part in _on_own_rows(own)]
+    groups = [_group(own, typed, call) for own in tested]
+    study, evaluator = tested[0].study, tested[0].evaluator
+    if len(groups) > 1 or typed.study.frame.outcomes.has_gaps:
         study, evaluator = typed.study, _side_by_side(groups, typed)
     with start(evaluator, options) as engine:
         run = count(evaluator, engine, KEPT)
     if evaluator.setting.source.is_remote:
         _ = evaluator.estimator.std_errors  # Their pass must see the data as they are.
     tallies = [run.tally.take(group.places) for group in groups]
-    findings, doubts = review(typed, analyses, tallies, rebuild, options)
+    findings, doubts = review(
+        typed, analyses, [*zip(tested, tallies, strict=True)], rebuild, options
+    )
     warnings += doubts
     shown = tuple(map(call.message, warnings))
     return FRTResult(study, evaluator, options, run, findings, shown, tuple(groups))
+
+
+def _on_own_rows(analysis: Analysis) -> Iterator[Analysis]:
+    """Split an analysis by the rows in which its outcomes are observed."""
+    outcomes = analysis.study.frame.outcomes
+    if not outcomes.has_gaps:
+        yield analysis
+        return
+    patterns: dict[bytes, list[int]] = {}
+    for k, outcome in enumerate(outcomes.tested):
+        patterns.setdefault(np.asarray(outcome.observed).tobytes(), []).append(k)
+    for places in patterns.values():
+        yield _observed(analysis, places)
+
+
+def _observed(analysis: Analysis, places: Sequence[int]) -> Analysis:
+    """Keep some outcomes that are observed in the same rows, and only those rows."""
+    study, whole = analysis.study, analysis.study.frame
+    frame, subset = replace(whole, outcomes=whole.outcomes.select(places)), None
+    name = frame.outcomes.names[0]
+    if (observed := frame.outcomes.tested[0].observed) is not None:
+        subset = Subset(np.flatnonzero(observed))
+        frame = frame.take(subset.rows)
+    try:
+        frame, setting, _ = observe(frame, study.mechanism, study, subset=subset)
+        if frame.terms != whole.terms:
+            raise FRTError(
+                f"They cannot tell apart all the terms of {whole.treatment}."
+            )
+        evaluator = evaluate(study.statistic, setting, frame.outcomes.tested)
+    except FRTError as error:
+        raise FRTError(
+            f"{name!r} cannot be tested on its {frame.nobs:,} rows. {error} Leave it out, or "
+            "test it on its own."
+        ) from None
+    return replace(analysis, study=replace(study, frame=frame), evaluator=evaluator)
 
 
 def _group(ran: Analysis, typed: Analysis, call: Call) -> OutcomeGroup:
@@ -78,6 +121,11 @@ def _group(ran: Analysis, typed: Analysis, call: Call) -> OutcomeGroup:
     places = [place[name] for name in ran.study.frame.outcomes.names]
     if ran.is_adapted:
         plain, columns = typed.evaluator.estimator, frame.outcomes.columns(places)
+        if frame.outcomes.has_gaps:
+            plain, columns = (
+                _observed(typed, places).evaluator.estimator,
+                [*range(len(columns))],
+            )
         adaptation = Adaptation(
             formula=frame.formula,
             terms=ran.terms,
@@ -97,6 +145,18 @@ def _side_by_side(groups: list[OutcomeGroup], typed: Analysis) -> Evaluator:
     estimators = [part.estimator for part in parts]
     estimator = StackedEstimator(setting, estimators, [*map(outcomes.columns, places)])
     return Stacked(setting, parts, places, estimator)
+
+
+def _for_an_average(frame: Frame, mechanism: Mechanism) -> tuple[Frame, Mechanism]:
+    """Adjust for what a rerandomization balanced, or the variance would be too large.
+
+    Blocks and probabilities become weights, so the notes on them as covariates go.
+    """
+    if mechanism.balanced:
+        frame = replace(frame, x=frame.x.join(mechanism.balanced))
+    joined = Remark.FIXED_EFFECTS, Remark.PROBABILITY
+    notes = [note for note in mechanism.notes if note.kind not in joined]
+    return frame, replace(mechanism, notes=notes)
 
 
 def _prepare(
@@ -127,6 +187,8 @@ def _prepare(
     )
     design = request.choose(typed)
     features |= of_formula(typed)
+    if not typed.outcomes.has_gaps:
+        features.pop(Feature.OWN_ROWS, None)
     assigned = design._support
     if not request.named:
         assigned = assigned._replace(name=f"The default assignment ({assigned.name})")
@@ -143,8 +205,8 @@ def _prepare(
         named = average_statistic(estimand, named, design)
     try:
         frame, mechanism, source_for = assign(design, plan)
-        if estimand and mechanism.balanced:  # Or the variance would be too large.
-            frame = replace(frame, x=frame.x.join(mechanism.balanced))
+        if estimand:
+            frame, mechanism = _for_an_average(frame, mechanism)
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)
     except (SplitClusterError, DeterminedError) as error:
         raise Refusal(explain(error, structure)) from None

@@ -30,6 +30,7 @@ class Feature(Enum):
     LESS = "alternative='less'", "use the two-sided test"
     NULL = "null=", "drop null="
     ESTIMAND = "estimand=", "drop estimand="
+    OWN_ROWS = "missing='per-outcome'", "use missing='drop', on one outcome at a time"
     WEIGHTS = "weights=", "drop weights="
     RECEIVED = "received=", "drop received= to test the offer itself"
     CLUSTERS = "clusters", "give the data one row for each cluster"
@@ -91,6 +92,7 @@ ON_ROWS = frozenset(
 BASIC = ONE_SIDED | CONSTANT_EFFECT | ON_ROWS | {F.EFFECT_PLOT, F.SEVERAL_OUTCOMES}
 # These are no burden to an estimator. Only a conflict or a special statistic refuses them.
 BASIC |= {F.NO_BLOCKS, F.NO_ARMS, F.NOT_TWO_ARMS, F.SEVERAL_EFFECTS, F.INTERACTION}
+BASIC |= {F.OWN_ROWS}
 # What a statistic supports if it declares nothing. The draws alone keep its test valid here.
 USUAL = BASIC | {F.COVARIATES, F.BLOCKS, F.CLUSTERS, F.DOSE, F.ROW_TERMS, F.HISTORIES}
 # What the least-squares fit of each replicate can serve.
@@ -162,6 +164,11 @@ CONFLICTS = (
     ),
     Conflict(
         (F.HISTORIES,), {F.PAIRWISE, F.ROSENBAUM}, "a unit is not in a single arm"
+    ),
+    Conflict(
+        (F.OWN_ROWS,),
+        {F.SENSITIVITY, F.ROSENBAUM, F.PAIRWISE, F.TAIL},
+        "it needs the outcome of every unit that is redrawn",
     ),
     Conflict((F.NO_ARMS,), {F.PAIRWISE}, "each pair of arms is redrawn on its own"),
     *(

@@ -26,7 +26,7 @@ _BY_ROW = "Replicates redraw the rows one by one, so the p-value may be far too 
 def reused_rows(structure: DataStructure) -> Advice | None:
     """Query copies of rows, which no clusters can stand for."""
     frame, sample = structure.frame, structure.candidates.sample
-    if isinstance(structure.design, Panel):
+    if isinstance(structure.design, Panel) or frame.outcomes.has_gaps:
         return None
     values = np.hstack([frame.outcomes.y[sample, :4], frame.x.matrix[sample, :8]])
     copies = repeated_rows(

@@ -36,17 +36,19 @@ _MOST_GROUPS = 4
 def review(
     typed: Analysis,
     ran: Sequence[Analysis],
-    tallies: Sequence[Tally],
+    tested: Sequence[tuple[Analysis, Tally]],
     rebuild: Rebuild,
     options: Options,
 ) -> tuple[list[Finding], list[Advice]]:
     """List the findings and the warnings of the analyses that `ran`, adapted or as `typed`.
 
+    `tested` has those analyses on each outcome's own rows, with their counts.
     Of the warnings that change the call, only the first is given. Each makes the later
     ones moot: a formula that is misread fits no model.
     """
     study, structure = typed.study, typed.structure
     frame, mechanism = study.frame, study.mechanism
+    tallies = [tally for _, tally in tested]
     warnings = [*ran[0].warnings]
     undefined = (
         words for words, is_serious in map(undefined_note, tallies) if is_serious
@@ -77,17 +79,18 @@ def review(
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
-        or _first(unsupported_population(own.study, own.evaluator) for own in ran)
+        or _first(unsupported_population(own.study, own.evaluator) for own, _ in tested)
         or _first(_misspecified_model(own, rebuild) for own in ran)
         or serial_rows(frame, found)
-        or _first(map(_on_statistic, ran, tallies, itertools.repeat(options)))
+        or _first(_on_statistic(*own, options) for own in tested[:_MOST_GROUPS])
     )
     changes = cure.changes if cure else {}
     is_panel = isinstance(changes.get("assignment"), Panel)
     # The trial's checks took the units of assignment to be as typed.
     if not (is_panel or {"clusters", "weights"} & {*changes}):
         warnings += threats(study, trial)
-    warnings += other_doubts(ran[0].study, ran[0].evaluator)
+    doubts = (d for own, _ in tested for d in other_doubts(own.study, own.evaluator))
+    warnings += [*{d.message: d for d in doubts}.values()][:2]
     dependence = [
         Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
     ]

@@ -28,10 +28,15 @@ def _arm_sizes(study: Study, finding: Finding) -> str:
 
 
 def _attrition(study: Study, finding: Finding) -> str:
-    counts = rows_by_arm(study.frame)
+    counts = rows_by_arm(study.frame, *finding.suspects)
+    what = (
+        f"{finding.suspects[0]} is missing"
+        if finding.suspects
+        else "a row is dropped for missing values"
+    )
     losses = "" if counts is None else f" Rows lost: {describe_losses(counts)}."
     return (
-        f"Differential attrition: whether a row is dropped for missing values depends on "
+        f"Differential attrition: whether {what} depends on "
         f"{study.frame.treatment} (p = {finding.pvalue:.1g}).{losses} The rows that are left "
         "may differ between arms even with no effect, so the p-value and the estimate may "
         "be wrong. Report the losses, and see whether the result stands when the missing "

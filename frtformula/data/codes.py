@@ -22,7 +22,7 @@ def missing_codes(column: pd.Series) -> list[float]:
     """Find the survey codes that lie far outside a column's other values."""
     if column.dtype.kind not in "iuf" or not isinstance(column.dtype, np.dtype):
         return []
-    values = column.to_numpy()
+    values = (column.dropna() if column.hasnans else column).to_numpy()
     ends: list[float] = []
     while len(ends) < 6 and len(values):
         found = {float(end) for end in (values.min(), values.max()) if _is_code(end)}

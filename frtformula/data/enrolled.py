@@ -32,12 +32,18 @@ def arms_of(variables: tuple[Variable, ...]) -> Groups | None:
     return arms if arms.count <= _MOST_ARMS else None
 
 
-def rows_by_arm(frame: Frame) -> pd.DataFrame | None:
-    """Count each arm's rows that were `assigned`, and those `lost` to missing values."""
+def rows_by_arm(frame: Frame, outcome: str | None = None) -> pd.DataFrame | None:
+    """Count each arm's rows that were `assigned`, and those `lost` to missing values.
+
+    Those of one `outcome` that keeps its own rows are counted too, if it is named.
+    """
     whole = frame.enrolled or frame
     if (arms := arms_of(whole.variables)) is None:
         return None
-    lost = arms.sums(1.0 * ~frame.kept[whole.kept]).astype(int)
+    kept = frame.kept[whole.kept]
+    if outcome is not None:
+        kept[kept] = frame.outcomes.tested[frame.outcomes.names.index(outcome)].observed
+    lost = arms.sums(1.0 * ~kept).astype(int)
     return pd.DataFrame({"assigned": arms.sizes(), "lost": lost}, arms.labels)
 
 

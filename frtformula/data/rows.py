@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arguments import counted, listed
 from ..errors import Advice, DataWarning, FRTError
+from ..formula.expression import Expression
 from ..notes import Remark
 from .adoption import keep_never_treated
 from .labels import check_lost_arm
@@ -28,6 +29,8 @@ def choose_rows(table: TermTable, roles: Roles, missing: str) -> np.ndarray:
     keep_never_treated(table, roles)
     expressions = table.expressions.values()
     ordered = (*(table.expressions[text] for text in roles.outcomes), *expressions)
+    if missing == "per-outcome":
+        ordered = tuple(_shared(table, roles.outcomes))
     needed = [v for e in ordered if not e.fills_gaps for v in e.variables]
     gaps = {}
     for name in dict.fromkeys([*needed, *roles.design_columns]):
@@ -50,7 +53,8 @@ def choose_rows(table: TermTable, roles: Roles, missing: str) -> np.ndarray:
     if gaps:
         lost = counted(int((~kept).sum()), "row")
         table.notes.append(Remark.MISSING_ROWS(rows=lost, columns=where))
-        table.query(_shared_rows(table, gaps, roles.outcomes))
+        if missing != "per-outcome":
+            table.query(_shared_rows(table, gaps, roles.outcomes))
     for name in set(roles.assigned) & set(gaps):
         others = _any([gap for other, gap in gaps.items() if other != name], total)
         table.query(check_lost_arm(name, dataset.column(name), ~others))
@@ -109,12 +113,17 @@ def _within_levels(table: TermTable, roles: Roles, kept: np.ndarray) -> np.ndarr
     return kept
 
 
+def _shared(table: TermTable, outcomes: Sequence[str]) -> list[Expression]:
+    """List the expressions that are not outcomes."""
+    own = set(outcomes)
+    return [e for text, e in table.expressions.items() if text not in own]
+
+
 def _shared_rows(
     table: TermTable, gaps: dict[str, np.ndarray], outcomes: Sequence[str]
 ) -> Advice | None:
     """Query the rows that one outcome loses to another's missing values."""
-    listed_outcomes, total = set(outcomes), table.dataset.rows or 0
-    shared = [e for text, e in table.expressions.items() if text not in listed_outcomes]
+    shared, total = _shared(table, outcomes), table.dataset.rows or 0
     only = set(table.variables([tuple(outcomes)])) - {
         v for e in shared for v in e.variables
     }
@@ -127,8 +136,9 @@ def _shared_rows(
             culprits = [name for name in gaps if name in only and name not in own]
             return SharedRows(
                 f"Missing values in {listed(culprits)} cost the outcome {outcome!r} "
-                f"{counted(cost, 'row')}, since outcomes share their rows. Test the "
-                "outcomes separately to keep them.",
+                f"{counted(cost, 'row')}, since outcomes share their rows. With "
+                "missing='per-outcome', each keeps its own.",
+                {"missing": "per-outcome"},
                 category=DataWarning,
             )
     return None

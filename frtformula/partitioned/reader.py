@@ -17,6 +17,7 @@ from ..assignment.base import ArmSizes, Assignment, Mechanism, name_units
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..data.frame import Frame, Needs
+from ..data.rows import SharedRows
 from ..engine.ranges import Options
 from ..errors import Advice, DataWarning, FRTError
 from ..linear.groups import Groups
@@ -61,6 +62,8 @@ class PartitionReader:
                 "No rows are left, or the data have none. Check for missing values."
             )
         frame = reader.frame([sample], warnings)
+        # The partitions report these themselves, with a cure that works here.
+        warnings[:] = [own for own in warnings if not isinstance(own, SharedRows)]
         if frame.nuisance:  # In memory, they may yet be dropped as collinear.
             check_support({Feature.NUISANCE: frame.nuisance}, [self.support])
         if needs.clusters:

@@ -59,7 +59,7 @@ class PartitionSums(SumSource):
     is_remote = True
     support = Support(
         "A Dask DataFrame",
-        (BASIC - ON_ROWS)
+        (BASIC - ON_ROWS - {Feature.OWN_ROWS})
         | {Feature.PARTITIONS, Feature.COVARIATES, Feature.CLUSTERS, Feature.WEIGHTS}
         | {Feature.BLOCKS, Feature.RATIO, Feature.SEVERAL_TERMS, Feature.DOSE},
         Feature.PARTITIONS.way_out,

@@ -199,23 +199,29 @@ class AssignmentCheck:
 def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
     """Add the comparisons with replicates to the checks that the test ran."""
     study, evaluator, *_ = test._groups[0]
+    if test._study.frame.outcomes.has_gaps:  # Balance is judged on all the rows.
+        study, evaluator = test._study, test._evaluator
     frame, mechanism, setting = test._study.frame, study.mechanism, evaluator.setting
     facts = {
         "Formula": frame.formula,
         "Treatment": frame.treatment,
         "Statistic": test._evaluator.name,
     }
-    if len(test._groups) > 1:
+    if len(test._groups) > 1 and test._adaptation and study is not test._study:
         facts["Balance under the model for"] = setting.outcomes[0]
     table, means, joint = balance(setting, frame.formulas.values(), engine)
     is_modelled = bool(mechanism.fits)
     findings = [*test._findings, *([joint] if joint and not is_modelled else [])]
+    # Of outcomes that keep their own rows, the one whose losses differ most is counted.
+    gapped = [n for f in findings if f.check is Check.ATTRITION for n in f.suspects]
+    if gapped:
+        facts["Missing rows are counted for"] = gapped[0]
     return AssignmentCheck(
         frame.variables[0].name,
         tuple(facts.items()),
         [(f.check.value, f.size, f.pvalue, f.failed) for f in findings],
         is_modelled,
-        rows_by_arm(frame),
+        rows_by_arm(frame, *gapped),
         table,
         means,
         distribution(mechanism, frame.variables[0], setting.seed),

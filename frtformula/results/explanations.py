@@ -21,6 +21,8 @@ def hypothesis(study: Study) -> str:
     if study.estimand:
         each = "of each term " if len(frame.effects) > 1 else ""
         claim = f"the {study.estimand} {each}on {outcome} is {null:g}"
+    elif frame.rows_each > 1:
+        claim = f"{outcome} is symmetric about {null:g}"
     elif null:
         claim = f"each unit of {frame.effects[0]} changes {outcome} by {null:g}, for everyone"
     elif frame.nuisance:

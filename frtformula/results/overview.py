@@ -18,7 +18,6 @@ from ..support import Feature
 from .estimands import on_estimand
 from .explanations import hypothesis, on_estimates, on_minor_misfit
 from .stored import Stored
-from .tidy import tidy_test
 
 _MOST_OUTCOMES, _MOST_CLASSICAL, _MOST_CALLS = 40, 10, 2
 # The classical test takes the rows to be independent, with one variance.
@@ -91,6 +90,12 @@ def _tables(
         coef: tidy["estimate"].map(figure),
         "std err": tidy["std_error"].map(figure),
     }
+    if "hazard_ratio" in tidy:
+        estimates["hazard ratio"] = tidy["hazard_ratio"].map(figure)
+    if "nobs" in tidy:
+        estimates["rows"] = tidy["nobs"].map(
+            lambda n: "-" if pd.isna(n) else f"{n:,.0f}"
+        )
     if "joint_level" in tidy:
         estimates["outcome"] = tidy["outcome"] + (" = " + tidy["joint_level"]).fillna(
             ""
@@ -124,7 +129,7 @@ def summarise_test(test: Stored) -> Summary:
     adaptation = test._adaptation
     frame = study.frame
     mechanism = study.mechanism
-    tidy = tidy_test(study.frame, evaluator, tally)
+    tidy = test._tidy()
     facts = (
         (
             "Formula",
@@ -134,7 +139,7 @@ def summarise_test(test: Stored) -> Summary:
         ("Statistic", evaluator.name),
         ("Alternative", study.alternative),
         ("Null effect", f"{study.null:g}"),
-        ("No. observations", f"{frame.nobs:,}"),
+        ("No. observations", f"{frame.user_rows:,}"),
         ("Method", "exact" if tally.exact else "Monte Carlo"),
         ("Assignments" if tally.exact else "Replicates", f"{tally.count:,}"),
         ("Seed", str(study.seed)),

@@ -28,7 +28,6 @@ from .overview import summarise_test
 from .power import WithPower
 from .sensitivity import SensitivityResult
 from .stored import OutcomeGroup
-from .tidy import tidy_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +94,7 @@ class FRTResult(WithEffects, WithPower):
     @property
     def nobs(self) -> int:
         """The number of rows in use."""
-        return self._study.frame.nobs
+        return self._study.frame.user_rows
 
     @property
     def n_resamples(self) -> int:
@@ -148,6 +147,8 @@ class FRTResult(WithEffects, WithPower):
             repeat the outcome's joint test, and a column `joint_terms` counts them. A nominal
             outcome has a row for each value, named in `joint_level`. With
             a callable statistic, `estimate_from` says that the estimate is not its own.
+            `nobs` counts the rows of outcomes that keep their own, and `hazard_ratio` is
+            Cox's estimate for a censored outcome.
 
         Examples
         --------
@@ -161,7 +162,7 @@ class FRTResult(WithEffects, WithPower):
                 f"conf_int= must be True or False, not {conf_int!r}. For another level, "
                 "use conf_int(alpha)."
             )
-        table = tidy_test(self._study.frame, self._evaluator, self._count.tally)
+        table = self._tidy()
         if conf_int:
             ends = self.conf_int()
             table = table.join(ends, on=ends.index.names)

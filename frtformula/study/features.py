@@ -33,6 +33,7 @@ def of_arguments(arguments: Mapping[str, Any]) -> Features:
             Feature.LESS: arguments["alternative"] == "less",
             Feature.NULL: arguments["null"],
             Feature.ESTIMAND: arguments["estimand"] is not None,
+            Feature.OWN_ROWS: arguments["missing"] == "per-outcome",
             Feature.WEIGHTS: arguments["weights"] is not None,
             Feature.RECEIVED: arguments["received"] is not None,
         }

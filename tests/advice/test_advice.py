@@ -246,6 +246,12 @@ CASES = [
         "frt('y ~ w | x', data, estimand='ATT')",
     ),
     (
+        "_shared_rows",
+        lambda: trial().assign(gap=lambda d: d.x.mask(d.index % 4 == 0)),
+        "frt('y + gap ~ w', data)",
+        "frt('y + gap ~ w', data, missing='per-outcome')",
+    ),
+    (
         "unstudentised_nuisance",
         trial,
         "frt('y ~ w:x | w + x', data, assignment=Complete(), statistic='posterior')",
@@ -393,7 +399,10 @@ def test_the_suggested_call_is_the_right_analysis(
 
 
 def suggests_a_call(node):
-    is_advice = isinstance(node, ast.Call) and ast.unparse(node.func) == "Advice"
+    is_advice = isinstance(node, ast.Call) and ast.unparse(node.func) in (
+        "Advice",
+        "SharedRows",
+    )
     return is_advice and len(node.args) > 1
 
 
