@@ -12,6 +12,7 @@ from .analysis import Reader, analyse
 from .arguments import Seed, number, one_of, seed_from, whole_number
 from .assignment.choose import AssignmentLike
 from .data.dataset import Data, Dataset
+from .differences import DifferenceReader, is_differences
 from .engine.blas import one_blas_thread
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
@@ -34,7 +35,7 @@ def frt(
     null: float = 0.0,
     n_resamples: int = 9_999,
     rng: Seed = None,
-    missing: Literal["drop", "raise"] = "drop",
+    missing: Literal["drop", "raise", "per-outcome"] = "drop",
     workers: Workers = None,
     progress: bool | None = None,
     clusters: str | Sequence[str] | None = None,
@@ -54,6 +55,7 @@ def frt(
     formula : str
         ``"outcomes ~ treatment | covariates"``. Several outcomes are several tests on
         shared replicates. Names are looked up in `data`, then where `frt` is called.
+        ``"I(after - before) ~ 1"`` flips the signs of paired differences.
         A formula is Python code: never take one from an untrusted user.
     data : DataFrame or mapping
         A pandas, polars or pyarrow table, or a dict of arrays. It is not changed. The
@@ -81,8 +83,9 @@ def frt(
         is enumerated, and the test is exact.
     rng : int or numpy.random.Generator, optional
         A seed fixes the result, whatever `workers` is.
-    missing : {"drop", "raise"}, default "drop"
-        What to do about rows with a missing value in any column in use.
+    missing : {"drop", "raise", "per-outcome"}, default "drop"
+        What to do about rows with a missing value in any column in use. With
+        "per-outcome", a row that lacks one outcome still counts for the others.
     workers : int, concurrent.futures.Executor or dask.distributed.Client, optional
         The number of threads, or where to run. The default is every usable core, or
         one thread in a Dask task or when a function of yours is called for each
@@ -161,7 +164,7 @@ def frt(
                 f"{name}= must be the name of a column, not a {type(column).__name__}. Put "
                 "the values in the data and name the column."
             )
-    one_of("missing", missing, ("drop", "raise"))
+    one_of("missing", missing, ("drop", "raise", "per-outcome"))
     if not isinstance(progress, bool | None):
         raise FRTError(f"progress= must be True, False or None, not {progress!r}.")
     options = Options(check_workers(workers), progress)
@@ -184,8 +187,10 @@ def frt(
     warnings: list[Advice] = []
     try:
         with one_blas_thread():
-            if is_partitioned(data):
-                reader: Reader = PartitionReader(data, scope, options)
+            if is_differences(formula):
+                reader: Reader = DifferenceReader.of(data, scope, arguments)
+            elif is_partitioned(data):
+                reader = PartitionReader(data, scope, options)
             else:
                 reader = TableReader(Dataset(data, scope))
             return analyse(call, reader, plan, options, warnings)

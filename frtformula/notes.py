@@ -63,7 +63,9 @@ class Remark(Enum):
     EVENT_CODES = "In {name}, 2 is an event and 1 is censored, as in R."
     SURVIVAL = (
         "{name} has {events}, and is tested by its logrank scores. A positive coefficient "
-        "means a longer time. Censoring is taken to be unaffected by the treatment."
+        "means a longer time, and so a hazard ratio below 1. That ratio is Cox's estimate, "
+        "given the covariates and within any blocks. Censoring is "
+        "taken to be unaffected by the treatment."
     )
     RATIO = (
         "{name} is a ratio of sums, linearised for the test. Its estimate is the change in "
@@ -100,8 +102,14 @@ class Remark(Enum):
     LEARNER = "Predictions come from {learner}."
     POSTERIOR = "It has fresh parameters from their posterior."
 
+    SIGN_FLIPS = "Each replicate flips the sign of each of {pairs} at random."
+
     # What the assignment assumes, and what it adds to the covariates.
     ASSUMES_DRAWS = "your draws are the design's"
+    ASSUMES_SYMMETRY = (
+        "the pairs are independent, and that with no effect each difference was as likely to "
+        "have the other sign"
+    )
     ASSUMES_HISTORIES = "which unit got which history is as good as random{within}"
     FIXED_EFFECTS = "The {role} ({name}) join the covariates as fixed effects."
     PROBABILITY = "The probability ({name}) joins the covariates."

@@ -7,7 +7,7 @@ from scipy import stats
 
 import frtformula as ff
 from frtformula import frt
-from tests.helpers import R_CASES, margin, quiet, words_of
+from tests.helpers import R_CASES, margin, quiet
 
 
 def case(name):
@@ -36,8 +36,8 @@ def test_inverse_probability_weights():
     data, want = case("ipw")
     result = frt("Y ~ Z", data, assignment=ff.Complete("block"), statistic="ipw")
     assert (result.tidy().estimate[0], result.pvalue) == pytest.approx(want, rel=1e-12)
-    plain = words_of(frt("Y ~ Z", data, assignment=ff.Complete("block")))
-    assert "estimated as 0.1515; statistic='ipw'" in plain
+    average = quiet("Y ~ Z", data, assignment=ff.Complete("block"), estimand="ATE")
+    assert average.tidy().estimate[0] == pytest.approx(want[0], rel=1e-12)
 
 
 def test_a_covariate_without_weights():

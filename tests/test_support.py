@@ -59,7 +59,7 @@ STATISTICS = [
 OUTCOMES = ["event", "ratio(clicks, views)", "Surv(size, event)", "choice + y"]
 # "nuisance" stands for another formula.
 OPTIONS = [{}, {"weights": "size"}, {"received": "took"}, "nuisance"]
-OPTIONS += [{"alternative": "less"}, {"null": 0.5}]
+OPTIONS += [{"alternative": "less"}, {"null": 0.5}, {"estimand": "ATE"}]
 SHORT = {"n_resamples": 100, "bounds": (-0.5, 0.5), "bandwidth": 0.3}
 METHODS = {
     "conf_int": lambda result: result.conf_int(0.5),
