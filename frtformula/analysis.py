@@ -11,9 +11,11 @@ from .advice.call import Call
 from .advice.refusals import explain
 from .advice.repair import Analysis
 from .advice.review import review
+from .advice.staggered import require_adoption
 from .advice.structure import DataStructure
 from .assignment.base import Mechanism, SplitClusterError
 from .assignment.choose import Request
+from .assignment.designs.panel import Panel
 from .checks.model import ModelChecks
 from .data.frame import Frame, Needs
 from .engine.counting import KEPT, count
@@ -27,7 +29,7 @@ from .results.adaptation import Adaptation
 from .results.result import FRTResult
 from .results.stored import OutcomeGroup
 from .sampling.replicates import Subset
-from .statistics.average import Average
+from .statistics.average import Average, PanelAverage
 from .statistics.base import Evaluator
 from .statistics.choose import (
     average_statistic,
@@ -174,6 +176,9 @@ def _prepare(
         if named is not None:
             check_support({Feature.ESTIMAND: ()}, [statistic])
         statistic = Average(estimand)._support
+        if any(isinstance(design, Panel) for design in request.named):
+            own = statistic.features | PanelAverage()._support.features
+            statistic = statistic._replace(features=own)
     parts = [reader.support, *(design._support for design in request.named), statistic]
     check_support(features, parts)
 
@@ -211,6 +216,9 @@ def _prepare(
     except (SplitClusterError, DeterminedError) as error:
         raise Refusal(explain(error, structure)) from None
     features |= of_design(frame, mechanism, setting)
+    if estimand and setting.times is not None and not setting.replicates.by_unit:
+        require_adoption(estimand, frame, setting)
+        named = PanelAverage()
     study = Study(
         **vars(plan),
         frame=frame,

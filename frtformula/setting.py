@@ -53,6 +53,7 @@ class Setting:
     source: SumSource
     clusters: Groups | None
     blocks: Groups | None
+    times: Groups | None
     formula_covariates: Covariates
     all_covariates: Covariates
     is_modelled: bool

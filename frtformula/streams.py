@@ -22,6 +22,7 @@ class Purpose(IntEnum):
     BALANCE_CHECK = 2**17
     TAIL = 2**18
     PARTITION_COUNTS = 2**19  # The counts of each arm that fall in each partition.
+    TRENDS = 2**20  # And one more for each period.
     PARTITION = 2**24  # And one more for each partition.
 
 

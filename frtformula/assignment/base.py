@@ -92,6 +92,7 @@ class Mechanism:
     fits: tuple[ModelFit, ...] = ()  # A known design has none.
     assumes: Note | None = None  # If not that units are assigned one by one.
     arm_sizes: ArmSizes | None = None  # If the design does not fix them.
+    times: Groups | None = None  # A panel's periods.
     balanced: Covariates | None = None  # Those of a rerandomization's rule.
 
     def describe(self) -> list[str]:

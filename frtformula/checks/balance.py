@@ -48,6 +48,9 @@ def balance(
     is_block = np.array(
         [blocks is not None and t == blocks.name for t in x.terms], bool
     )
+    if setting.times and setting.clusters:  # A panel's own effects need no balance.
+        own = [setting.times.name, setting.clusters.name]
+        is_block |= np.isin(x.terms, [*own, *(f"C({name})" for name in own)])
     varying = np.flatnonzero((np.ptp(x.matrix, axis=0) > 0) & ~is_block)[:_MOST_COLUMNS]
     columns = ["correlation", "lower", "upper", "pvalue"]
     if not len(varying):

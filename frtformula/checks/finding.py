@@ -25,6 +25,7 @@ class Check(StrEnum):
     CENSORING = "censoring"
     WEIGHTS = "weights"
     JOINT_BALANCE = "joint balance"
+    TRENDS = "trends"
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ LEVELS = {
     Check.ATTRITION: 0.01,
     Check.CENSORING: 0.01,
     Check.WEIGHTS: 0.001,
+    Check.TRENDS: 0.05,
 }
 
 # Sampling weights are often a little related to an observed treatment, and do no harm.

@@ -10,7 +10,7 @@ from ..sampling.batch import Draws
 from ..setting import Setting
 from ..support import BASIC, Feature, Hint
 from .arm_regressions import ArmMeans
-from .base import Estimator
+from .base import Centred, EstimandEstimator
 from .population import Estimand, Population
 
 # From some replicates, or None for the observed data, to the arms' means.
@@ -21,7 +21,7 @@ _VARIES = Hint(
 )
 
 
-class AverageEffect(Estimator):
+class AverageEffect(EstimandEstimator):
     """Contrasts of the arms' means, of the outcomes and of their doses.
 
     A dose is what a unit of effect adds to the outcome: the treatment's column, the dose
@@ -49,7 +49,9 @@ class AverageEffect(Estimator):
             "or drop estimand= to estimate a slope",
         ),
         Feature.NUISANCE: _VARIES,
-        Feature.ROW_TERMS: _VARIES,
+        Feature.ROW_TERMS: _VARIES._replace(
+            way_out=f"for a difference in differences use Panel; or else {_VARIES.way_out}"
+        ),
         Feature.SURVIVAL: Hint("logrank scores have no average effect"),
     }
     is_for_sample: bool
@@ -144,8 +146,8 @@ class AverageEffect(Estimator):
                 total /= size[:, None] * size
         return np.tensordot(c[:, None, :, None] * c[:, None], total, 2)
 
-    def polynomials(self, arms: ArmMeans) -> np.ndarray:
-        """Give a single term's contrasts of y and of the dose, and their covariances."""
+    def polynomials(self, draws: Draws | None) -> np.ndarray:
+        arms = self.observed if draws is None else self.under_null(draws)
         y, (dose,) = self._own, self._doses
         pairs = (y, y), (y, dose), (dose, dose)
         return np.array(
@@ -180,13 +182,12 @@ class AverageEffect(Estimator):
     def std_errors(self) -> np.ndarray:
         if len(self._doses) > 1:
             return self.std_errors_of(self.at_estimates(None))
-        (s,), (*_, yy, yd, dd) = self.excess, self.polynomials(self.observed)[..., 0]
+        (s,), (*_, yy, yd, dd) = self.excess, self.polynomials(None)[..., 0]
         return np.sqrt((yy - 2 * s * yd + s**2 * dd).clip(0))[None] * abs(
             self.maps[:, 0, 0]
         )
 
-    def centred(self) -> Callable[[Draws], tuple[np.ndarray, np.ndarray]]:
-        """Prepare the replicates' estimates and variances, less the estimated effects."""
+    def centred(self) -> Centred:
         means_of = self.at_estimates
 
         def on_replicates(draws: Draws) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,12 @@
 """What every estimator gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 
+from ..sampling.batch import Draws
 from ..setting import Setting
 from ..support import BASIC, Feature, Hints
 
@@ -42,3 +44,22 @@ class Estimator(ABC):
     def estimates(self) -> np.ndarray:
         """The estimates, by term and outcome."""
         return self.excess + self.setting.fit.null
+
+
+# From replicates to estimates and their variances, each ``[term, outcome, replicate]``.
+Centred = Callable[[Draws], tuple[np.ndarray, np.ndarray]]
+
+
+class EstimandEstimator(Estimator):
+    """An estimator behind ``estimand=``, which gives each replicate its own variance."""
+
+    @abstractmethod
+    def polynomials(self, draws: Draws | None) -> np.ndarray:
+        """Give a single term's five numbers, as `statistics.polynomials` describes them.
+
+        None stands for the observed assignment.
+        """
+
+    @abstractmethod
+    def centred(self) -> Centred:
+        """Prepare the replicates of the outcomes less their estimated effects."""

@@ -43,7 +43,6 @@ def by_term(
     simultaneous: bool,
     exact: bool,
     sign: int = 0,
-    null: float = 0.0,
 ) -> Rows:
     """Test each row against its own replicates, and against the largest of all rows'.
 
@@ -56,9 +55,7 @@ def by_term(
     estimates, errors = estimates.ravel(), errors.ravel()
     scores = directed(t.reshape(len(estimates), -1), sign)
     with np.errstate(divide="ignore", invalid="ignore"):
-        observed = directed(
-            np.where(estimates == null, 0, (estimates - null) / errors), sign
-        )
+        observed = directed(np.where(estimates == 0, 0, estimates / errors), sign)
     observed = np.where(
         np.isfinite(observed),
         observed - 1e-9 * (1 + abs(observed.clip(-1e9, 1e9))),

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..engine.ranges import Engine
-from ..estimators.average import AverageEffect
+from ..estimators.base import EstimandEstimator
 from ..estimators.choose import least_squares
+from ..estimators.staggered import Staggered
 from ..sampling.batch import Draws
 from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
@@ -100,7 +101,7 @@ def _own_noise(
     """
     setting = replace(setting, replicates=setting.replicates.drawn)
     estimator = statistic._prepare(setting).estimator
-    assert isinstance(estimator, AverageEffect)
+    assert isinstance(estimator, EstimandEstimator)
     centred = estimator.centred()
 
     def errors(draws: Draws) -> np.ndarray:
@@ -137,7 +138,11 @@ class Power:
         self._setting = replace(setting, fit=fit.on(fit.y - dose @ plain.excess))
         self.null = float(fit.null[0])
         self._y, self._is_studentised = fit.unshifted[:, 0], evaluator.studentised
-        self._binary = binary = BinaryOutcome.of(setting, plain.estimates[0, 0])
+        binary = BinaryOutcome.of(setting, plain.estimates[0, 0])
+        # A change over time has no rate that would fix its variance.
+        self._binary = binary = (
+            None if isinstance(evaluator.estimator, Staggered) else binary
+        )
         self.possible = binary.possible if binary else (-np.inf, np.inf)
         std_error = evaluator.estimator.std_errors[0, outcome]
         self.unit = float(std_error or plain.classical_std_errors[0, 0] or 1.0)
@@ -145,7 +150,7 @@ class Power:
         is_large = (
             fit.nobs >= _MANY_ROWS and setting.replicates.sampler.units >= _MANY_UNITS
         )
-        if isinstance(evaluator.estimator, AverageEffect):
+        if isinstance(evaluator.estimator, EstimandEstimator):
             if is_large or not binary or setting.is_modelled:
                 self._noise = _own_noise(statistic, setting, binary, engine)
         elif setting.source.is_remote or (is_large and evaluator.follows_coefficient):

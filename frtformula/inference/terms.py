@@ -6,17 +6,17 @@ what is left (ter Braak 1992). The statistics are studentised, so the result hol
 samples whether or not the effects vary.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine.ranges import Engine
 from ..estimators.average import AverageEffect
-from ..estimators.base import Estimator
+from ..estimators.base import Centred, Estimator
 from ..estimators.choose import least_squares
 from ..estimators.least_squares import small_sample
+from ..estimators.staggered import Staggered
 from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
@@ -29,10 +29,6 @@ class TermTests(NamedTuple):
     std_errors: np.ndarray
     replicates: np.ndarray
     masses: np.ndarray
-
-
-# From replicates to estimates and their variances, each ``[term, outcome, replicate]``.
-Centred = Callable[[Draws], tuple[np.ndarray, np.ndarray]]
 
 
 def term_tests(estimator: Estimator, engine: Engine) -> TermTests:
@@ -92,3 +88,13 @@ def _of_least_squares(setting: Setting, excess: np.ndarray) -> Centred:
         return estimates, np.moveaxis(variances, 2, 0) * (correction * scale**2)
 
     return centred
+
+
+def breakdown_tests(
+    estimator: Staggered, by: str, engine: Engine
+) -> tuple[list[Any], TermTests]:
+    """Do the same for a panel's times since adoption, or its cohorts; give their labels."""
+    labels, parts = estimator.breakdown(by)
+    tests = [studentised(*part, estimator.setting, engine) for part in parts]
+    estimates, errors, t = (np.hstack(own) for own in [*zip(*tests, strict=True)][:3])
+    return labels, TermTests(estimates, errors, t, tests[0].masses)

@@ -9,8 +9,10 @@ from ..arguments import listed
 from ..errors import FRTError
 from ..estimators.aipw import Augmented
 from ..estimators.average import AverageEffect
+from ..estimators.base import EstimandEstimator
 from ..estimators.lin import Lin
 from ..estimators.population import Estimand
+from ..estimators.staggered import Staggered
 from ..sampling.batch import Draws
 from ..sampling.support import has_two_values
 from ..setting import Setting
@@ -50,6 +52,24 @@ class Average(Statistic):
         return evaluator
 
 
+@dataclass(frozen=True)
+class PanelAverage(Statistic):
+    """The average effect on the treated, when a panel's units adopt at different dates."""
+
+    estimand = Estimand.ATT
+
+    @property
+    def _support(self) -> Support:
+        return Support(
+            "estimand='ATT'", Staggered.supports, "drop estimand=", Staggered.hints
+        )
+
+    def _prepare(self, setting: Setting) -> Evaluator:
+        evaluator = _Single(Staggered(setting))
+        evaluator.name = "t of the ATT"
+        return evaluator
+
+
 def _require_arms(setting: Setting) -> None:
     """Refuse what would be taken for arms, but has several columns for another reason."""
     fit = setting.fit
@@ -70,15 +90,14 @@ def _require_arms(setting: Setting) -> None:
 
 
 class _Single(Polynomial):
-    estimator: AverageEffect
+    estimator: EstimandEstimator
 
-    def __init__(self, estimator: AverageEffect) -> None:
+    def __init__(self, estimator: EstimandEstimator) -> None:
         super().__init__(estimator.setting, estimator)
         self.start()
 
     def _polynomials(self, draws: Draws | None) -> np.ndarray:
-        own = self.estimator
-        return own.polynomials(own.observed if draws is None else own.under_null(draws))
+        return self.estimator.polynomials(draws)
 
 
 class _Joint(Studentised):

@@ -40,10 +40,11 @@ def observe(
     own, typed, rows = mechanism.x, frame.x, np.flatnonzero(frame.kept)
     every = functools.reduce(Covariates.join, mechanism.modelled, own)
     clusters, blocks, sampler = mechanism.clusters, mechanism.blocks, mechanism.sampler
+    times = mechanism.times
     if subset is not None:
         own, typed, every = (x.take(subset.rows) for x in (own, typed, every))
-        clusters, blocks = (
-            groups and groups.take(subset.rows) for groups in (clusters, blocks)
+        clusters, blocks, times = (
+            groups and groups.take(subset.rows) for groups in (clusters, blocks, times)
         )
         rows = rows[subset.rows]
     fit_on = functools.partial(_fit, null=plan.null, may_be_flat=subset is not None)
@@ -72,6 +73,7 @@ def observe(
         source=source_for(frame) if source_for else SumSource(),
         clusters=clusters,
         blocks=blocks,
+        times=times,
         formula_covariates=typed,
         all_covariates=every,
         is_modelled=bool(mechanism.fits),

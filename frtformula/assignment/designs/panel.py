@@ -115,7 +115,9 @@ class Panel(Assignment):
         if frozen := sampler.fixed_units:
             notes.append(Remark.SINGLE_HISTORY(units=counted(frozen, "unit")))
         assumes = Remark.ASSUMES_HISTORIES(within=" within blocks" if blocks else "")
-        return Mechanism(sampler, x, (drawn,), units, blocks, notes, assumes=assumes)
+        return Mechanism(
+            sampler, x, (drawn,), units, blocks, notes, assumes=assumes, times=times
+        )
 
     def _histories(self, frame: Frame, block: np.ndarray) -> tuple[Permutation, str]:
         """Lay out each unit's history, from all the rows that were assigned."""
