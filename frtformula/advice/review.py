@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from ..checks.finding import Check, Finding
 from ..checks.trial import trial_findings
 from ..engine.counting import Tally, undefined_note
 from ..engine.ranges import Options
-from ..errors import Advice
+from ..errors import Advice, FRTError
+from ..study.study import Study
 from .averages import constant_effect_in_doubt, other_doubts, unsupported_population
 from .dependence import dependent_rows, nested_units, reused_rows, serial_rows
 from .other_packages import (
@@ -25,6 +27,7 @@ from .other_packages import (
 from .refusals import explain_determined
 from .remedies import misfit
 from .repair import Analysis, Rebuild, repair
+from .staggered import misleading_two_way
 from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
 from .studies import difference_in_differences, discontinuity, without_unit_effects
 from .trial import threats
@@ -61,6 +64,7 @@ def review(
     if mechanism.is_separated:
         cure = product_as_treatment(frame, mechanism)
         cure = cure or explain_determined(mechanism.warnings[0].message, structure)
+        cure = _followed_through(cure, study, rebuild)
         return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [cure]
     found, is_by_row = [], not (mechanism.clusters or mechanism.assumes)
     for own in ran[:_MOST_GROUPS] if is_by_row else ():
@@ -76,6 +80,7 @@ def review(
         or (dependent_rows(study, structure, found) if is_by_row else None)
         or nested_units(study, structure)
         or without_unit_effects(study, typed.evaluator.setting)
+        or misleading_two_way(study, tested[0][0].evaluator.setting)
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
@@ -84,6 +89,7 @@ def review(
         or serial_rows(frame, found)
         or _first(_on_statistic(*own, options) for own in tested[:_MOST_GROUPS])
     )
+    cure = cure and _followed_through(cure, study, rebuild)
     changes = cure.changes if cure else {}
     is_panel = isinstance(changes.get("assignment"), Panel)
     # The trial's checks took the units of assignment to be as typed.
@@ -95,6 +101,27 @@ def review(
         Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
     ]
     return _worst(ran) + dependence[:1] + trial, [*filter(None, [cure]), *warnings]
+
+
+def _followed_through(cure: Advice, study: Study, rebuild: Rebuild) -> Advice:
+    """Go on to the ATT, if a cure leads to two-way fixed effects that would mislead."""
+    changes = cure.changes
+    is_panel = isinstance(changes.get("assignment", study.assignment), Panel)
+    if not changes or not is_panel or {"data", "estimand"} & {*changes}:
+        return cure
+    if study.estimand:
+        changes = {**changes, "estimand": "ATT" if study.estimand != "LATE" else None}
+    try:
+        cured = rebuild(changes)
+    except FRTError:
+        return replace(cure, changes={**changes, "estimand": None})
+    if further := misleading_two_way(cured.study, cured.evaluator.setting):
+        return replace(
+            cure,
+            message=f"{cure.message} {further.message}",
+            changes={**changes, **further.changes},
+        )
+    return replace(cure, changes=changes)
 
 
 def _first(doubts: Iterable[Advice | None]) -> Advice | None:

@@ -182,6 +182,8 @@ def without_unit_effects(study: Study, setting: Setting) -> Advice | None:
     units, fit, frame = study.mechanism.clusters, setting.fit, study.frame
     if not isinstance(study.assignment, Panel) or units is None or frame.received:
         return None
+    if study.estimand:  # It compares changes, so levels cancel.
+        return None
     if not (found := disagreement(fit.w, fit.unshifted, fit.x, units)):
         return None
     effects = ":".join(f"C({spell_name(n)})" for n in study.assignment._cluster_names())

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..advice.staggered import adoption_panel
 from ..checks.balance import balance, calibration, distribution
-from ..checks.finding import LEARNER_LEVEL, LEVEL, Check
+from ..checks.finding import LEARNER_LEVEL, LEVEL, Check, Finding
+from ..checks.staggered import pre_trends
 from ..checks.trial import LEVELS
 from ..data.enrolled import rows_by_arm
 from ..engine.ranges import Engine
@@ -42,6 +44,9 @@ _MEANINGS = {
     "correlation with early censoring.",
     Check.WEIGHTS: "weights that depend on the treatment. Its size is the partial "
     "correlation with their level or their spread.",
+    Check.TRENDS: "a test of parallel trends before adoption, from untreated rows only. Its "
+    "size is the largest t of any lead, or of a linear trend. Passing it does not prove that "
+    "trends would have stayed parallel.",
     Check.JOINT_BALANCE: "an omnibus randomization test of all the covariates. Its size is "
     "their Mahalanobis distance, which is about their number by chance.",
 }
@@ -70,6 +75,7 @@ class AssignmentCheck:
     _means: pd.DataFrame
     _distribution: pd.DataFrame
     _calibration: pd.DataFrame
+    _adoption: pd.DataFrame | None
     _warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -130,6 +136,10 @@ class AssignmentCheck:
             ]
             header = ("arm", "assigned", "missing", "share", "analysed")
             tables.append(Table(header, counts, caption="Rows in each arm"))
+        if self._adoption is not None:
+            units = self._adoption["units"]
+            cohorts = [(str(date), f"{n:,.0f}") for date, n in units[units > 0].items()]
+            tables.append(Table(("first treated", "units"), cohorts, caption="Cohorts"))
         if len(self._balance):
             tables += self._balance_tables()
         else:
@@ -192,8 +202,30 @@ class AssignmentCheck:
         from .plots.check import plot_check
 
         return plot_check(
-            ax, self._treatment, self._distribution, self._balance, self._calibration
+            ax,
+            self._treatment,
+            self._distribution,
+            self._balance,
+            self._calibration,
+            self._adoption,
         )
+
+
+def _period(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00").removesuffix(".0")
+
+
+def _trends(test: Stored) -> list[Finding]:
+    """Test the trends before adoption, by Bonferroni's rule if outcomes have their own rows."""
+    found: list[Finding] = []
+    for study, evaluator, *_ in test._groups:
+        if own := adoption_panel(study.frame, evaluator.setting):
+            found += filter(None, [pre_trends(own[0], evaluator.setting.fit.unshifted)])
+    if not found:
+        return []
+    worst = min(found, key=lambda finding: finding.pvalue)
+    pvalue = min(worst.pvalue * len(found), 1.0)
+    return [replace(worst, pvalue=pvalue, failed=pvalue <= LEVELS[Check.TRENDS])]
 
 
 def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
@@ -212,6 +244,14 @@ def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
     table, means, joint = balance(setting, frame.formulas.values(), engine)
     is_modelled = bool(mechanism.fits)
     findings = [*test._findings, *([joint] if joint and not is_modelled else [])]
+    adoption = None
+    if found := adoption_panel(frame, setting):
+        panel = found[0]
+        index = pd.Index(
+            [*map(_period, panel.times.labels), "never"], name=panel.times.name
+        )
+        adoption = pd.DataFrame({"units": panel.counts.sum(axis=0)}, index)
+        findings += _trends(test)
     # Of outcomes that keep their own rows, the one whose losses differ most is counted.
     gapped = [n for f in findings if f.check is Check.ATTRITION for n in f.suspects]
     if gapped:
@@ -221,10 +261,11 @@ def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
         tuple(facts.items()),
         [(f.check.value, f.size, f.pvalue, f.failed) for f in findings],
         is_modelled,
-        rows_by_arm(frame, *gapped),
+        None if found else rows_by_arm(frame, *gapped),
         table,
         means,
         distribution(mechanism, frame.variables[0], setting.seed),
         calibration(mechanism.fits),
+        adoption,
         test._warnings,
     )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ from ..arguments import number, one_of
 from ..engine.counting import count
 from ..engine.ranges import Engine
 from ..errors import FRTError, warn
+from ..estimators.adoption import Cells
+from ..estimators.staggered import Staggered
 from ..inference.effects import Rows, by_term, critical_value, joint_level
 from ..inference.interval import Pieces, confidence_sets, outer_ends
 from ..inference.multiplicity import max_t
-from ..inference.terms import term_tests
+from ..inference.terms import TermTests, breakdown_tests, term_tests
 from ..statistics.polynomials import Polynomial
 from ..study.study import Study
 from ..support import Feature
@@ -44,7 +47,8 @@ class WithEffects(Stored):
             One less the confidence level.
         by : {"term", "event", "cohort"}, default "term"
             In a panel with ``estimand="ATT"``, "event" gives a row for each time since
-            adoption, and "cohort" one for each date of adoption.
+            adoption, and "cohort" one for each date of adoption. Times before adoption are
+            placebo estimates. Each row is tested against 0, whatever ``null`` is.
         simultaneous : bool, default False
             Widen the intervals into bands, which all cover at once.
 
@@ -78,15 +82,25 @@ class WithEffects(Stored):
             raise FRTError(
                 f"simultaneous= must be True or False, not {simultaneous!r}."
             )
-        if one_of("by", by, ("term", "event", "cohort")) != "term":
+        study = self._study
+        terms: Sequence[Any] = study.frame.effects
+        if (
+            one_of("by", by, ("term", "event", "cohort")) != "term"
+            and not self._is_staggered
+        ):
             raise FRTError(
                 f"by={by!r} is for staggered adoption. Use assignment=Panel(unit, time) with "
                 "estimand='ATT', or drop by=."
             )
-        study, terms = self._study, self._study.frame.effects
         with self._engine(Feature.EFFECTS) as engine:
-            if len(terms) > 1:
-                rows = self._by_term(alpha, simultaneous, engine)
+            if by != "term":
+                terms, tests = self._breakdown(by, engine)
+                rows = self._by_term(tests, alpha, simultaneous)
+            elif len(terms) > 1:
+                tests = [
+                    term_tests(g.evaluator.estimator, engine) for g in self._groups
+                ]
+                rows = self._by_term(tests, alpha, simultaneous)
             else:
                 rows = self._by_test(alpha, simultaneous, engine)
         index = pd.MultiIndex.from_product([self._outcomes, terms])
@@ -94,20 +108,54 @@ class WithEffects(Stored):
         table = pd.DataFrame(rows._asdict(), index).reindex(
             pd.MultiIndex.from_product(every, names=["outcome", "term"])
         )
-        is_exact = len(terms) == 1 and not (
-            study.mechanism.fits or study.frame.nuisance
+        is_exact = (
+            by == "term"
+            and len(terms) == 1
+            and not (study.mechanism.fits or study.frame.nuisance)
         )
         table = table.reset_index()
         table.attrs["exact"] = [is_exact] * len(table)
         return table
 
-    def _by_term(self, alpha: float, simultaneous: bool, engine: Engine) -> Rows:
-        tests = [term_tests(g.evaluator.estimator, engine) for g in self._groups]
+    @property
+    def _is_staggered(self) -> bool:
+        return isinstance(self._groups[0].evaluator.estimator, Staggered)
+
+    def _breakdown(self, by: str, engine: Engine) -> tuple[list[Any], list[TermTests]]:
+        """Give a panel's times since adoption or its cohorts, and each group's tests."""
+        estimators: list[Any] = [group.evaluator.estimator for group in self._groups]
+        parts = [breakdown_tests(own, by, engine) for own in estimators]
+        if any(labels != parts[0][0] for labels, _ in parts):
+            raise FRTError(
+                "The outcomes are seen in different periods, so they have different rows "
+                f"by {by}. Test them one at a time."
+            )
+        return parts[0][0], [tests for _, tests in parts]
+
+    def _by_term(
+        self, tests: list[TermTests], alpha: float, simultaneous: bool
+    ) -> Rows:
         order = np.argsort(np.concatenate([group.places for group in self._groups]))
-        rows = by_term(tests, order, alpha, simultaneous, self._count.tally.exact)
-        if np.isinf(rows.lower).any():
-            warn(f"The {100 * (1 - alpha):g}% intervals are {_too_few(alpha)}")
+        study, exact = self._study, self._count.tally.exact
+        rows = by_term(tests, order, alpha, simultaneous, exact, study.sign)
+        if (np.isinf(rows.lower) & np.isinf(rows.upper)).any():
+            warn(f"Some {100 * (1 - alpha):g}% intervals are {_too_few(alpha)}")
         return rows
+
+    def _plot_events(self, ax: Axes | None) -> Axes:
+        """Draw a staggered panel's event study."""
+        from .plots.events import plot_events
+
+        with self._engine() as engine:
+            times, tests = self._breakdown("event", engine)
+        order = np.argsort(np.concatenate([group.places for group in self._groups]))
+        each, joint = (
+            by_term(tests, order, 0.05, own, self._count.tally.exact)
+            for own in (False, True)
+        )
+        estimator: Any = self._groups[0].evaluator.estimator
+        base = estimator.panel.event_times(Cells(np.ones(1, int), np.zeros(1, int)))[0]
+        return plot_events(ax, self._outcomes, np.array(times), base, each, joint)
 
     def _by_test(self, alpha: float, simultaneous: bool, engine: Engine) -> Rows:
         """Give the rows of a treatment with one effect, from the test's own statistic."""

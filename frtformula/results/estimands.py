@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..advice.averages import arm_name
-from ..arguments import counted
+from ..arguments import counted, listed
 from ..estimators.aipw import Augmented
 from ..estimators.average import AverageEffect
 from ..estimators.lin import Lin
 from ..estimators.population import FEWEST_UNITS, Estimand
+from ..estimators.staggered import Staggered
 from ..learners import name_learner
 from ..report.table import figure
 from ..statistics.base import Evaluator
@@ -29,6 +30,8 @@ def on_estimand(study: Study, evaluator: Evaluator) -> list[str]:
     """Name what is estimated, and how."""
     if isinstance(estimator := evaluator.estimator, AverageEffect):
         return [*_on_average(study, estimator), *_on_weights(study, estimator)]
+    if isinstance(estimator, Staggered):
+        return _on_staggered(estimator)
     parts = [*study.supports, study.statistic._support]
     if not is_supported({**study.features, Feature.CONF_INT: ()}, parts):
         return []
@@ -89,6 +92,52 @@ def _on_lin(study: Study, estimator: Lin) -> list[str]:
                 f"{study.frame.effects[j]} is {figure(wider[j, k])}, and not "
                 f"{figure(own[j, k])}."
             )
+    return notes
+
+
+def _on_staggered(estimator: Staggered) -> list[str]:
+    panel = estimator.panel
+    labels, counts = panel.times.labels, panel.counts
+    given = ", given the covariates" * bool(len(panel.covariates[0]))
+    notes = [
+        f"The estimand is {_WHO[Estimand.ATT]}, over this sample's treated units and periods. "
+        f"The estimator is Callaway and Sant'Anna's: it sets each cohort against the units "
+        f"not yet treated{given}, from the period before adoption. effects(by='event') gives "
+        "the event study.",
+        "If the dates of adoption are as good as random, the test is exact under the sharp "
+        "null hypothesis. If only trends are parallel, with no anticipation, it is "
+        "approximate, and needs many units. check() tests the earlier trends.",
+    ]
+    if always := int(counts[:, 0].sum()):
+        clusters, unit = (
+            estimator.setting.clusters,
+            estimator.setting.replicates.unit_of_row,
+        )
+        assert clusters is not None
+        names = clusters.labels[panel.adoption[unit[clusters.firsts()]] == 0]
+        notes.append(
+            f"Treated from the start, and so left out: {counted(always, 'unit')} "
+            f"({listed(names, 4)})."
+        )
+    # By block and period, the treated units that have a base period but no control.
+    lost = counts[:, 1:-1].cumsum(axis=1) * (panel.later[:, 1:] == 0)
+    if lost.any():
+        where = " in some blocks" * (len(counts) > 1)
+        notes.append(
+            f"From {panel.times.name} = {labels[1 + lost.any(axis=0).argmax()]} on, no unit is "
+            f"untreated{where}. So {lost.sum():,.0f} treated unit-periods have no controls, "
+            "and are left out."
+        )
+    if (panel.weights == 0).any():
+        notes.append(
+            "The panel has gaps. Each comparison uses the units seen in both periods."
+        )
+    if alone := int((counts[:, np.unique(estimator.cells.cohort)] == 1).sum()):
+        notes.append(
+            f"Cohorts of a single unit{' in a block' * (len(counts) > 1)}: {alone}. "
+            "The test stays exact under the sharp null hypothesis, but the interval takes "
+            "such a unit's outcomes, with its effect, to vary no more than the others' do."
+        )
     return notes
 
 

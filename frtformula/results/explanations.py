@@ -10,6 +10,7 @@ from ..estimators.from_sums import SumsEstimator
 from ..estimators.least_squares import LeastSquares
 from ..report.table import figure
 from ..setting import Setting
+from ..statistics.average import PanelAverage
 from ..statistics.base import Evaluator
 from ..study.study import Study
 
@@ -41,6 +42,8 @@ def hypothesis(study: Study) -> str:
         sentence += (
             f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
         )
+    if isinstance(study.statistic, PanelAverage):
+        return sentence  # It has two assumptions, which its own note sets out.
     units = "rows" if mechanism.clusters is None else "clusters"
     if mechanism.fits:
         return (

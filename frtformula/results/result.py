@@ -201,7 +201,8 @@ class FRTResult(WithEffects, WithPower):
         scale : {"statistic", "effect"}, default "statistic"
             "effect" draws the least-squares estimates of the replicates, in the outcome's
             units. With several terms, such as the leads and lags of an event study, it
-            draws each coefficient against the range of its replicates.
+            draws each coefficient against the range of its replicates. A panel with
+            ``estimand="ATT"`` gets its event study, with intervals and simultaneous bands.
 
         Returns
         -------
@@ -217,6 +218,8 @@ class FRTResult(WithEffects, WithPower):
         from .plots.terms import plot_effects
 
         if one_of("scale", scale, ("statistic", "effect")) == "effect":
+            if self._is_staggered:
+                return self._plot_events(ax)
             with self._engine(Feature.EFFECT_PLOT) as engine:
                 parts = [
                     observed_and_replicated(group.evaluator.estimator, engine)

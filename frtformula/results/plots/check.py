@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from pandas.api.types import is_float_dtype
 
+from .events import plot_adoption
 from .style import BLUE, GREY, PALE, RED, axes, colours, legend, text
 
 _MOST_COVARIATES = 24
@@ -82,9 +83,12 @@ def plot_check(
     distribution: pd.DataFrame,
     balance: pd.DataFrame,
     calibration: pd.DataFrame,
+    adoption: pd.DataFrame | None,
 ) -> Any:
     """Draw the panels that have data."""
     panels = [functools.partial(_distribution, name, distribution)]
+    if adoption is not None:
+        panels = [functools.partial(plot_adoption, adoption)]
     if len(balance):
         panels.append(functools.partial(_balance, balance))
     if len(calibration):
