@@ -74,7 +74,10 @@ class DifferenceReader(TableReader):
         """Read the outcomes beside a stand-in for the treatment, and then replace it."""
         left, table = parse_test(formula)[0], TermTable(self.dataset, warnings)
         wide = build_frame(
-            f"{left} ~ {_STAND_IN}", table, Needs(weights=needs.weights), missing
+            f"{left} ~ {_STAND_IN}",
+            table,
+            Needs(weights=needs.weights, allows_constant=True),
+            missing,
         )
         if other := wide.outcomes.first("nominal", "survival", "ratio"):
             raise FRTError(

@@ -63,7 +63,7 @@ class Remark(Enum):
     EVENT_CODES = "In {name}, 2 is an event and 1 is censored, as in R."
     SURVIVAL = (
         "{name} has {events}, and is tested by its logrank scores. A positive coefficient "
-        "means a longer time, and so a hazard ratio below 1. That ratio is Cox's estimate, "
+        "means a longer time, and usually a hazard ratio below 1. That is Cox's estimate, "
         "given the covariates and within any blocks. Censoring is "
         "taken to be unaffected by the treatment."
     )

@@ -53,3 +53,7 @@ def test_weights_and_other_methods():
 def test_more_needs_the_long_form(options):
     with pytest.raises(ff.FRTError, match="its own row"):
         ff.frt("I(B - A) ~ 1", SHOES, **options)
+
+
+def test_ten_of_ten_prefer_one():
+    assert ff.frt("d ~ 1", {"d": [1] * 10}).pvalue == pytest.approx(2 / 1024)

@@ -1,21 +1,32 @@
 """Warnings about average effects: one that the data cannot support, or one that is needed."""
 
+import functools
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arguments import counted
 from ..checks.varying_effects import understated_variance, unequal_weighting
-from ..errors import Advice
+from ..errors import Advice, FRTError
 from ..estimators.average import AverageEffect
 from ..estimators.ipw import InverseProbability
 from ..estimators.population import FEWEST_UNITS, Estimand, Population
-from ..report.table import figure
-from ..statistics.average import Average
+from ..formula.written import spell_name
+from ..kernels.workspace import Workspace
+from ..sampling.batch import Draws
+from ..setting import Setting
+from ..statistics.average import Average, require_arms
 from ..statistics.base import Evaluator
 from ..study.study import Study
 from ..support import Feature, is_supported
+
+_CONTROL = re.compile(
+    r"(controls?|placebo|sham|untreated|unexposed|none|usual|standard)([ _-].*)?",
+    re.IGNORECASE,
+)
 
 
 def _unrepresented(population: Population) -> tuple[int, float] | None:
@@ -23,11 +34,13 @@ def _unrepresented(population: Population) -> tuple[int, float] | None:
 
     Those are the units least likely to get the arm, among whom it expects one unit in all.
     """
-    mass = population.target * population.sizes
-    if population.estimand is not Estimand.ATT:
-        mass = population.sizes
+    mass = population.sizes
+    if population.estimand is Estimand.ATT:
+        mass = mass * population.probabilities[population.treated].sum(axis=0)
     for arm, p in enumerate(population.probabilities * (mass > 0)):
-        order = np.argsort(p / np.maximum(mass, 1e-300), kind="stable")
+        ratio = p / np.maximum(mass, 1e-300)
+        is_rare = ratio < 0.25 * p.sum() / mass.sum()  # Only these few need sorting.
+        order = np.flatnonzero(is_rare)[np.argsort(ratio[is_rare], kind="stable")]
         rare = order[p[order].cumsum() < 1]
         share = mass[rare].sum() / mass.sum()
         if share > max(0.2, 5 / p.sum()):
@@ -57,6 +70,50 @@ def unsupported_population(study: Study, evaluator: Evaluator) -> Advice | None:
     return Advice(message, {"estimand": None})
 
 
+def reversed_arms(study: Study, evaluator: Evaluator) -> Advice | None:
+    """Query an ATT whose treated arm, the label that sorts last, is named as a control."""
+    estimator, (variable, *others) = evaluator.estimator, study.frame.variables
+    if not isinstance(estimator, AverageEffect) or study.estimand != "ATT" or others:
+        return None
+    if variable.labels is None or len(variable.labels) != 2:
+        return None
+    arms = estimator.population.arms
+    values = variable.values[arms.replicates.used]
+    control, treated = (
+        variable.label(values[np.argmax(arms.of_row == a)]) for a in (0, 1)
+    )
+    if not _CONTROL.fullmatch(str(treated)) or _CONTROL.fullmatch(str(control)):
+        return None
+    message = (
+        f"The ATT here is for {treated!r}, the second label, and those who got it."
+    )
+    written = study.frame.written
+    if (
+        written.treatment != (spell_name(variable.name),)
+        or study.assignment._needs().numbers
+    ):
+        return Advice(f"{message} Code the treated as 1, and the controls as 0.")
+    cure = replace(
+        written, treatment=(f"I({spell_name(variable.name)} == {control!r})",)
+    )
+    return Advice(message, {"formula": str(cure)})
+
+
+def _move_together(population: Population) -> bool:
+    """Tell whether a custom design gives many rows the same arms in every draw."""
+    setting, arms = population.setting, population.arms
+    if setting.clusters or setting.replicates.sampler.probabilities() is not None:
+        return False
+    signatures, size = np.zeros(len(population.sizes)), min(setting.size, 256)
+    for group, start, tile in arms.tiles(Draws(setting.key, 0, size, Workspace())):
+        own = np.sqrt(np.arange(tile[:, 0].size) + 16 * group + 2.5).reshape(-1, 1, 16)
+        signatures[start : start + tile.shape[1]] += (tile * np.sin(own * 1e3)).sum(
+            axis=(0, 2)
+        )
+    free = signatures[population.overlaps]
+    return size >= 48 and len(np.unique(free.round(9))) < 0.6 * len(free)
+
+
 def arm_name(study: Study, population: Population, arm: int) -> str:
     """Write ``w = 1``."""
     row = population.setting.replicates.used
@@ -80,6 +137,12 @@ def other_doubts(study: Study, evaluator: Evaluator) -> Iterator[Advice]:
             yield Advice(
                 f"The {study.estimand} leaves out {counted(lost, 'row')} that could not get "
                 f"every value of {study.frame.treatment}. It is the average over the others."
+            )
+        if _move_together(estimator.population):
+            yield Advice(
+                "Your draws assign groups of rows together, but the variance of the average "
+                "effect takes each row on its own, so the interval may be too narrow. Name "
+                "those groups in clusters=."
             )
         if counts.min() < FEWEST_UNITS:
             arm = arm_name(study, estimator.population, int(counts.argmin()))
@@ -105,42 +168,61 @@ def constant_effect_in_doubt(study: Study, evaluator: Evaluator) -> Advice | Non
         or not (evaluator.follows_coefficient or is_ipw)
     ):
         return None
-    if setting.fit.whole.terms > 1 or not setting.replicates.by_unit:
+    if setting.fit.nuisance or not setting.replicates.by_unit:
         return None
-    fewest = setting.smallest_arm()
-    if np.isnan(evaluator.estimator.excess).any() or fewest < FEWEST_UNITS:
+    if np.isnan(evaluator.estimator.excess).any():
         return None
-    cure = _for_the_average(study, evaluator)
-    if "estimand" in cure and not is_ipw and (found := unequal_weighting(setting)):
+    supported = functools.cache(lambda: _supported_population(study, setting))
+
+    def cure() -> dict[str, Any]:
+        if population := supported():
+            return {"estimand": population.estimand.value, "statistic": "auto"}
+        return {} if is_ipw else {"statistic": "robust"}
+
+    may_differ = setting.blocks or setting.all_covariates.labels
+    population = supported() if may_differ and not is_ipw else None
+    if population and (k := unequal_weighting(population)) is not None:
         return Advice(
-            f"The effect on {setting.outcomes[found.outcome]} differs with the probability "
-            "of treatment, and least squares gives most weight to the units whose "
-            f"probability is nearest one half. The average effect is about "
-            f"{figure(found.size)}. The test of no effect stands.",
-            cure,
+            f"The effect on {setting.outcomes[k]} differs with the probability of treatment, "
+            "and least squares gives most weight to the units whose arm is least certain. "
+            "Its estimate is then not the average effect. The test of no effect on anyone "
+            "stands.",
+            cure(),
         )
-    if not evaluator.studentised and (found := understated_variance(setting)):
+    if (
+        evaluator.studentised
+        or setting.fit.terms > 1
+        or setting.smallest_arm() < FEWEST_UNITS
+    ):
+        return None
+    if found := understated_variance(setting):
         return Advice(
             f"The variance of {setting.outcomes[found.outcome]} differs with "
             f"{study.frame.treatment}, as it does when effects vary. The test of no effect "
             "on anyone stands, but conf_int() is for a constant effect. One for the average "
-            f"effect would be about {np.sqrt(found.size):.1f} times as wide.",
-            cure,
+            f"effect would be at least {np.sqrt(found.size):.1f} times as wide.",
+            cure(),
         )
     return None
 
 
-def _for_the_average(study: Study, evaluator: Evaluator) -> dict[str, Any]:
-    """Give the estimand where a known design makes that safe, and else the robust t."""
-    setting = evaluator.setting
-    estimand = Estimand.LATE if study.frame.received else Estimand.ATE
-    parts = [*study.supports, Average(estimand)._support]
-    is_ipw = isinstance(evaluator.estimator, InverseProbability)
-    is_known = not setting.is_modelled or is_ipw
-    if is_known and is_supported({**study.features, Feature.ESTIMAND: ()}, parts):
-        x = setting.formula_covariates
-        width = len(x.names) + sum(factor.count for factor in x.absorbed)
-        has_room = width < min(100, (setting.smallest_arm() - 2) / 2)
-        if has_room and setting.replicates.draws_two_values(setting.fit.w):
-            return {"estimand": estimand.value, "statistic": "auto"}
-    return {} if is_ipw else {"statistic": "robust"}
+def _supported_population(study: Study, setting: Setting) -> Population | None:
+    """Give the widest population whose average effect this call could estimate as it is."""
+    estimands = (
+        [Estimand.LATE] if study.frame.received else [Estimand.ATE, Estimand.ATT]
+    )
+    parts = [*study.supports, Average(estimands[0])._support]
+    if not is_supported({**study.features, Feature.ESTIMAND: ()}, parts):
+        return None
+    x = setting.formula_covariates
+    width = len(x.names) + sum(factor.count for factor in x.absorbed)
+    try:
+        require_arms(setting)
+        for estimand in estimands if width < 100 else ():
+            population = Population(setting, estimand)
+            has_room = population.counts.min() >= FEWEST_UNITS + 2 * width
+            if has_room and not _unrepresented(population):
+                return population
+    except FRTError:
+        pass
+    return None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimators.choose import least_squares
-from ..estimators.ipw import inverse_weights, propensity_scores
+from ..estimators.population import Population
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Draws
 from ..setting import Setting
@@ -61,33 +61,35 @@ def understated_variance(setting: Setting) -> Discrepancy | None:
     return Discrepancy(k, ratios[k]) if ratios[k] > _MATERIAL else None
 
 
-def unequal_weighting(setting: Setting) -> Discrepancy | None:
+def unequal_weighting(population: Population) -> int | None:
     """Find an outcome whose average effect is far from what least squares averages.
 
     The gap is the contrast of the residuals under inverse-probability weights.
     """
-    fit, replicates = setting.fit, setting.replicates
-    if replicates.expected() is None or (p := propensity_scores(setting)) is None:
+    setting, weights = population.setting, population.observed_weights
+    if np.ptp(population.probabilities[:, population.overlaps], axis=1).max() < 0.05:
         return None
-    free = p[(p > 0) & (p < 1)]
-    if not len(free) or np.ptp(free) < 0.05 or setting.ratios or fit.dose_residuals:
-        return None
-    is_high, span, plain = (
-        fit.w[:, 0] == fit.w.max(),
-        fit.x.span,
+    fit, plain, by_unit = (
+        setting.fit,
         least_squares(setting),
+        setting.replicates.unit_totals,
     )
-    low, high = inverse_weights(setting, p) * [~is_high, is_high]
-    if min(np.count_nonzero(low), np.count_nonzero(high)) < 10:
-        return None
-    weights = span.scaled(high / high.sum() - low / low.sum(), -1) / np.ptp(fit.w)
-    weights -= fit.u[:, 0] * fit.inverse[0, 0]
+    by_arm = weights / weights.sum(axis=1, keepdims=True) / (population.sizes + 1e-300)
+    contrasts = population.by_row(population.contrasts @ by_arm) * fit.weights
+    own = fit.inverse @ fit.u.T
+    gaps = fit.x.span.scaled(contrasts.T, -1).T - own
+    # Under a fitted model, some such gap is to be expected, so only a plain one counts.
+    level, size = (0.001, 1.5) if setting.is_modelled else (0.01, 0.6)
     for k in range(count := min(len(fit.flat), _MOST_OUTCOMES)):
-        parts = replicates.unit_totals(weights * plain.residuals(k)) * fit.y_norm[k]
-        gap, noise = parts.sum(), np.linalg.norm(parts) + 1e-300
-        if (
-            two_sided(gap / noise, count) < 0.01
-            and abs(gap) > 0.6 * plain.std_errors[0, k]
-        ):
-            return Discrepancy(k, plain.estimates[0, k] + gap)
+        residuals = plain.residuals(k)
+        parts = np.array([*map(by_unit, gaps * residuals)])
+        errors = np.linalg.norm([*map(by_unit, own * residuals)], axis=1)
+        gap = np.abs(parts.sum(axis=1))
+        z = (
+            gap
+            / (np.linalg.norm(parts, axis=1) + 1e-300)
+            * (gap > size * errors + 1e-12 * own.max())
+        )
+        if two_sided(z.max(), count * len(z)) < level:
+            return k
     return None

@@ -41,7 +41,10 @@ def build_frame(
     _query_codes(table, roles)
     roles.settle()
     outcomes = read_outcomes(
-        table, roles.outcomes, needs.allows_nominal and not roles.nuisance
+        table,
+        roles.outcomes,
+        needs.allows_nominal and not roles.nuisance,
+        needs.allows_constant,
     )
     frame = _frame(formula, table, roles, needs, kept)
     x = table.covariates(roles.covariates)[0]

@@ -36,6 +36,8 @@ class Needs:
         Whether the treatment must be binary.
     allows_nominal : bool
         Whether the call's options can test an outcome with unordered values.
+    allows_constant : bool
+        Whether an outcome that does not vary can be tested, as a difference can.
     weights, received : str or None
         The arguments of `frt`.
     """
@@ -49,6 +51,7 @@ class Needs:
     counts_losses: bool = False
     two_values: bool = False
     allows_nominal: bool = False
+    allows_constant: bool = False
     clusters: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
     weights: str | None = None

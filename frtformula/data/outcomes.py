@@ -100,7 +100,12 @@ def logrank_scores(time: np.ndarray, event: np.ndarray) -> np.ndarray:
     return np.cumsum(np.bincount(place, event) / at_risk)[place] - event
 
 
-def read_outcomes(table: TermTable, texts: list[str], allows_nominal: bool) -> Outcomes:
+def read_outcomes(
+    table: TermTable,
+    texts: list[str],
+    allows_nominal: bool,
+    allows_constant: bool = False,
+) -> Outcomes:
     """Score each outcome. One that is constant is set aside, unless all are.
 
     Unordered categories of numbers are used as numbers, unless the call `allows_nominal`.
@@ -110,7 +115,9 @@ def read_outcomes(table: TermTable, texts: list[str], allows_nominal: bool) -> O
     for text in texts:
         own_table, observed = table.where_observed(text)
         outcome, own = _read(own_table, text, allows_nominal)
-        if _is_constant(own[0], outcome.denominator):
+        if _is_constant(own[0], outcome.denominator) and not (
+            allows_constant and own[0][0]
+        ):
             constant.append(text)
             continue
         if (

@@ -41,14 +41,17 @@ class Augmented(AverageEffect):
         """Predict one column for all rows from some, out of sample."""
         if not np.ptp(values[rows]):
             return np.full(len(values), values[rows][0])
-        setting = self.setting
-        seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
-        return setting.remembered(
+        x, clusters = self.setting.all_covariates, self.setting.clusters
+        seed = key_from(self.setting.seed, Purpose.OUTCOME_LEARNER)
+        if clusters is not None:  # A cluster must not help to predict itself.
+            values, rows = clusters.means(values), rows[clusters.firsts()]
+        predicted = self.setting.remembered(
             (values, rows),
             lambda: cross_fit(
-                self.learner, setting.all_covariates, values, seed, train=rows
+                self.learner, x.by_cluster(clusters), values, seed, train=rows
             ),
         )
+        return predicted if clusters is None else predicted[clusters.codes]
 
     @cached_property
     def _predictions(self) -> np.ndarray:

@@ -75,6 +75,7 @@ def by_term(
     reach = np.where(
         np.isinf(critical), np.inf, np.nan_to_num(critical, posinf=0) * errors
     )
+    reach[errors == 0] = np.nan
     lower = estimates - (reach if sign >= 0 else np.inf)
     upper = estimates + (reach if sign <= 0 else np.inf)
     pvalues = np.where(is_tested, pvalues, np.nan)

@@ -17,6 +17,7 @@ from ..estimators.base import Centred, Estimator
 from ..estimators.choose import least_squares
 from ..estimators.least_squares import small_sample
 from ..estimators.staggered import Staggered
+from ..linear.span import norms
 from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
@@ -39,9 +40,13 @@ def term_tests(estimator: Estimator, engine: Engine) -> TermTests:
     else:
         estimator = least_squares(setting, robust=True)
         centred = _of_least_squares(setting, estimator.excess)
-    return studentised(
-        estimator.estimates, estimator.std_errors, centred, setting, engine
+    # Arms whose outcomes are all the same leave an estimate and an error of rounding alone.
+    unit = np.outer(norms(setting.fit.inverse.T), setting.fit.y_norm)
+    estimates, errors = (
+        np.where(np.abs(own) > size * unit, own, 0.0)
+        for own, size in ((estimator.estimates, 1e-10), (estimator.std_errors, 1e-6))
     )
+    return studentised(estimates, errors, centred, setting, engine)
 
 
 def studentised(

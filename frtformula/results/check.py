@@ -16,6 +16,7 @@ from ..checks.staggered import pre_trends
 from ..checks.trial import LEVELS
 from ..data.enrolled import rows_by_arm
 from ..engine.ranges import Engine
+from ..errors import FRTError
 from ..report.summary import Summary
 from ..report.table import Report, Table, figure, probability
 from .stored import Stored
@@ -231,6 +232,11 @@ def _trends(test: Stored) -> list[Finding]:
 def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
     """Add the comparisons with replicates to the checks that the test ran."""
     study, evaluator, *_ = test._groups[0]
+    if study.frame.rows_each > 1:
+        raise FRTError(
+            "Paired differences show no arms or covariates to check. Give each member of a "
+            "pair its own row, and use Complete(blocks='pair')."
+        )
     if test._study.frame.outcomes.has_gaps:  # Balance is judged on all the rows.
         study, evaluator = test._study, test._evaluator
     frame, mechanism, setting = test._study.frame, study.mechanism, evaluator.setting

@@ -108,7 +108,9 @@ def _estimates(
             level = getattr(row, "joint_level", None)
             term = str(row.term) if pd.isna(level) else f"{row.term}, for {level}"
             cells[name, term, 0] = figure(row.estimate)
-            if "lower" in own:
+            if not np.isnan(ratio := getattr(row, "hazard_ratio", np.nan)):
+                cells[name, term, 0] = f"HR {figure(ratio)}"
+            elif "lower" in own:
                 cells[name, term, 1] = f"[{figure(row.lower)}, {figure(row.upper)}]"
             else:
                 cells[name, term, 2] = f"({figure(row.std_error)})"
@@ -124,8 +126,9 @@ def _facts(result: FRTResult) -> dict[str, str | None]:
     blocks = study.mechanism.blocks
     clusters = study.mechanism.clusters
     weights = study.frame.weights
+    rows = [group.study.frame.user_rows for group in result._groups]
     return {
-        "Rows": f"{result.nobs:,}",
+        "Rows": " to ".join(f"{n:,}" for n in sorted({min(rows), max(rows)})),
         "Assignment": result.assignment._name,
         "Blocks": f"{blocks.count:,}" if blocks else None,
         "Clusters": f"{clusters.count:,}" if clusters else None,
@@ -150,6 +153,8 @@ def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
         if study.null or study.alternative != "two-sided":
             sentence += f"; null effect {study.null:g}, alternative {study.alternative}"
         notes.append(f"{sentence}.")
+    if any(r._study.frame.outcomes.first("survival") for r in named.values()):
+        notes.append("HR is Cox's hazard ratio, and its p-value is the logrank test's.")
     if any(r._count.tally.at_floor.any() for r in named.values()):
         notes.append("At the floor, no replicate was as extreme as the data.")
     return (

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..arguments import number, one_of
+from ..arguments import counted, number, one_of
 from ..engine.counting import count
 from ..engine.ranges import Engine
 from ..errors import FRTError, warn
@@ -65,7 +65,8 @@ class WithEffects(Stored):
         A treatment of one column has the test's own p-value, and the interval of
         ``conf_int()``. It is exact under a known design. With several terms, each has a
         robust t statistic, whose replicates are drawn after all the estimated effects are
-        taken from the outcome. Those rows hold in large samples, even if effects vary.
+        taken from the outcome. Those rows hold in large samples. If effects vary, they are
+        about the estimand, or without one about the coefficient of least squares.
 
         Examples
         --------
@@ -139,7 +140,13 @@ class WithEffects(Stored):
         study, exact = self._study, self._count.tally.exact
         rows = by_term(tests, order, alpha, simultaneous, exact, study.sign)
         if (np.isinf(rows.lower) & np.isinf(rows.upper)).any():
-            warn(f"Some {100 * (1 - alpha):g}% intervals are {_too_few(alpha)}")
+            warn(f"Some {100 * (1 - alpha):g}% intervals are {_too_few(alpha, exact)}")
+        if flat := int((rows.std_error == 0).sum()):
+            warn(
+                f"In {counted(flat, 'row')}, the outcome does not vary among the units that "
+                "are compared, so the standard error is 0 and there is no interval. For rare "
+                "events, pairwise() gives exact tests."
+            )
         return rows
 
     def _plot_events(self, ax: Axes | None) -> Axes:
@@ -198,7 +205,8 @@ class WithEffects(Stored):
             )
         )
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
-        remarks = [_odd_set(pieces, study, alpha) for pieces in sets]
+        exact = self._count.tally.exact
+        remarks = [_odd_set(pieces, study, alpha, exact) for pieces in sets]
         odd = [pair for pair in zip(self._outcomes, remarks, strict=True) if pair[1]]
         for name, remark in odd[:10]:
             if study.mechanism.is_separated:
@@ -288,7 +296,7 @@ class WithEffects(Stored):
         return plot_forest(ax, table, self._study.null, alpha, title)
 
 
-def _odd_set(pieces: Pieces, study: Study, alpha: float) -> str | None:
+def _odd_set(pieces: Pieces, study: Study, alpha: float, exact: bool) -> str | None:
     is_open = bool(pieces) and np.isinf([pieces[0][0], pieces[-1][1]]).sum() > abs(
         study.sign
     )
@@ -308,12 +316,12 @@ def _odd_set(pieces: Pieces, study: Study, alpha: float) -> str | None:
             "ends, and attrs['pieces'] gives them all."
         )
     if is_open:
-        return _too_few(alpha)
+        return _too_few(alpha, exact)
     return None
 
 
-def _too_few(alpha: float) -> str:
+def _too_few(alpha: float, exact: bool) -> str:
     return (
         f"unbounded: too few assignments or replicates differ to reach p <= {alpha:g}. "
-        "Use a larger alpha, or more replicates."
+        f"Use a larger alpha{'' if exact else ', or more replicates'}."
     )

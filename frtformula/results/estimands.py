@@ -36,7 +36,10 @@ def on_estimand(study: Study, evaluator: Evaluator) -> list[str]:
     if not is_supported({**study.features, Feature.CONF_INT: ()}, parts):
         return []
     if len(study.frame.effects) > 1:
-        return [_JOINT]
+        return [
+            f"{_JOINT} If effects vary, they are for what least squares averages; for arms, "
+            "estimand='ATE' gives the average effects."
+        ]
     return _on_constant_effect(study, evaluator)
 
 
@@ -46,7 +49,9 @@ def _on_average(study: Study, estimator: AverageEffect) -> list[str]:
         "this sample" if estimator.is_for_sample else "the population that was sampled"
     )
     notes = [f"The estimand is {_WHO[population.estimand]}, in {whose}."]
-    if population.estimand is Estimand.ATT and population.arms.count > 2:
+    if population.estimand is Estimand.ATT and population.arms.count == 2:
+        notes[0] += f" The treated have {arm_name(study, population, 1)}."
+    elif population.estimand is Estimand.ATT:
         reference = arm_name(study, population, int(population.treated.argmin()))
         notes[0] += f" The treated are all but those with {reference}."
     if population.estimand is Estimand.LATE:
@@ -76,7 +81,9 @@ def _on_lin(study: Study, estimator: Lin) -> list[str]:
         how = f"Lin's, with {counted(estimator.covariates, 'slope')} in each arm"
     if study.mechanism.balanced:
         how += " (the balanced covariates among them)"
-    if study.mechanism.blocks:
+    if study.frame.rows_each > 1:
+        how = "the mean difference"
+    elif study.mechanism.blocks:
         how += ", and blocks are weighted by their size"
     notes = [
         f"The estimator is {how}. With Neyman's variance, the test is exact under the sharp "
@@ -153,7 +160,10 @@ def _on_weights(study: Study, estimator: AverageEffect) -> list[str]:
         f"{arm_name(study, population, arm)} (largest weight {largest[arm]:.1%})"
         for arm in range(min(population.arms.count, 6))
     ]
-    return [f"Effective sample size: {'; '.join(arms)}."]
+    whose = f", for {study.frame.outcomes.names[0]}" * (
+        Feature.OWN_ROWS in study.features
+    )
+    return [f"Effective sample size{whose}: {'; '.join(arms)}."]
 
 
 def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
@@ -163,7 +173,7 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
         note = (
             "conf_int() is for a constant effect, and in large samples for an average."
         )
-    if not evaluator.follows_coefficient or frame.nuisance:
+    if not evaluator.follows_coefficient or frame.nuisance or frame.rows_each > 1:
         return [note]
     has_arms = Feature.DOSE not in study.features
     if Feature.HISTORIES in study.features or setting.varies_in_clusters:

@@ -40,7 +40,7 @@ class Average(Statistic):
         )
 
     def _prepare(self, setting: Setting) -> Evaluator:
-        _require_arms(setting)
+        require_arms(setting)
         estimator = (
             Augmented(setting, self.estimand, self.learner)
             if setting.is_modelled
@@ -70,7 +70,7 @@ class PanelAverage(Statistic):
         return evaluator
 
 
-def _require_arms(setting: Setting) -> None:
+def require_arms(setting: Setting) -> None:
     """Refuse what would be taken for arms, but has several columns for another reason."""
     fit = setting.fit
     if fit.terms == 1:
@@ -110,4 +110,9 @@ class _Joint(Studentised):
     def scores(self, draws: Draws | None) -> np.ndarray:
         own = self.estimator
         arms = own.observed if draws is None else own.under_null(draws)
-        return self.studentise(own.contrast(arms), own.covariance(arms))
+        covariance, terms = own.covariance(arms), np.arange(self.setting.fit.terms)
+        # Two arms without variance make it singular, and then count only if they differ.
+        covariance[terms, terms] += (
+            1e-11 * covariance[terms, terms].max(axis=0) + 1e-300
+        )
+        return self.studentise(own.contrast(arms), covariance)

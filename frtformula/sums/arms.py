@@ -42,7 +42,8 @@ class Arms:
         elif sampler.support is None:
             raise FRTError(
                 "This analysis compares arms, but the assignment draws numbers. Use a design "
-                "such as Complete, or a model such as Probit or Multinomial."
+                "such as Complete, or a model such as Probit. With several treatments, put "
+                "each combination's label in one column, and use Multinomial."
             )
         else:
             codes = sampler.codes[replicates.used]

@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from causaldata import cps_mixtape, nhefs_complete, nsw_mixtape
 from scipy import stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
 
 import frtformula as ff
 from benchmarks.calibration import estimands
@@ -485,3 +486,55 @@ class TestWhatUsersMeet:
     def test_refusals_name_the_way_out(self, data, formula, options, words):
         with pytest.raises(FRTError, match=words):
             quiet(formula, data, **{"estimand": "ATE"} | options)
+
+
+def contaminated(rng):
+    counts = [250, 25, 225, 50, 225, 225]
+    arm, block = np.repeat([*"abcabc"], counts), np.arange(1000) // 500
+    y = rng.normal(size=1000) + 2 * block * (arm == "c")
+    return pd.DataFrame({"w": arm, "block": block, "y": y}).sample(
+        frac=1, random_state=0
+    )
+
+
+def without_controls(rng):
+    block, place = np.divmod(rng.permutation(900), 300)
+    w = 1 * (place < np.take([300, 150, 30], block))
+    return pd.DataFrame({"w": w, "block": block, "y": rng.normal(size=900)})
+
+
+@pytest.mark.parametrize(
+    ("study", "more", "words"),
+    [
+        (contaminated, "", "estimand='ATE'"),
+        (studies.unequal_blocks, ", received='took'", "estimand='LATE'"),
+        (without_controls, ", estimand='ATE'", "Without estimand="),
+    ],
+)
+def test_unequal_blocks_get_an_estimand_that_ends_the_warnings(study, more, words):
+    data = study(np.random.default_rng(0)).assign(took=lambda d: 2 * (d.w == 1))
+    (message,) = run_call(
+        f"frt('y ~ w', data, assignment=Complete('block'){more})", data
+    )[1]
+    assert words in message
+    assert not run_call(message.splitlines()[-1], data)[1]
+
+
+def test_custom_draws_of_whole_clusters_are_noticed(data):
+    rng = np.random.default_rng(0)
+    draws = [(rng.permutation(60) % 3 // 2)[data.c] for _ in range(100)]
+    with pytest.warns(ff.AssignmentWarning, match="groups of rows together"):
+        frt(
+            "z ~ whole",
+            data[["z", "whole"]],
+            assignment=ff.Custom(draws),
+            estimand="ATE",
+        )
+
+
+def test_a_cluster_does_not_predict_itself(data):
+    noise, x = np.random.default_rng(0).normal(size=(2, 60))[:, data.c]
+    data, options = data.assign(y=noise, x=x), {"assignment": ff.Probit(clusters="c")}
+    memoriser = ff.Residual(KNeighborsRegressor(1))
+    linear = figures("y ~ whole | x", data, **options)[1]
+    assert figures("y ~ whole | x", data, statistic=memoriser, **options)[1] > linear

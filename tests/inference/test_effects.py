@@ -171,3 +171,14 @@ def test_bad_arguments(data):
         result.effects(simultaneous="yes")
     with pytest.warns(ff.FRTWarning, match="more replicates"):
         assert np.isinf(result.effects().upper).all()
+
+
+@pytest.mark.parametrize("estimand", [None, "ATE"])
+@pytest.mark.parametrize("events", [5, 10])
+def test_two_arms_without_events_do_not_differ(estimand, events):
+    order = np.random.default_rng(events).permutation(300)
+    data = {"arm": np.repeat([*"abc"], 100)[order], "y": 1 * (order >= 300 - events)}
+    result = quiet("y ~ arm", data, estimand=estimand, n_resamples=199, rng=0)
+    with pytest.warns(ff.FRTWarning, match="no interval"):
+        row = result.effects().iloc[0]
+    assert (row.estimate, row.pvalue, row.pvalue_adjusted) == (0, 1, 1)
