@@ -22,6 +22,7 @@ from .engine.counting import KEPT, count
 from .engine.ranges import Options, start
 from .errors import Advice, FRTError, Refusal
 from .estimators.choose import estimator_support
+from .estimators.population import Estimand
 from .notes import Remark
 from .partitioned.reader import PartitionReader
 from .reading import TableReader
@@ -210,11 +211,18 @@ def _prepare(
         named = average_statistic(estimand, named, design)
     try:
         frame, mechanism, source_for = assign(design, plan)
+        if estimand and mechanism.is_separated:
+            raise DeterminedError(mechanism.warnings[0].message)
         if estimand:
             frame, mechanism = _for_an_average(frame, mechanism)
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)
     except (SplitClusterError, DeterminedError) as error:
-        raise Refusal(explain(error, structure)) from None
+        cure = explain(error, structure)
+        if estimand is Estimand.ATE and isinstance(
+            cure.changes.get("assignment"), Panel
+        ):
+            cure = replace(cure, changes={**cure.changes, "estimand": "ATT"})
+        raise Refusal(cure) from None
     features |= of_design(frame, mechanism, setting)
     if estimand and setting.times is not None and not setting.replicates.by_unit:
         require_adoption(estimand, frame, setting)

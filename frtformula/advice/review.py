@@ -14,7 +14,12 @@ from ..engine.counting import Tally, undefined_note
 from ..engine.ranges import Options
 from ..errors import Advice, FRTError
 from ..study.study import Study
-from .averages import constant_effect_in_doubt, other_doubts, unsupported_population
+from .averages import (
+    constant_effect_in_doubt,
+    other_doubts,
+    reversed_arms,
+    unsupported_population,
+)
 from .dependence import dependent_rows, nested_units, reused_rows, serial_rows
 from .other_packages import (
     arms_as_covariates,
@@ -84,6 +89,7 @@ def review(
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
+        or reversed_arms(tested[0][0].study, tested[0][0].evaluator)
         or _first(unsupported_population(own.study, own.evaluator) for own, _ in tested)
         or _first(_misspecified_model(own, rebuild) for own in ran)
         or serial_rows(frame, found)
@@ -114,14 +120,18 @@ def _followed_through(cure: Advice, study: Study, rebuild: Rebuild) -> Advice:
     try:
         cured = rebuild(changes)
     except FRTError:
-        return replace(cure, changes={**changes, "estimand": None})
+        return (
+            replace(cure, changes={**changes, "estimand": None})
+            if study.estimand
+            else cure
+        )
     if further := misleading_two_way(cured.study, cured.evaluator.setting):
         return replace(
             cure,
             message=f"{cure.message} {further.message}",
             changes={**changes, **further.changes},
         )
-    return replace(cure, changes=changes)
+    return replace(cure, changes=changes) if study.estimand else cure
 
 
 def _first(doubts: Iterable[Advice | None]) -> Advice | None:

@@ -69,7 +69,11 @@ def _earlier_changes(
     """
     x, block = panel.covariates[0], panel.block[panel.unit]
     out = np.zeros((cohort - 1, *values.shape[:2]))
-    is_at_risk, span, seen = panel.adoption[panel.unit] >= cohort, None, np.empty(0, np.intp)
+    is_at_risk, span, seen = (
+        panel.adoption[panel.unit] >= cohort,
+        None,
+        np.empty(0, np.intp),
+    )
     for own, period in zip(out, range(cohort - 2, -1, -1), strict=True):
         weights = panel.pair_weights(cohort, period) * is_at_risk
         if len(rows := np.flatnonzero(weights)) < 2:

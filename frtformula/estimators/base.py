@@ -40,6 +40,13 @@ class Estimator(ABC):
     def std_errors(self) -> np.ndarray:
         """The square roots of their estimated variances."""
 
+    def confounded_contrast(self) -> np.ndarray | None:
+        """In a panel, weight the rows of a unit as a confounder would best move the estimate.
+
+        None leaves that to least squares.
+        """
+        return None
+
     @property
     def estimates(self) -> np.ndarray:
         """The estimates, by term and outcome."""

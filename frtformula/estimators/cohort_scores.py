@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from ..kernels.bits import PACK
 from ..kernels.cohorts import add_by_cohort
 from ..kernels.lanes import LANES
 from ..sampling.batch import Draws
@@ -59,7 +60,8 @@ class CohortScores:
                 panel.bounds[b] : panel.bounds[b + 1], cohort, :, len(values) :
             ]
             self._alone[..., 0] += products.sum(axis=0) / max(len(products) - 1, 1)
-        self._scores = scores.reshape(*scores.shape[:2], -1)
+        scores = scores.reshape(*scores.shape[:2], -1)
+        self._scores = np.pad(scores, ((0, 0), (0, 0), (0, -scores.shape[2] % PACK)))
 
     def __call__(self, draws: Draws | None) -> tuple[np.ndarray, np.ndarray]:
         """Give ``[row, column, replicate]`` and ``[row, pair, replicate]``."""
@@ -73,8 +75,10 @@ class CohortScores:
         parts = []
         for batch in self._panel.setting.replicates.batches(draws, math.prod(shape)):
             sums = draws.work.zeros("by cohort", (batch.groups * LANES, *shape))
+            flat = self._scores.reshape(-1, PACK), sums.reshape(-1, PACK)
+            layout = self._of_code, block, (*shape[:2], shape[2] // PACK)
             for start, (codes,) in batch.draws(batch.step):
-                add_by_cohort(codes, start, self._of_code, block, self._scores, sums)
+                add_by_cohort(codes, start, *layout, *flat)
             parts.append(self._finish(sums))
         estimates, covariances = (
             np.concatenate(own, axis=-1)[..., : draws.size]
@@ -84,7 +88,9 @@ class CohortScores:
 
     def _finish(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n, (first, second) = self._counts.ravel(), self._pairs.T
-        sums = sums.reshape(len(sums), len(n), *self._shape)
+        sums = sums[..., : math.prod(self._shape)].reshape(
+            len(sums), len(n), *self._shape
+        )
         totals, products = np.split(sums, [self._shape[1] - len(first)], axis=-1)
         within = products * n[:, None, None] - totals[..., first] * totals[..., second]
         covariances = np.einsum("c,rcjp->jpr", (n > 1) / np.maximum(n - 1, 1), within)

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..arguments import listed
 from ..errors import FRTError
@@ -144,6 +145,27 @@ class Staggered(EstimandEstimator):
 
     def centred(self) -> Centred:
         return lambda draws: self._at_estimates(self.polynomials(draws))
+
+    def confounded_contrast(self) -> np.ndarray:
+        panel, score = self.panel, self.setting.directions()[0].score
+        ranks = np.zeros(len(panel.adoption))
+        ranks[self.setting.replicates.unit_of_row] = np.unique(
+            score, return_inverse=True
+        )[1]
+        counts = np.bincount(ranks.astype(np.intp))
+        latent = ndtri((counts.cumsum() - counts / 2) / len(ranks))[
+            ranks.astype(np.intp)
+        ]
+        contrast = np.zeros(panel.times.count)
+        for cohort, period in zip(*self.cells, strict=True):
+            own, controls = (
+                latent[panel.adoption == cohort],
+                latent[panel.adoption > period],
+            )
+            contrast[[period, cohort - 1]] += (
+                np.array([1, -1]) * (own - controls.mean()).sum()
+            )
+        return contrast[panel.times.codes] / np.abs(contrast).max()
 
     def _without_effects(self) -> np.ndarray:
         """Take each cell's estimated effect from its treated outcomes.

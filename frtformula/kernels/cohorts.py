@@ -6,27 +6,40 @@ units that adopt in period ``cohorts[k]``, and as controls those that adopt afte
 
 import numpy as np
 
+from .bits import PACK
 from .jit import kernel
 from .lanes import broadcast, lanewise, load, store
-from .vector import LANES, Vec
+from .vector import LANES, Array, Vec
+
+
+@lanewise
+def _add_pack(source: Array, row: Vec, out: Array, place: Vec) -> None:
+    """Write ``out[place] += source[row]``, whose last axes have PACK numbers."""
+    build, total = row.builder, out.last_axis([place.scalar], PACK)
+    entry = build.load(source.last_axis([row.scalar], PACK), align=8)
+    build.store(build.fadd(build.load(total, align=8), entry), total, align=8)
 
 
 @kernel
 def add_by_cohort(
     codes: np.ndarray, start: int, cohort_of_code: np.ndarray, block: np.ndarray,
-    scores: np.ndarray, out: np.ndarray,
+    shape: tuple[int, int, int], scores: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add ``scores[unit, cohort]`` to ``out[replicate, block[unit], cohort]``.
+    """Add ``scores[unit, cohort, pack]`` to ``out[replicate, block[unit], cohort, pack]``.
 
-    `codes` is a tile of the units from `start` on.
+    `shape` counts the blocks, cohorts and packs. Both arrays come flat, with a last axis of
+    PACK columns. `codes` is a tile of the units from `start` on.
     """
+    blocks, cohorts, packs = shape
     for g in range(codes.shape[0]):
         for i in range(codes.shape[1]):
-            own, b = scores[start + i], np.uint64(block[start + i])
             for lane in range(LANES):
-                cohort = np.uint64(cohort_of_code[np.uint32(codes[g, i, lane])])
-                for c in range(own.shape[1]):
-                    out[g * LANES + lane, b, cohort, c] += own[cohort, c]
+                cohort = cohort_of_code[np.uint32(codes[g, i, lane])]
+                row = ((start + i) * cohorts + cohort) * packs
+                place = (g * LANES + lane) * blocks + block[start + i]
+                place = (place * cohorts + cohort) * packs
+                for p in range(packs):
+                    _add_pack(scores, row + p, out, place + p)
 
 
 @lanewise

@@ -50,10 +50,13 @@ class OutcomeResidual:
 
 
 def outcome_residuals(
-    setting: Setting, learner: Any, has_posterior: bool
+    setting: Setting,
+    learner: Any,
+    has_posterior: bool,
+    contrast: np.ndarray | None = None,
 ) -> list[OutcomeResidual]:
     """Standardise each outcome's residual on all covariates, by unit of assignment."""
-    sampler, between = setting.replicates.sampler, UnitReduction(setting)
+    sampler, between = setting.replicates.sampler, UnitReduction(setting, contrast)
     clusters, units = setting.clusters, sampler.units
     y = between.reduce(
         setting.fit.y if learner is None else learnt_residuals(learner, setting)
@@ -169,7 +172,10 @@ class Confounder:
         """Prepare each outcome, and each direction within it."""
         setting, key, out = evaluator.setting, key_from(self.seed), []
         drawn, directions = setting.replicates.drawn, range(len(setting.directions()))
-        residuals = outcome_residuals(setting, self.learner, self.has_posterior)
+        contrast = evaluator.estimator.confounded_contrast()
+        residuals = outcome_residuals(
+            setting, self.learner, self.has_posterior, contrast
+        )
         for k, residual in enumerate(residuals):
             if len(residuals) > 1 or drawn is not setting.replicates:
                 own = replace(setting.select([k]), replicates=drawn)

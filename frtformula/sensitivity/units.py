@@ -15,10 +15,10 @@ class UnitReduction:
 
     A confounder of a panel is something about a unit's course over time, since fixed
     effects take out its level. The contrast sets the periods in which a higher latent
-    raises the treatment against the others.
+    raises the treatment against the others, unless the estimator gives its own.
     """
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, contrast: np.ndarray | None = None) -> None:
         self._clusters, x = setting.clusters, setting.all_covariates
         self._fixed: Span | None = None
         if self._clusters is None:
@@ -31,7 +31,9 @@ class UnitReduction:
         is_dummy = np.array([name.endswith("]") for name in x.names], bool)
         is_dummy &= np.isin(x.matrix, (0, 1)).all(axis=0)
         self._fixed = x.columns(np.flatnonzero(is_dummy).tolist()).span
-        self._weights = self._weights * _contrast(setting)
+        self._weights = self._weights * (
+            _contrast(setting) if contrast is None else contrast
+        )
         numbers = x.columns(np.flatnonzero(~is_dummy).tolist())
         blocks = setting.blocks or Groups.single(len(x.matrix))
         matrix = self.reduce(numbers.matrix)
