@@ -149,3 +149,21 @@ def outcomes_with_gaps(rng, n=600):
     """Each of twelve outcomes is missing in its own 15% of the rows."""
     y = pd.DataFrame(rng.normal(size=(n, 12))).mask(rng.random((n, 12)) < 0.15)
     return y.add_prefix("y").assign(w=rng.permutation(n) % 2)
+
+
+def with_effects(rng, effect, never=True, units=60):
+    """A staggered panel in which ``effect(time since adoption, date)`` is `tau`."""
+    data = staggered(rng, units=units)
+    if not never:
+        data["g"] = rng.permutation(np.resize([3.0, 5, 7], units))[data.unit]
+    w = 1 * (data.t >= data.g)
+    tau = np.where(w, effect(data.t - data.g, data.g), 0.0)
+    return data.assign(w=w, tau=tau, y=data.y + tau)
+
+
+def growing_effects(rng):
+    return with_effects(rng, lambda since, g: 0.5 + 0.5 * since, never=False)
+
+
+def cohorts_differ(rng):
+    return with_effects(rng, lambda since, g: (since + 1) * 9 / g**2)

@@ -12,6 +12,7 @@ TABLES = [
     "panels",
     "analyses",
     "estimands",
+    "staggered",
 ]
 
 if __name__ == "__main__":

@@ -231,7 +231,12 @@ CASES = [
                 "'y ~ w | x', data, assignment=Complete()",
                 "estimand='ATE'",
             ),
-            (studies.few_treated, "'y ~ w | x', data", "statistic='robust'"),
+            (studies.few_treated, "'y ~ w | x', data", "estimand='ATE'"),
+            (
+                lambda rng: studies.few_treated(rng).eval("w = w + x / 99"),
+                "'y ~ w | x', data, assignment=Complete()",
+                "statistic='robust'",
+            ),
             (
                 studies.unequal_blocks,
                 "'y ~ w', data, assignment=Complete('block')",
@@ -250,6 +255,25 @@ CASES = [
         lambda: trial().assign(gap=lambda d: d.x.mask(d.index % 4 == 0)),
         "frt('y + gap ~ w', data)",
         "frt('y + gap ~ w', data, missing='per-outcome')",
+    ),
+    (
+        "reversed_arms",
+        lambda: trial().assign(k=lambda d: np.where(d.w, "drug", "placebo")),
+        "frt('y ~ k', data, estimand='ATT')",
+        "frt('y ~ w', data, estimand='ATT')",
+    ),
+    *(
+        (
+            kind,
+            lambda: studies.growing_effects(np.random.default_rng(0)),
+            f"frt('y ~ {term} | C(unit)', data, assignment=Panel('unit', 't'){more})",
+            "frt('y ~ I(t >= g)', data, assignment=Panel('unit', 't'), estimand='ATT')",
+        )
+        for kind, term, more in [
+            ("misleading_two_way", "I(t >= g)", ""),
+            ("require_adoption", "i(t - g, ref=-1)", ", estimand='ATT'"),
+            ("require_adoption", "I(t >= g)", ", estimand='ATE'"),
+        ]
     ),
     (
         "unstudentised_nuisance",
