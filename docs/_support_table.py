@@ -9,6 +9,7 @@ from frtformula.estimators.ipw import InverseProbability
 from frtformula.estimators.least_squares import LeastSquares
 from frtformula.estimators.lin import Lin
 from frtformula.estimators.ratio import Ratio
+from frtformula.estimators.staggered import Staggered
 from frtformula.estimators.two_stage import TwoStage
 from frtformula.partitioned.source import PartitionSums
 from frtformula.statistics.choose import NAMED, choose_statistic
@@ -37,6 +38,7 @@ ESTIMATORS = {
     "`ratio()`": Ratio,
     "`estimand=`, under a design": Lin,
     "`estimand=`, under a model": Augmented,
+    "`estimand=`, in a panel": Staggered,
     '`"ipw"`': InverseProbability,
     '`Posterior("binomial")`, `"poisson"`': GeneralizedLinear,
 }

@@ -40,7 +40,8 @@ result = frt("readk + mathk ~ class | gender + lunch", star, **options)
 print(result.check().summary())
 
 # %% [markdown]
-# The arms are balanced, and the missing scores do not depend on the arm.
+# The arms are balanced, and the missing scores do not depend on the arm. The table counts
+# the outcome whose losses differ most.
 #
 # ## Each arm's effect on each outcome
 #
@@ -48,7 +49,7 @@ print(result.check().summary())
 # adjusted for all four tests together, by Romano and Wolf's step-down method.
 
 # %%
-print(result.effects().round(3).to_string(index=False))
+print(result.effects().round(4).to_string(index=False))
 ax = result.plot_conf_int()
 
 # %% [markdown]
@@ -75,6 +76,7 @@ print(caught[0].message)
 # ## The table
 #
 # `compare()` sets analyses side by side. `as_latex()` and `as_markdown()` export it.
+# The joint p-value is for both arms together, from the F statistic of their average effects.
 
 # %%
 unadjusted = frt("readk + mathk ~ class", star, **options)

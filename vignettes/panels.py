@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Panels and difference-in-differences
+# # Difference-in-differences and staggered adoption
 #
 # A few treated states is a classic reason to want a randomization test. The data here come
 # with the `causaldata` package.
@@ -15,7 +15,7 @@ import warnings
 
 from causaldata import castle, organ_donations
 
-from frtformula import Complete, Panel, frt
+from frtformula import Complete, Panel, compare, frt
 
 donors = organ_donations.load_pandas().data
 donors["california"] = donors["State"] == "California"
@@ -46,47 +46,52 @@ print(caught[0].message)
 
 # %% [markdown]
 # `Panel` gives each state another state's whole history of the law. The outcomes stay where
-# they are, with all their dependence over time.
+# they are, with all their dependence over time. `estimand="ATT"` asks for the average effect on
+# the treated, by Callaway and Sant'Anna's estimator. It compares each cohort only with states
+# that have not yet adopted, so it stays right when effects grow or differ between cohorts.
 
 # %%
 design = Panel("sid", "year")
-result = frt("l_homicide ~ post | C(sid) + C(year)", states, assignment=design, rng=1)
+result = frt("l_homicide ~ post", states, assignment=design, estimand="ATT", rng=1)
 print(result.summary())
-print(result.conf_int().round(3))
 
 # %% [markdown]
-# The assumption is that which state got which history is as good as random. That is more than
-# parallel trends. `Panel("sid", "year", blocks="south")` would ask it only within regions.
-# The estimate is the two-way fixed effects coefficient, which can mislead if effects differ
-# between cohorts. The test of no effect at all does not suffer from that.
+# Two assumptions can justify the test. If the dates of adoption are as good as random, it is
+# exact. If only the trends are parallel, it is approximate. With
+# `Panel("sid", "year", blocks="south")`, states would be compared only within their region.
 #
 # ## An event study
 #
-# `i()` makes a column for each year since adoption. The date `g` is missing for states that
-# never adopt. Each replicate permutes the dates, and rebuilds the leads and lags.
+# `effects(by="event")` averages the same comparisons by the time since adoption. Negative times
+# are placebo estimates, and the year before adoption is the base.
 
 # %%
-states["g"] = (
-    states["year"].where(states["post"] > 0).groupby(states["sid"]).transform("min")
-)
-events = frt(
-    "l_homicide ~ i(np.clip(year - g, -5, 3), ref=-1) | C(sid) + C(year)",
-    states,
-    assignment=design,
-    rng=1,
-)
-events.plot(scale="effect")
+events = result.effects(by="event")
+print(events[events["term"].between(-3, 3)].round(3).to_string(index=False))
+ax = result.plot(scale="effect")
 
 # %% [markdown]
-# To test the leads alone, put the lags after the bar. They are then rebuilt too, but not
-# tested.
+# The thin lines are simultaneous bands, which cover all the effects at once. The first and the
+# last time each rest on a single state. `effects(by="cohort")` gives a row for each date of
+# adoption instead.
+#
+# ## Were the trends parallel before?
+#
+# `check()` tests that from the untreated rows alone, and draws the pattern of adoption.
 
 # %%
-leads = frt(
-    "l_homicide ~ i(np.clip(year - g, -5, -1), ref=-1)"
-    " | i(np.clip(year - g, -1, 3), ref=-1) + C(sid) + C(year)",
-    states,
-    assignment=design,
-    rng=1,
-)
-print(f"p = {leads.pvalue:.2f} for {len(leads.tidy())} leads")
+check = result.check()
+print(check.tidy().round(3))
+axes = check.plot()
+
+# %% [markdown]
+# ## Two-way fixed effects
+#
+# Without an estimand, the estimate is the coefficient of two-way fixed effects. Use that for a
+# dose, or for a treatment that switches off again. Its test of no effect at all is exact too.
+# The coefficient itself can have the wrong sign when effects vary, and `frt` warns when it is
+# far from the ATT. Here the gap is within chance.
+
+# %%
+two_way = frt("l_homicide ~ post | C(sid) + C(year)", states, assignment=design, rng=1)
+print(compare({"ATT": result, "Two-way": two_way}))
