@@ -1,12 +1,15 @@
 """A large simulated panel, beside pyfixest's estimate: python -m benchmarks.panel"""
 
+import os
 import resource
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import header, machine, row
+from benchmarks.common import header, machine, race, row
 from frtformula import Panel, frt
 
 UNITS, PERIODS = 20_000, 50
@@ -71,5 +74,23 @@ def main():
         )
 
 
+def police():
+    """Time the ATT of Roth and Sant'Anna's study beside the two-way estimate."""
+    path = Path(os.environ.get("FRTFORMULA_DATA", "")) / "police.csv.gz"
+    if not path.is_file():
+        print("\nSkipped: police.csv.gz is not in FRTFORMULA_DATA.")
+        return
+    call = partial(
+        frt,
+        "complaints ~ I(period >= first_trained) | C(uid) + C(period)",
+        pd.read_csv(path),
+        assignment=Panel("uid", "period"),
+    )
+    att, two_way = race(partial(call, estimand="ATT"), call, rounds=2)
+    header("Police training", "Seconds", "Times the two-way call")
+    row('`estimand="ATT"`', f"{att:.2f}", f"{att / two_way:.2f}")
+
+
 if __name__ == "__main__":
     main()
+    police()
