@@ -11,7 +11,7 @@ from .advice.call import Call
 from .advice.refusals import explain
 from .advice.repair import Analysis
 from .advice.review import review
-from .advice.staggered import require_adoption
+from .advice.staggered import require_adoption, require_panel
 from .advice.structure import DataStructure
 from .assignment.base import Mechanism, SplitClusterError
 from .assignment.choose import Request
@@ -157,6 +157,11 @@ def _for_an_average(frame: Frame, mechanism: Mechanism) -> tuple[Frame, Mechanis
     """
     if mechanism.balanced:
         frame = replace(frame, x=frame.x.join(mechanism.balanced))
+    if (units := mechanism.clusters) and mechanism.times and frame.nuisance:
+        # In treat:post | treat, the group's own level cancels, as a unit's does.
+        first = len(frame.nuisance)
+        if not units.varies(frame.w[:, :first]).any():
+            frame = frame.with_columns([*range(first, frame.w.shape[1])])
     joined = Remark.FIXED_EFFECTS, Remark.PROBABILITY
     notes = [note for note in mechanism.notes if note.kind not in joined]
     return frame, replace(mechanism, notes=notes)
@@ -192,6 +197,14 @@ def _prepare(
         arguments["formula"], needs, arguments["missing"], warnings
     )
     design = request.choose(typed)
+    structure = None
+    if candidates is not None:
+        is_designed = bool(request.named) and not typed.models
+        structure = DataStructure(
+            typed, design, named, candidates, request.is_list, is_designed
+        )
+        if estimand:
+            require_panel(structure)
     features |= of_formula(typed)
     if not typed.outcomes.has_gaps:
         features.pop(Feature.OWN_ROWS, None)
@@ -201,12 +214,6 @@ def _prepare(
     supports = reader.support, assigned, estimator_support(features)
     check_support(features, [*supports, statistic])
 
-    structure = None
-    if candidates is not None:
-        is_designed = bool(request.named) and not typed.models
-        structure = DataStructure(
-            typed, design, named, candidates, request.is_list, is_designed
-        )
     if estimand:
         named = average_statistic(estimand, named, design)
     try:

@@ -39,9 +39,11 @@ print(result.summary())
 
 # %%
 states = castle.load_pandas().data
+# `lag0` marks the year in which the law took effect.
+states["law"] = states.groupby("sid")["lag0"].cummax()
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    frt("l_homicide ~ post | C(sid) + C(year)", states)
+    frt("l_homicide ~ law | C(sid) + C(year)", states)
 print(caught[0].message)
 
 # %% [markdown]
@@ -52,13 +54,14 @@ print(caught[0].message)
 
 # %%
 design = Panel("sid", "year")
-result = frt("l_homicide ~ post", states, assignment=design, estimand="ATT", rng=1)
+result = frt("l_homicide ~ law", states, assignment=design, estimand="ATT", rng=1)
 print(result.summary())
 
 # %% [markdown]
 # Two assumptions can justify the test. If the dates of adoption are as good as random, it is
 # exact. If only the trends are parallel, it is approximate. With
-# `Panel("sid", "year", blocks="south")`, states would be compared only within their region.
+# `Panel("sid", "year", blocks="region")` and such a column, states would be compared only
+# within their region.
 #
 # ## An event study
 #
@@ -71,9 +74,9 @@ print(events[events["term"].between(-3, 3)].round(3).to_string(index=False))
 ax = result.plot(scale="effect")
 
 # %% [markdown]
-# The thin lines are simultaneous bands, which cover all the effects at once. The first and the
-# last time each rest on a single state. `effects(by="cohort")` gives a row for each date of
-# adoption instead.
+# The thin lines are simultaneous bands, which cover all the effects at once. The first time
+# rests on a single state, and the last on three. `effects(by="cohort")` gives a row for each
+# date of adoption instead.
 #
 # ## Were the trends parallel before?
 #
@@ -90,8 +93,8 @@ axes = check.plot()
 # Without an estimand, the estimate is the coefficient of two-way fixed effects. Use that for a
 # dose, or for a treatment that switches off again. Its test of no effect at all is exact too.
 # The coefficient itself can have the wrong sign when effects vary, and `frt` warns when it is
-# far from the ATT. Here the gap is within chance.
+# far from the ATT. Here it is not.
 
 # %%
-two_way = frt("l_homicide ~ post | C(sid) + C(year)", states, assignment=design, rng=1)
+two_way = frt("l_homicide ~ law | C(sid) + C(year)", states, assignment=design, rng=1)
 print(compare({"ATT": result, "Two-way": two_way}))

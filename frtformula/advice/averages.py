@@ -22,6 +22,7 @@ from ..statistics.average import Average, require_arms
 from ..statistics.base import Evaluator
 from ..study.study import Study
 from ..support import Feature, is_supported
+from .staggered import panel_doubts
 
 _CONTROL = re.compile(
     r"(controls?|placebo|sham|untreated|unexposed|none|usual|standard)([ _-].*)?",
@@ -126,6 +127,7 @@ def arm_name(study: Study, population: Population, arm: int) -> str:
 def other_doubts(study: Study, evaluator: Evaluator) -> Iterator[Advice]:
     """Warn of an arm that is too small for an average, or of rows that are left out."""
     estimator = evaluator.estimator
+    yield from panel_doubts(estimator)
     if isinstance(estimator, InverseProbability) and estimator.left_out:
         yield Advice(
             f"statistic='ipw' leaves out {counted(estimator.left_out, 'row')} that could "

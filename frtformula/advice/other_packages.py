@@ -41,9 +41,12 @@ def _is_factor_of_design(variable: Variable) -> bool:
 
 
 def _are_related(a: Variable, b: Variable) -> bool:
-    return bool(
-        abs(np.corrcoef(a.values, b.values)[0, 1]) * np.sqrt(len(a.values)) > 3.5
-    )
+    # A date of adoption may be infinite.
+    finite = np.isfinite(a.values) & np.isfinite(b.values)
+    u, v = a.values[finite], b.values[finite]
+    if not (finite.any() and np.ptp(u) and np.ptp(v)):
+        return False
+    return bool(abs(np.corrcoef(u, v)[0, 1]) * np.sqrt(len(u)) > 3.5)
 
 
 def _are_arms(a: Variable, b: Variable) -> bool:

@@ -1,5 +1,6 @@
 """Every doubt about a test that has run."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,7 +14,9 @@ from ..checks.trial import trial_findings
 from ..engine.counting import Tally, undefined_note
 from ..engine.ranges import Options
 from ..errors import Advice, FRTError
+from ..statistics.average import PanelAverage
 from ..study.study import Study
+from ..support import Feature
 from .averages import (
     constant_effect_in_doubt,
     other_doubts,
@@ -34,6 +37,7 @@ from .remedies import misfit
 from .repair import Analysis, Rebuild, repair
 from .staggered import misleading_two_way
 from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
+from .structure import DataStructure
 from .studies import difference_in_differences, discontinuity, without_unit_effects
 from .trial import threats
 
@@ -69,7 +73,7 @@ def review(
     if mechanism.is_separated:
         cure = product_as_treatment(frame, mechanism)
         cure = cure or explain_determined(mechanism.warnings[0].message, structure)
-        cure = _followed_through(cure, study, rebuild)
+        cure = _followed_through(cure, study, rebuild) or cure
         return [Finding(Check.OVERLAP, np.nan, 0.0, True)], [cure]
     found, is_by_row = [], not (mechanism.clusters or mechanism.assumes)
     for own in ran[:_MOST_GROUPS] if is_by_row else ():
@@ -86,6 +90,7 @@ def review(
         or nested_units(study, structure)
         or without_unit_effects(study, typed.evaluator.setting)
         or misleading_two_way(study, tested[0][0].evaluator.setting)
+        or _two_way_by_clusters(study, structure, rebuild)
         or identifier_as_number(study, typed.evaluator.setting.all_covariates)
         or product_as_treatment(frame, mechanism)
         or arms_as_covariates(study)
@@ -109,7 +114,21 @@ def review(
     return _worst(ran) + dependence[:1] + trial, [*filter(None, [cure]), *warnings]
 
 
-def _followed_through(cure: Advice, study: Study, rebuild: Rebuild) -> Advice:
+def _two_way_by_clusters(
+    study: Study, structure: DataStructure, rebuild: Rebuild
+) -> Advice | None:
+    """Make the same query of a panel whose dates are permuted by `Complete`."""
+    if Feature.ROW_TERMS not in study.features or not study.mechanism.clusters:
+        return None
+    if changes := structure.difference_in_differences():
+        with contextlib.suppress(FRTError):
+            cured = rebuild({**changes, "clusters": None})
+            if found := misleading_two_way(cured.study, cured.evaluator.setting):
+                return replace(found, changes={**changes, **found.changes})
+    return None
+
+
+def _followed_through(cure: Advice, study: Study, rebuild: Rebuild) -> Advice | None:
     """Go on to the ATT, if a cure leads to two-way fixed effects that would mislead."""
     changes = cure.changes
     is_panel = isinstance(changes.get("assignment", study.assignment), Panel)
@@ -120,6 +139,8 @@ def _followed_through(cure: Advice, study: Study, rebuild: Rebuild) -> Advice:
     try:
         cured = rebuild(changes)
     except FRTError:
+        if isinstance(study.statistic, PanelAverage):  # The call as typed does work.
+            return None
         return (
             replace(cure, changes={**changes, "estimand": None})
             if study.estimand

@@ -1,6 +1,7 @@
 """Staggered adoption, where two-way fixed effects can mislead."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,17 @@ from ..arguments import listed
 from ..checks.staggered import two_way_bias
 from ..data.frame import Frame
 from ..dtypes import as_days
-from ..errors import Advice, Refusal
+from ..errors import Advice, DataWarning, Refusal
 from ..estimators.adoption import AdoptionPanel, adoption_by_code, adoption_by_unit
+from ..estimators.base import Estimator
 from ..estimators.choose import least_squares
 from ..estimators.population import Estimand
+from ..estimators.staggered import Staggered
 from ..formula.written import spell_name
 from ..report.table import figure
 from ..setting import Setting
 from ..study.study import Study
+from .structure import DataStructure
 
 
 def adoption_panel(frame: Frame, setting: Setting) -> tuple[AdoptionPanel, str] | None:
@@ -33,12 +37,16 @@ def adoption_panel(frame: Frame, setting: Setting) -> tuple[AdoptionPanel, str] 
         adoption = adoption_by_unit(setting, by_code)
         return AdoptionPanel(setting, adoption), frame.written.treatment[0]
     is_event_study = all(t.startswith(("i(", "C(")) for t in frame.written.treatment)
-    if not is_event_study or len(frame.variables) > 1 or frame.variables[0].labels:
+    if not is_event_study or len(frame.variables) > 1:
         return None
     name, values = (
         spell_name(frame.variables[0].name),
         frame.variables[0].values[replicates.used],
     )
+    if (levels := frame.variables[0].labels) is not None:
+        if not all(isinstance(level, int | float) for level in levels):
+            return None
+        values = np.take(levels, values.astype(np.intp))
     if setting.clusters.varies(values).any():  # It is the time since adoption.
         treated, term = values >= 0, f"I({name} >= 0)"
     else:
@@ -72,10 +80,23 @@ def _to_the_att(
     written, varying = frame.written, panel.covariates[1]
     redrawn = {variable.name for variable in frame.variables}
     nuisance = [t for t in written.covariates if redrawn & {*written.uses[t]}]
-    cure = replace(written, treatment=(term,)).given([], [*varying, *nuisance])
+    # A covariate's own course over time is what the ATT allows any fixed covariate.
+    kept, lost, time = [], [], spell_name(panel.times.name)
+    for own in varying:
+        factors = re.split(r":(?![^(]*\))", own)
+        rest = [f for f in factors if f not in (time, f"C({time})")]
+        is_unit = (
+            panel.setting.clusters
+            and panel.setting.clusters.name in written.uses.get(own, ())
+        )
+        if rest and rest != factors and not is_unit:
+            kept.append(":".join(rest))
+        else:
+            lost.append(own)
+    cure = replace(written, treatment=(term,)).given(kept, [*varying, *nuisance])
     changes = {"formula": str(cure), "estimand": "ATT", "statistic": "auto"}
-    words = f" It cannot adjust for {listed(varying)}, which changes over time."
-    return words * bool(varying), changes
+    words = f" It cannot adjust for {listed(lost)}, so judge whether that matters here."
+    return words * bool(lost), changes
 
 
 def require_adoption(estimand: Estimand, frame: Frame, setting: Setting) -> None:
@@ -116,9 +137,9 @@ def misleading_two_way(study: Study, setting: Setting) -> Advice | None:
     if setting.fit.whole.terms == 1:
         message = (
             f"Adoption is staggered, and the effect on {outcome} varies, so two-way fixed "
-            f"effects use treated units as controls. They give {figure(estimate)}, where "
-            f"comparisons with the not yet treated give about {figure(estimate - bias.shift)}. "
-            "estimand='ATT' makes only those comparisons."
+            f"effects use treated units as controls. That moves their estimate of "
+            f"{figure(estimate)} by about {figure(bias.shift)}. estimand='ATT' compares only "
+            "with the units that are not yet treated."
         )
     else:
         message = (
@@ -128,3 +149,39 @@ def misleading_two_way(study: Study, setting: Setting) -> Advice | None:
             "effects(by='event') gives the event study, and check() tests the earlier trends."
         )
     return Advice(message + words, changes)
+
+
+def panel_doubts(estimator: Estimator) -> Iterator[Advice]:
+    """Warn of covariates that some comparisons cannot use, and of periods that sort oddly."""
+    if not isinstance(estimator, Staggered):
+        return
+    if (share := estimator.panel.unadjusted_share) > 0.02:
+        yield Advice(
+            f"For {share:.0%} of the treated unit-periods, the controls are too few or too "
+            "unlike them to fit the covariates, so those are not fully adjusted. Use fewer "
+            "covariates or larger blocks, or name a factor in blocks= to leave such units out."
+        )
+    labels = estimator.panel.times.labels.tolist()
+    if all(isinstance(label, str) for label in labels) and labels == sorted(labels):
+        padded = [
+            re.sub(r"\d+", lambda own: own[0].zfill(20), label) for label in labels
+        ]
+        if padded != sorted(padded) or not all(
+            re.match(r"\D*\d{4}|\D*\d+$", t) for t in labels
+        ):
+            yield Advice(
+                f"The periods are text, and are taken in the order {listed(labels, 12)}. If "
+                "that is wrong, give them as numbers, dates or an ordered Categorical.",
+                category=DataWarning,
+            )
+
+
+def require_panel(structure: DataStructure) -> None:
+    """Refuse an estimand for a difference in differences that does not name its panel."""
+    if not structure.frame.received and (
+        changes := structure.difference_in_differences()
+    ):
+        message = (
+            "The average effect of a difference in differences needs its panel named."
+        )
+        raise Refusal(Advice(message, {**changes, "estimand": "ATT"}))

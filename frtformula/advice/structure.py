@@ -1,5 +1,6 @@
 """The units, periods and blocks that the data show, and the calls that name them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -86,6 +87,29 @@ class DataStructure:
         for units in sorted(options, key=lambda g: (g.name not in named, g.count)):
             if (times := self.times(units)) and not self.is_constant_in(units):
                 return units, times[0]
+        return None
+
+    @property
+    def _is_timed(self) -> bool:
+        """Whether the treatment's term is made of several columns, as ``treat:post`` is."""
+        written = self.frame.written
+        return all(len(written.uses[term]) > 1 for term in written.treatment)
+
+    def difference_in_differences(self) -> dict[str, Any] | None:
+        """Give the changes to `Panel`, if the formula has the effects of units and periods."""
+        if isinstance(self.design, Panel) or not self._is_timed:
+            return None
+        named = [g for g in self.candidates.columns if g.name in self.frame.x.factors]
+        clusters = self.design._cluster_names()
+        options = [g for g in self.candidates.columns if (g.name,) == clusters] or named
+        for units, time in itertools.product(options, named):
+            is_period = time.is_time or (clusters and not units.is_time)
+            if (
+                is_period
+                and units is not time
+                and units.crossed(time).count == len(units.codes)
+            ):
+                return self.panel_design(units, time.name)
         return None
 
     def _block_names(self) -> tuple[str, ...]:

@@ -60,7 +60,8 @@ class AdoptionPanel:
             setting.replicates.unit_of_row,
             np.arange(len(adoption)),
         )
-        for factor in setting.formula_covariates.factors.values():
+        x = setting.formula_covariates
+        for factor in (*x.factors.values(), *x.absorbed):
             if factor.count > len(self.unit) and not factor.varies(self.series).any():
                 self.series, self.unit = (
                     factor.codes,
@@ -137,12 +138,39 @@ class AdoptionPanel:
             )
 
     def event_times(self, cells: Cells) -> np.ndarray:
-        """Give the time since adoption: in the period's units if those are evenly spaced."""
-        steps, labels = cells.period - cells.cohort, self.times.labels
-        if pd.api.types.is_numeric_dtype(labels) and len({*np.diff(labels * 1.0)}) == 1:
-            step = float(labels[1]) - float(labels[0])
-            return steps * (int(step) if step.is_integer() else step)
-        return steps
+        """Give the time since adoption.
+
+        It is in the periods' own units if they are numbers that skip little, and otherwise,
+        as for dates or 20200630, it counts periods.
+        """
+        if pd.api.types.is_numeric_dtype(labels := self.times.labels):
+            values = labels.to_numpy(float)
+            if 0 < np.diff(values).max() <= 5 * np.diff(values).min():
+                since = (values[cells.period] - values[cells.cohort]).round(9)
+                return since if (since % 1).any() else since.astype(int)
+        return cells.period - cells.cohort
+
+    @cached_property
+    def unadjusted_share(self) -> float:
+        """The share of the treated cells whose controls cannot fit every covariate's slope."""
+        if not len(x := self.covariates[0]):
+            return 0.0
+        z, cells = np.vstack([np.ones(x.shape[1]), x]).T, self.cells
+        lost = total = 0.0
+        cells, block = cells.take(cells.period >= cells.cohort), self.block[self.unit]
+        for _, period, treated, controls in self.comparisons(cells):
+            for b in np.unique(block[treated > 0]):
+                own, others = (
+                    (side > 0) & (block == b) for side in (treated, controls)
+                )
+                ranks = (
+                    np.linalg.matrix_rank(z[rows], 1e-6)
+                    for rows in (others, own | others)
+                )
+                is_few = self.later[b, period] < z.shape[1] + 2
+                total += treated[own].sum()
+                lost += treated[own].sum() * (is_few or next(ranks) < next(ranks))
+        return lost / max(total, 1e-300)
 
     @cached_property
     def covariates(self) -> tuple[np.ndarray, list[str]]:

@@ -49,8 +49,8 @@ class AverageEffect(EstimandEstimator):
             "or drop estimand= to estimate a slope",
         ),
         Feature.NUISANCE: _VARIES,
-        Feature.ROW_TERMS: _VARIES._replace(
-            way_out=f"for a difference in differences use Panel; or else {_VARIES.way_out}"
+        Feature.ROW_TERMS: Hint(
+            "", "use Panel(unit, time) for a difference in differences"
         ),
         Feature.SURVIVAL: Hint("logrank scores have no average effect"),
     }

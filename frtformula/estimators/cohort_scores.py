@@ -60,8 +60,8 @@ class CohortScores:
                 panel.bounds[b] : panel.bounds[b + 1], cohort, :, len(values) :
             ]
             self._alone[..., 0] += products.sum(axis=0) / max(len(products) - 1, 1)
-        scores = scores.reshape(*scores.shape[:2], -1)
-        self._scores = np.pad(scores, ((0, 0), (0, 0), (0, -scores.shape[2] % PACK)))
+        flat = scores.reshape(*scores.shape[:2], -1)
+        self._scores = np.pad(flat, ((0, 0), (0, 0), (0, -flat.shape[2] % PACK)))
 
     def __call__(self, draws: Draws | None) -> tuple[np.ndarray, np.ndarray]:
         """Give ``[row, column, replicate]`` and ``[row, pair, replicate]``."""

@@ -27,11 +27,16 @@ Averages = Callable[[Draws | None], tuple[np.ndarray, np.ndarray]]
 
 
 class Breakdown(NamedTuple):
-    """Some rows' estimates and errors ``[row, outcome]``, and their replicates about 0."""
+    """Some rows' estimates and errors ``[row, outcome]``, and their replicates about 0.
+
+    A row with a cohort of one unit has a variance that is the same in every replicate. `df`
+    then has its degrees of freedom, and is otherwise infinite.
+    """
 
     estimates: np.ndarray
     std_errors: np.ndarray
     centred: Centred
+    df: np.ndarray
 
 
 class Staggered(EstimandEstimator):
@@ -63,11 +68,13 @@ class Staggered(EstimandEstimator):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         if (by_code := adoption_by_code(setting)) is None:
+            assert setting.times is not None
             raise FRTError(
                 "In a panel, estimand='ATT' needs a treatment that switches on once and stays "
-                "on, and this one does not. Check that the periods sort in order of time. To "
-                "study the first switch, make a column that stays 1 from then on. Drop "
-                "estimand= to test any treatment histories with two-way fixed effects."
+                f"on. Here {setting.variables[0].name} does not, over the periods in the order "
+                f"{listed(setting.times.labels, 5)}. If that order is wrong, give the periods "
+                "as numbers, dates or an ordered Categorical. Otherwise make a column that is "
+                "1 from the first treated period on, or drop estimand=."
             )
         self._by_code = by_code
         self.panel = panel = AdoptionPanel(setting, adoption_by_unit(setting, by_code))
@@ -209,6 +216,25 @@ class Staggered(EstimandEstimator):
             averages = partial(self._averages, cells.take(keep), rows[keep] - first)
             estimates = averages(self._outcomes / size, pairs)(None)[0][..., 0]
             centred = averages(left / size, pairs)
-            yield Breakdown(
-                estimates, np.sqrt(centred(None)[1][..., 0].clip(0)), centred
-            )
+            errors = np.sqrt(centred(None)[1][..., 0].clip(0))
+            df = [self._df(cells.take(rows == row)) for row in np.unique(rows[keep])]
+            yield Breakdown(estimates, errors, centred, np.array(df))
+
+    def _df(self, cells: Cells) -> float:
+        """Count the units that some cells compare, less their blocks and the effect."""
+        panel = self.panel
+        treated = panel.counts[:, cells.cohort] * panel.is_compared(cells)
+        if not (treated == 1).any():
+            return np.inf
+        units = (treated + panel.later[:, cells.after] * (treated > 0)).max(axis=1)
+        return max((units - 1).clip(0).sum() - 1, 1)
+
+    @cached_property
+    def lost_to_gaps(self) -> int:
+        """The treated series-periods that have controls, but lack their base period."""
+        panel, adoption = self.panel, self.panel.adoption[self.panel.unit]
+        is_seen = panel.weights > 0
+        lacks_base = (adoption > 0) & ~is_seen[np.arange(len(adoption)), adoption - 1]
+        is_treated = np.arange(panel.times.count) >= adoption[:, None]
+        has_controls = panel.later[panel.block[panel.unit]] > 0
+        return int((is_seen & is_treated & has_controls)[lacks_base].sum())

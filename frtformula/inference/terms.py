@@ -100,6 +100,15 @@ def breakdown_tests(
 ) -> tuple[list[Any], TermTests]:
     """Do the same for a panel's times since adoption, or its cohorts; give their labels."""
     labels, parts = estimator.breakdown(by)
-    tests = [studentised(*part, estimator.setting, engine) for part in parts]
+    setting, tests = estimator.setting, []
+    rng = np.random.default_rng(setting.key)
+    for estimates, errors, centred, df in parts:
+        own = studentised(estimates, errors, centred, setting, engine)
+        # Where the replicates' variance does not vary, that of an estimated one is put in.
+        for row in np.flatnonzero(np.isfinite(df)):
+            own.replicates[:, row] /= np.sqrt(
+                rng.chisquare(df[row], len(own.masses)) / (df[row] + 1)
+            )
+        tests.append(own)
     estimates, errors, t = (np.hstack(own) for own in [*zip(*tests, strict=True)][:3])
     return labels, TermTests(estimates, errors, t, tests[0].masses)

@@ -114,6 +114,8 @@ class WithEffects(Stored):
             and len(terms) == 1
             and not (study.mechanism.fits or study.frame.nuisance)
         )
+        if by != "term":  # Gaps can leave a row without any comparison.
+            table = table.dropna(subset="estimate")
         table = table.reset_index()
         table.attrs["exact"] = [is_exact] * len(table)
         return table
@@ -144,8 +146,9 @@ class WithEffects(Stored):
         if flat := int((rows.std_error == 0).sum()):
             warn(
                 f"In {counted(flat, 'row')}, the outcome does not vary among the units that "
-                "are compared, so the standard error is 0 and there is no interval. For rare "
-                "events, pairwise() gives exact tests."
+                "are compared, so the standard error is 0 and there is no interval."
+                + " For rare events, pairwise() gives exact tests."
+                * (not self._is_staggered)
             )
         return rows
 

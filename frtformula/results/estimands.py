@@ -136,9 +136,19 @@ def _on_staggered(estimator: Staggered) -> list[str]:
             "and are left out."
         )
     if (panel.weights == 0).any():
+        lost_to_gaps = counted(estimator.lost_to_gaps, "treated unit-period")
         notes.append(
-            "The panel has gaps. Each comparison uses the units seen in both periods."
+            "The panel has gaps, so each comparison uses the units that are seen in both its "
+            f"periods. That leaves out {lost_to_gaps} whose unit is not seen just before its "
+            "adoption."
         )
+    if np.count_nonzero(panel.weights) < len(panel.series):
+        notes.append(
+            "Rows of one unit and period are averaged. If they are smaller units that come "
+            "and go, such as counties, put C(county) after the bar to follow each."
+        )
+    if labels.dtype.kind not in "biufM":
+        notes.append(f"The periods are taken in the order {listed(labels, 12)}.")
     if alone := int((counts[:, np.unique(estimator.cells.cohort)] == 1).sum()):
         notes.append(
             f"Cohorts of a single unit{' in a block' * (len(counts) > 1)}: {alone}. "

@@ -276,6 +276,12 @@ CASES = [
         ]
     ),
     (
+        "require_panel",
+        states,
+        "frt('y ~ treat:post | C(state) + C(year)', data, estimand='ATT')",
+        "frt('y ~ w', data, assignment=Panel('state', 'year'), estimand='ATT')",
+    ),
+    (
         "unstudentised_nuisance",
         trial,
         "frt('y ~ w:x | w + x', data, assignment=Complete(), statistic='posterior')",

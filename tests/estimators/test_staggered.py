@@ -293,6 +293,72 @@ def test_coverage_and_the_warnings():
         )
 
 
+def with_relative_time(rng):
+    return studies.cohorts_differ(rng).eval("rel = t - g").fillna({"rel": -1000})
+
+
+def with_two_groups(rng):
+    return studies.staggered(rng).assign(
+        treat=lambda d: d.unit % 2, post=lambda d: 1 * (d.t > 3), tau=0
+    )
+
+
+def test_trends_by_region_are_kept_in_the_advice():
+    data = studies.with_effects(np.random.default_rng(0), lambda since, g: 1 + since)
+    data["south"] = 1 * (data.g.isna() == (data.unit % 5 == 0))
+    data["y"] -= 0.8 * data.south * data.t
+    call = "frt('y ~ w | C(unit) + C(south):C(t)', data, assignment=Panel('unit', 't'))"
+    result = run_call(run_call(call, data)[1][0].splitlines()[-1], data)[0]
+    assert result.tidy().estimate[0] == pytest.approx(
+        data.tau[data.w == 1].mean(), abs=0.4
+    )
+
+
+def test_what_the_estimate_cannot_use_is_said():
+    data = studies.staggered(np.random.default_rng(0), periods=11)
+    data = data.assign(
+        x=np.cos(data.unit), b=data.unit // 5, m="2019-" + data.t.astype(str)
+    )
+    with pytest.warns(ff.AssignmentWarning, match="not fully adjusted"):
+        frt(
+            "y ~ w | x",
+            data,
+            assignment=ff.Panel("unit", "t", "b"),
+            estimand="ATT",
+            n_resamples=9,
+        )
+    with pytest.warns(ff.DataWarning, match="'2019-1', '2019-10'"):
+        frt(
+            "y ~ I((unit > 30) & (t > 1))",
+            data,
+            assignment=ff.Panel("unit", "m"),
+            estimand="ATT",
+            n_resamples=9,
+        )
+    gaps = data[(data.t != 9) & ((data.t != 2) | (data.g != 3))]
+    result = quiet("y ~ I(t >= g)", gaps, **PANEL, n_resamples=39)
+    assert "leaves out 120 treated unit-periods" in words_of(result)
+    assert result.effects(by="event").term.max() == 6
+    assert result.effects(by="cohort").term.tolist() == [5, 7]
+
+
+@pytest.mark.simulation
+def test_rows_that_rest_on_four_pairs_cover():
+    covers = []
+    for seed in range(runs(100)):
+        rng, pair = np.random.default_rng(seed), np.arange(32) // 2
+        g = np.where(
+            rng.permuted(np.tile([0, 1], (16, 1)), axis=1).ravel(), 1 + pair // 4, 6
+        )
+        data = long(rng.normal(size=(32, 6)).cumsum(axis=1), g, pair=pair)
+        design = ff.Panel("unit", "t", "pair")
+        table = quiet(
+            "y ~ w", data, assignment=design, estimand="ATT", n_resamples=199, rng=seed
+        ).effects(by="cohort")
+        covers += [*(table.lower < 0) & (table.upper > 0)]
+    assert np.mean(covers) > 0.95 - margin(0.05, len(covers), z=2.5)
+
+
 def test_the_old_test_of_leads_and_a_call_by_rows_reach_the_att_in_one_paste():
     leads = (
         "i(np.clip(t - g, -5, -1), ref=-1) | i(np.clip(t - g, -1, 3), ref=-1) + C(unit)"
@@ -300,6 +366,18 @@ def test_the_old_test_of_leads_and_a_call_by_rows_reach_the_att_in_one_paste():
     for study, call in [
         (studies.cohorts_differ, f"'y ~ {leads}', data, assignment=Panel('unit', 't')"),
         (studies.growing_effects, "'y ~ w | C(unit) + C(t)', data"),
+        (
+            studies.growing_effects,
+            "'y ~ I(t >= g) | C(unit) + C(t)', data, assignment=Complete(clusters='unit')",
+        ),
+        (
+            with_relative_time,
+            "'y ~ i(rel, ref=[-1, -1000]) | C(unit)', data, assignment=Panel('unit', 't')",
+        ),
+        (
+            with_two_groups,
+            "'y ~ treat * post', data, assignment=Panel('unit', 't'), estimand='ATT'",
+        ),
         (studies.growing_effects, "'y ~ w | C(unit) + C(t)', data, estimand='ATT'"),
     ]:
         data = study(np.random.default_rng(0)).drop(columns="tau")

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ...errors import FRTError
 from ...inference.effects import Rows
-from .style import BLUE, GREY, PALE, axes, colours, legend, text
+from .style import BLUE, GREY, PALE, axes, legend, text
 
 
 def plot_events(
@@ -19,43 +21,43 @@ def plot_events(
     each: Rows,
     joint: Rows,
 ) -> Axes:
-    """Draw each outcome's estimates by time since adoption. The `base` period's is 0."""
-    ax, count = axes(ax, width=7.2), len(outcomes)
+    """Draw each outcome's event study in a panel of its own, and give the first."""
+    if (count := len(outcomes)) == 1:
+        panels = [axes(ax, width=7.2)]
+    elif ax is None:
+        size = 7.2, 1 + 2.4 * count
+        panels = plt.subplots(count, sharex=True, figsize=size, layout="constrained")[1]
+    else:
+        raise FRTError("Each outcome's event study needs its own axes. Drop ax=.")
+    columns = each.estimate, each.lower, each.upper, joint.lower, joint.upper
+    by_outcome = np.reshape(columns, (5, count, -1)).swapaxes(0, 1)
+    for panel, name, figures in zip(panels, outcomes, by_outcome, strict=True):
+        entries = _one_outcome(axes(panel), times, base, figures)
+        panel.set_ylabel(f"Effect on {text(name)}")
+    panels[0].set_title("Event study", loc="left")
+    panels[-1].set_xlabel("Time since adoption")
+    legend(panels[0], entries, loc="upper center", ncols=4)
+    return panels[0]
+
+
+def _one_outcome(
+    ax: Axes, times: np.ndarray, base: float, figures: np.ndarray
+) -> list[tuple[Any, str]]:
+    """Draw the estimates, their intervals and their bands. The `base` period's is 0."""
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.axvline(base / 2, color=GREY, linewidth=0.8, linestyle="--")
-    ends = np.concatenate([joint.lower, joint.upper, each.estimate, [0]])
-    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
-    margin, size = 0.08 * (high - low) or 1.0, min(4.5, 220 / len(times) / count)
-    entries: list[tuple[Any, str]] = []
-    for k, colour in enumerate([BLUE] if count == 1 else colours(count)):
-        places, own = (
-            times - base * 0.6 * (k - (count - 1) / 2) / count,
-            slice(k * len(times), (k + 1) * len(times)),
-        )
-        lines = []
-        for rows, width in (joint, 0.2), (each, 0.6):
-            lower, upper = np.clip(
-                [rows.lower[own], rows.upper[own]], low - margin, high + margin
-            )
-            lines.append(ax.vlines(places, lower, upper, color=colour, lw=width * size))
-        (dots,) = ax.plot(
-            places, each.estimate[own], "o", color=colour, markersize=1.4 * size
-        )
-        entries.append((dots, "Estimate" if count == 1 else text(outcomes[k], 20)))
-    (reference,) = ax.plot(
-        base, 0, "o", color=GREY, fillstyle="none", markersize=1.4 * size
-    )
-    entries += [
-        (lines[1], "95% interval"),
-        (lines[0], "95% simultaneous band"),
-        (reference, "Base period"),
-    ]
+    finite = np.append(figures[np.isfinite(figures)], 0)
+    margin, size = 0.08 * np.ptp(finite) or 1.0, min(4.5, 220 / len(times))
+    low, high = finite.min() - margin, finite.max() + margin
+    estimates, lower, upper, bottom, top = figures.clip(low, high)
+    thin = ax.vlines(times, bottom, top, color=BLUE, linewidth=0.2 * size)
+    thick = ax.vlines(times, lower, upper, color=BLUE, linewidth=0.6 * size)
+    (dots,) = ax.plot(times, estimates, "o", color=BLUE, markersize=1.4 * size)
+    (zero,) = ax.plot(base, 0, "o", color=GREY, fillstyle="none", markersize=1.4 * size)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.set(xlabel="Time since adoption", ylim=(low - margin, high + 2.5 * margin))
-    ax.set_ylabel(f"Effect on {text(outcomes[0])}" if count == 1 else "Effect")
-    ax.set_title("Event study", loc="left")
-    legend(ax, entries, loc="upper center", ncols=4)
-    return ax
+    ax.set_ylim(low, high + 1.5 * margin)
+    labels = "Estimate", "95% interval", "95% simultaneous band", "Base period"
+    return [*zip((dots, thick, thin, zero), labels, strict=True)]
 
 
 def plot_adoption(table: pd.DataFrame, ax: Axes) -> None:
