@@ -76,7 +76,7 @@ METHODS = {
     "summary": lambda result: result.summary(),
 }
 WAY_OUT = re.compile(
-    r"\. (Drop|Give|Keep|Move|Name|Pass|Put|Recode|Return|Take|Test|Use|Write) "
+    r"\. (Drop|Give|Keep|Move|Name|Pass|Put|Recode|Return|Take|Test|Use|Write) |[Tt]ry:\nfrt"
 )
 
 

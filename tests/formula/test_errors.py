@@ -25,7 +25,7 @@ from tests.helpers import quiet
         ("y ~ dose |", "lacks a part"),
         ("", "lacks a part"),
         (None, "must be a string"),
-        ("y ~ 1", "no treatment"),
+        ("y ~ 0", "no treatment"),
         ("y ~ .", "only for covariates"),
         ("y ~ dose + (1 | site)", "inside brackets"),
         ("y ~ dose | x1 +", "could not be read"),
