@@ -155,7 +155,7 @@ def floor(data):
     header("Lottery, one thread", "Microseconds per replicate")
     for name, seconds in [
         ("Bare BLAS product", product),
-        ("Bare Philox bits", bits),
+        ("Bare random words", bits),
         ("Whole `frt()` call", whole / 4),
     ]:
         row(name, f"{seconds / size * 1e6:.2f}")

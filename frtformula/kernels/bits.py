@@ -1,30 +1,36 @@
-"""Two arms as bits: draw 32 units from a word, and add them up 8 at a time.
+"""Arms as bits: draw 32 units from a word, and add them up 6 or 7 at a time.
 
 `bits` is ``[group, word, lane]``, and unit i is bit ``i % 32`` of word ``i // 32``.
 """
 
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from .jit import kernel
 from .lanes import broadcast, lanewise, load, store
-from .random import noise
+from .random import RUN, noise
 from .vector import F64, LANES, U32, U64, Array, Vec
 
 WORD = 32
-# Columns that are added at once: one AVX2 register. Words that are drawn at once.
-PACK, STRIP = 4, 8
+# Columns that are added at once: one AVX2 register. Narrower tables are barely faster.
+PACK = 4
+# A word is cut at these bits. The tables of its pieces then fill half the level 1 cache.
+_CUTS = 0, 6, 12, 18, 25, 32
+_TABLES = 0, 64, 128, 192, 320, 448
+TABLE_ROWS = _TABLES[-1]
+# The binary digits of a uniform that are always drawn. They settle all but 1 unit in 4,096.
+QUICK_DIGITS = 12
 
 
 @lanewise
-def _settle(
-    bits: Array, undecided: Array, words: Array, plane: Vec, g: Vec, row: Vec, i: Vec
-) -> None:
+def _settle(ones: Vec, undecided: Vec, digit: Vec, plane: Vec) -> tuple[Vec, Vec]:
     """Compare one more binary digit of each unit's uniform with that of its probability."""
-    still, digit, own = undecided[i,], words[i,], plane.to(U32)
-    bits[g, row] = bits[g, row] | (still & own & ~digit)
-    undecided[i,] = still & ~(own ^ digit)
+    own = plane.to(U32)
+    return ones | (undecided & own & ~digit), undecided & ~(own ^ digit)
 
 
 @lanewise
@@ -35,26 +41,33 @@ def _any_set(words: Vec) -> Any:
 @kernel
 def bernoulli_bits(
     key: int, stream: int, first: int, planes: np.ndarray, certain: np.ndarray,
-    words: np.ndarray, undecided: np.ndarray, bits: np.ndarray,
+    words: np.ndarray, more: np.ndarray, bits: np.ndarray,
 ) -> None:  # fmt: skip
-    """Set each bit with the probability whose k-th binary digits are in ``planes[k, word]``.
+    """Set each bit with the probability whose k-th binary digits are in ``planes[word, k]``.
 
-    A uniform's digits are drawn only until they differ from the probability's, so a fair coin
-    takes one random bit, and any other about a dozen. `certain` has the probabilities of 1.
+    A uniform's digits are drawn only as far as they are needed, so a fair coin takes one
+    random bit, and any other about a dozen. `certain` has the probabilities of 1. `words` is
+    room for a run of the first digits, and `more` for one word's further digits.
     """
+    quick = planes.shape[1] - more.shape[0]
+    step = RUN // quick
     for g in range(bits.shape[0]):
-        for top in range(0, bits.shape[1], STRIP):
-            for i in range(STRIP):
-                store(broadcast(certain[top + i]), bits, g, top + i)
-                store(broadcast(np.uint32(0xFFFFFFFF)), undecided, i)
-            for k in range(planes.shape[0]):
-                noise(key, stream + k, first + g * LANES, top, words)
-                is_open = False
-                for i in range(STRIP):
-                    _settle(bits, undecided, words, planes[k, top + i], g, top + i, i)
-                    is_open |= _any_set(load(undecided, i))
-                if not is_open:
-                    break
+        replicate = first + g * LANES
+        for top in range(0, bits.shape[1], step):
+            size = min(step, bits.shape[1] - top)
+            noise(key, stream, replicate, top // step * RUN, words[: size * quick])
+            for i in range(size):
+                word = top + i
+                ones, left = broadcast(certain[word]), broadcast(np.uint32(0xFFFFFFFF))
+                for k in range(quick):
+                    digit = load(words, i * quick + k)
+                    ones, left = _settle(ones, left, digit, load(planes, word, k))
+                if more.shape[0] and _any_set(left):
+                    noise(key, stream + 1, replicate, word * RUN, more)
+                    for k in range(more.shape[0]):
+                        own = load(planes, word, quick + k)
+                        ones, left = _settle(ones, left, load(more, k), own)
+                store(ones, bits, g, word)
 
 
 @lanewise
@@ -86,16 +99,18 @@ def fix_counts(
             is_open = True
             while is_open:
                 noise(key, stream + b, first + g * LANES, probed, words)
-                probed, is_open = probed + words.shape[0], False
+                probed, is_open = probed + RUN, False
                 for lane in range(LANES):
                     total = totals[b, min(g * LANES + lane, totals.shape[1] - 1)]
                     excess = np.int64(counts[0, lane]) - total
                     left, wrong = abs(excess), np.uint64(excess > 0)
-                    for t in range(words.shape[0] if left else 0):
+                    for t in range(words.shape[0]):
+                        if not left:
+                            break
                         unit = base + (words[t, lane] * size >> np.uint64(32))
                         word, bit = unit >> np.uint64(5), unit & np.uint64(31)
                         own = np.uint64(bits[g, word, lane])
-                        flips = ~(own >> bit ^ wrong) & np.uint64(left > 0)
+                        flips = ~(own >> bit ^ wrong) & np.uint64(1)
                         if taken is not None:
                             flips &= ~(np.uint64(taken[g, word, lane]) >> bit)
                         bits[g, word, lane] = own ^ flips << bit
@@ -138,62 +153,69 @@ def pack(codes: np.ndarray, start: int, group: int, planes: np.ndarray) -> None:
 
 
 @lanewise
-def _extend(
-    table: Array, byte: Vec, known: Vec, size: Vec, values: Array, row: Vec
-) -> None:
-    """Write ``table[byte, size + known] = table[byte, known] + values[row]``."""
-    build, place = byte.builder, byte.builder.add(size.scalar, known.scalar)
-    old = build.load(table.last_axis([byte.scalar, known.scalar], PACK), align=8)
-    new = build.fadd(old, build.load(values.last_axis([row.scalar], PACK), align=8))
-    build.store(new, table.last_axis([byte.scalar, place], PACK), align=8)
+def _fill_tables(table: Array, values: Array) -> None:
+    """Write, for each piece of a word, the sums of all subsets of its units' `values`."""
+    build = table.builder
+
+    def subsets(units: range) -> list[Any]:
+        sums = [ir.Constant(ir.VectorType(F64, PACK), None)]
+        for unit in units:
+            own = build.load(values.last_axis([U64(unit)], PACK), align=8)
+            sums += [own, *(build.fadd(known, own) for known in sums[1:])]
+        return sums
+
+    for (begin, end), top in zip(itertools.pairwise(_CUTS), _TABLES, strict=False):
+        low, high = subsets(range(begin, begin + 3)), subsets(range(begin + 3, end))
+        for row, pair in enumerate(itertools.product(high, low), top):
+            build.store(build.fadd(*pair), table.last_axis([U64(row)], PACK), align=8)
 
 
 @lanewise
-def _add_word(table: Array, word: Vec, totals: Array, replicate: Vec) -> None:
-    """Add ``table[j, byte j of word]``, for its four bytes, to ``totals[replicate]``."""
+def _add_word(
+    table: Array, word: Vec, totals: Array, pack: Vec, replicate: Vec
+) -> None:
+    """Look up each piece of a word, and add it to ``totals[pack, replicate]``."""
     build, parts = word.builder, []
     wide = build.zext(word.scalar, U64)
-    for j in range(4):
-        byte = build.and_(build.lshr(wide, U64(8 * j)), U64(255))
-        entry = build.add(byte, U64(256 * j))
-        parts.append(build.load(table.last_axis([entry], PACK), align=8))
-    own = totals.last_axis([replicate.scalar], PACK)
-    total = build.fadd(build.fadd(*parts[:2]), build.fadd(*parts[2:]))
-    build.store(build.fadd(build.load(own, align=8), total), own, align=8)
+    for (begin, end), top in zip(itertools.pairwise(_CUTS), _TABLES, strict=False):
+        piece = build.and_(build.lshr(wide, U64(begin)), U64(2 ** (end - begin) - 1))
+        entry = table.last_axis([build.add(piece, U64(top))], PACK)
+        parts.append(build.load(entry, align=8))
+    own = totals.last_axis([pack.scalar, replicate.scalar], PACK)
+    build.store(
+        functools.reduce(build.fadd, parts, build.load(own, align=8)), own, align=8
+    )
 
 
 @kernel
 def subset_sums(
-    bits: np.ndarray, columns: np.ndarray, values: np.ndarray, table: np.ndarray,
-    flat: np.ndarray, totals: np.ndarray, out: np.ndarray,
+    bits: np.ndarray, begin: int, end: int, columns: np.ndarray, words: np.ndarray,
+    values: np.ndarray, table: np.ndarray, totals: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write ``out[column, replicate]``: the sum of ``columns[column]`` over the set bits.
+    """Add the set bits' ``columns[column]`` to ``totals[pack, replicate, column in pack]``.
 
-    For each byte of units, `table` gets the sums of all 256 subsets, which every
-    replicate then looks up. `flat` is the same memory; `values` and `totals` are scratch.
+    Only the words from `begin` to `end` are added. For each, `table` gets the sums of all
+    subsets of a few units, which every replicate then looks up. `words` is room for some
+    words of all replicates, side by side; `values` is scratch too.
     """
     count, units = columns.shape
-    for column in range(0, count, PACK):
-        width = min(PACK, count - column)
-        for replicate in range(totals.shape[0]):
-            for c in range(PACK):
-                totals[replicate, c] = 0.0
-        for word in range(-(-units // WORD)):
-            for c in range(PACK):
-                for i in range(WORD):
-                    unit = word * WORD + i
-                    values[i, c] = (
-                        columns[column + c, unit] if c < width and unit < units else 0.0
-                    )
-            for byte in range(4):
+    for top in range(begin, end, words.shape[0]):
+        size = min(words.shape[0], end - top)
+        for g in range(bits.shape[0]):
+            for k in range(size):
+                store(load(bits, g, top + k), words, k, g)
+        for own in range(totals.shape[0]):
+            for k in range(size):
                 for c in range(PACK):
-                    table[byte, 0, c] = 0.0
-                for bit in range(8):
-                    for known in range(1 << bit):
-                        _extend(table, byte, known, 1 << bit, values, 8 * byte + bit)
-            for g in range(bits.shape[0]):
-                for lane in range(LANES):
-                    _add_word(flat, bits[g, word, lane], totals, g * LANES + lane)
-        for c in range(width):
-            for replicate in range(totals.shape[0]):
-                out[column + c, replicate] = totals[replicate, c]
+                    column, start = own * PACK + c, (top + k) * WORD
+                    known = min(WORD, units - start) if column < count else 0
+                    for i in range(np.uint64(known)):
+                        values[i, c] = columns[np.uint64(column), np.uint64(start) + i]
+                    for j in range(known, WORD):
+                        values[j, c] = 0.0
+                _fill_tables(table, values)
+                for g in range(bits.shape[0]):
+                    for lane in range(LANES):
+                        _add_word(
+                            table, words[k, g, lane], totals, own, g * LANES + lane
+                        )

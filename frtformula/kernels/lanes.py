@@ -78,6 +78,9 @@ def _register(
         result = function(*(_wrap(None, builder, kind, None) for kind in kinds))
         if isinstance(result, Vec):
             return _LanesType(_DTYPES[result.element])(*kinds)
+        if isinstance(result, tuple):  # Of lanes of one type.
+            own = _LanesType(_DTYPES[result[0].element])
+            return types.UniTuple(own, len(result))(*kinds)
         return (types.none if result is None else types.boolean)(*kinds)
 
     def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -85,6 +88,10 @@ def _register(
         result = function(*(_wrap(context, builder, *pair) for pair in pairs))
         if isinstance(result, Vec):
             return result.value
+        if isinstance(result, tuple):
+            return context.make_tuple(
+                builder, call.return_type, [v.value for v in result]
+            )
         return context.get_dummy_value() if result is None else result
 
     result_type.__signature__ = _ANY_ARGUMENTS  # type: ignore[attr-defined]

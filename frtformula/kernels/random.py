@@ -1,7 +1,9 @@
-"""Counter-based random numbers: Philox4x32-10 (Salmon et al. 2011).
+"""Random numbers that depend only on a key, a stream, a replicate and a position.
 
-The counter is (unit // 4, stream, replicate's low word, replicate's high word), and
-unit ``i`` takes word ``i % 4``. Any draw can be made without making the others.
+Each run of 128 positions is drawn by xoshiro128++ (Blackman and Vigna 2021). Its state starts
+from the counter-based Philox4x32-10 (Salmon et al. 2011), whose counter is (run, stream,
+replicate's low word, replicate's high word). Any run can be drawn without the others, and a
+word costs a third of what Philox alone would.
 """
 
 import numpy as np
@@ -11,27 +13,36 @@ from .jit import kernel
 from .lanes import lanewise
 from .vector import F32, LANES, U32, Array, Vec
 
+RUN = 128
 _LOW = 0xFFFFFFFF
 
 
-def _philox(key: Vec, stream: Vec, first: Vec, quad: Vec) -> list[Vec]:
+@lanewise
+def _philox(key: Vec, stream: Vec, first: Vec, run: Vec) -> tuple[Vec, ...]:
     # Words sit in the low half of 64-bit lanes; what gathers above them is never read.
     replicate = first + first.like(list(range(LANES)))
-    a, b, c, d = quad, stream, replicate, replicate >> 32
+    a, b, c, d = run, stream, replicate, replicate >> 32
     for step in range(10):
         left, right = (a & _LOW) * 0xD2511F53, (c & _LOW) * 0xCD9E8D57
         a = (right >> 32) ^ b ^ (key + step * 0x9E3779B9)
         c = (left >> 32) ^ d ^ ((key >> 32) + step * 0xBB67AE85)
         b, d = right, left
-    return [word.to(U32) for word in (a, b, c, d)]
+    return tuple(word.to(U32) for word in (a, b, c, d))
+
+
+def _rotate(word: Vec, places: int) -> Vec:
+    return (word << places) | (word >> 32 - places)
 
 
 @lanewise
-def _put_quad(
-    key: Vec, stream: Vec, first: Vec, quad: Vec, out: Array, *rows: Vec
-) -> None:
-    for row, word in zip(rows, _philox(key, stream, first, quad), strict=True):
-        out[row,] = word.view(out.element)
+def _advance(a: Vec, b: Vec, c: Vec, d: Vec) -> tuple[Vec, ...]:
+    c, d = c ^ a, d ^ b
+    return a ^ d, b ^ c, c ^ (b << 9), _rotate(d, 11)
+
+
+@lanewise
+def _put_word(a: Vec, d: Vec, out: Array, row: Vec) -> None:
+    out[row,] = (_rotate(a + d, 7) + a).view(out.element)
 
 
 @lanewise
@@ -44,12 +55,17 @@ def _make_normal(out: Array, first: Vec, second: Vec) -> None:
 
 @kernel
 def noise(key: int, stream: int, first: int, start: int, out: np.ndarray) -> None:
-    """Fill ``out[unit, lane]`` with words if it is uint32, or normals if float32.
+    """Fill ``out[position, lane]`` with words if it is uint32, or normals if float32.
 
-    Both `start`, the first unit, and the length of `out` are multiples of 4.
+    Normals come in pairs, so for them both `start` and the length of `out` are even.
     """
-    for i in range(0, out.shape[0], 4):
-        _put_quad(key, stream, first, (start + i) >> 2, out, i, i + 1, i + 2, i + 3)
+    for top in range(-(start % RUN), out.shape[0], RUN):
+        a, b, c, d = _philox(key, stream, first, (start + top) // RUN)
+        for _ in range(top, 0):
+            a, b, c, d = _advance(a, b, c, d)
+        for i in range(max(top, 0), min(top + RUN, out.shape[0])):
+            _put_word(a, d, out, i)
+            a, b, c, d = _advance(a, b, c, d)
     # Two short loops overlap their iterations far better than one long one.
     for i in range(0, out.shape[0], 2):
         _make_normal(out, i, i + 1)

@@ -165,12 +165,12 @@ class Array:
     """A C-contiguous array. A full index reads one number; one short, the lanes."""
 
     def __init__(self, builder: Any, data: Any, shape: list[Any], element: Any) -> None:
-        self._builder, self._data, self._shape = builder, data, shape
+        self.builder, self._data, self._shape = builder, data, shape
         self.element = element
         self.ndim = len(shape)
 
     def _address(self, index: Sequence[Any]) -> Any:
-        build, flat = self._builder, U64(0)
+        build, flat = self.builder, U64(0)
         for axis, size in enumerate(self._shape):
             flat = build.mul(flat, size if axis < len(index) else U64(LANES))
             if axis < len(index):
@@ -181,14 +181,14 @@ class Array:
         return build.bitcast(pointer, _vector(self.element).as_pointer())
 
     def __getitem__(self, index: tuple[Vec, ...]) -> Vec:
-        value = self._builder.load(self._address([i.scalar for i in index]), align=4)
+        value = self.builder.load(self._address([i.scalar for i in index]), align=4)
         if len(index) == self.ndim:
-            return Vec.broadcast(self._builder, value)
-        return Vec(self._builder, value)
+            return Vec.broadcast(self.builder, value)
+        return Vec(self.builder, value)
 
     def last_axis(self, index: Sequence[Any], size: int) -> Any:
         """Point to the whole last axis, of `size` numbers, as one vector."""
-        build, flat = self._builder, index[0]
+        build, flat = self.builder, index[0]
         for extent, position in zip(self._shape[1:], index[1:], strict=False):
             flat = build.add(build.mul(flat, extent), position)
         pointer = build.gep(self._data, [build.mul(flat, U64(size))])
@@ -196,4 +196,4 @@ class Array:
 
     def __setitem__(self, index: tuple[Vec, ...], lanes: Vec) -> None:
         address = self._address([i.scalar for i in index])
-        self._builder.store(lanes.to(self.element).value, address, align=4)
+        self.builder.store(lanes.to(self.element).value, address, align=4)

@@ -3,16 +3,20 @@
 import numpy as np
 
 from ..kernels import bits as kernels
-from ..kernels.bits import PACK, STRIP, WORD
+from ..kernels.bits import PACK, QUICK_DIGITS, TABLE_ROWS, WORD
 from ..kernels.lanes import LANES
+from ..kernels.random import RUN
 from ..kernels.workspace import Workspace
 from ..streams import Stream
 from .batch import Batch
 
+# Packs of columns that share one pass over the bits.
+_PACKS = 8
+
 
 def _packed(flags: np.ndarray) -> np.ndarray:
-    """Pack units into whole strips of words."""
-    out = np.zeros(-(-len(flags) // (WORD * STRIP)) * STRIP * 4, np.uint8)
+    """Pack units into whole words."""
+    out = np.zeros(-(-len(flags) // WORD) * 4, np.uint8)
     out[: -(-len(flags) // 8)] = np.packbits(flags, bitorder="little")
     return out.view("<u4").astype(np.uint32, copy=False)
 
@@ -28,7 +32,7 @@ class BernoulliBits:
         # Past its last 1, a probability cannot be undercut.
         last = (used & -used).bit_length() - 1
         places = range(WORD - 1, last - 1, -1)
-        self._planes = np.array(
+        self._planes = np.column_stack(
             [_packed(digits & np.uint32(1 << k) != 0) for k in places]
         )
         self._stream = int(Stream.COIN_DIGITS) + WORD * model
@@ -49,11 +53,10 @@ class BernoulliBits:
         return self.draw(batch)[None]
 
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
-        undecided = batch.work.array("undecided", (STRIP, LANES), np.uint32)
-        place, words = (batch.key, self._stream, batch.first), batch.words(STRIP)
-        kernels.bernoulli_bits(
-            *place, self._planes, self._certain, words, undecided, bits
-        )
+        further = max(self._planes.shape[1] - QUICK_DIGITS, 0)
+        more = batch.work.array("further digits", (further, LANES), np.uint32)
+        place, words = (batch.key, self._stream, batch.first), batch.words(RUN)
+        kernels.bernoulli_bits(*place, self._planes, self._certain, words, more, bits)
 
 
 class FixedCountBits(BernoulliBits):
@@ -79,7 +82,7 @@ class FixedCountBits(BernoulliBits):
             if (np.abs(rough - share) * sizes).sum() <= tolerance.sum():
                 break
         super().__init__(np.repeat(rough, np.diff(bounds)), model)
-        self._probes = 4 * int(np.clip(tolerance.mean() / 2, 2, 64))
+        self._probes = int(np.clip(8 * tolerance.mean(), 8, RUN))
         self._count_stream = int(Stream.FIXED_COUNTS) + model * len(totals)
 
     def _fill(self, batch: Batch, bits: np.ndarray) -> None:
@@ -113,20 +116,21 @@ def subset_sums(
     bits: np.ndarray, columns: np.ndarray, out: np.ndarray, work: Workspace
 ) -> None:
     """Add each of ``columns[column, unit]`` over the set bits: ``out[column, replicate]``."""
-    table = work.array("subsets", (4, 256, PACK))
-    values = work.array("values", (WORD, PACK))
-    totals = work.array("totals", (out.shape[1], PACK))
-    # A few milliseconds, between checks for Ctrl-C.
-    step = PACK * max(1, 2**24 // bits.size)
+    (groups, words, _), step = bits.shape, _PACKS * PACK
+    scratch = (
+        work.array("words side by side", (16, groups, LANES), np.uint32),
+        work.array("values", (WORD, PACK)),
+        work.array("subsets", (TABLE_ROWS, PACK)),
+    )
     for first in range(0, len(columns), step):
-        work.check()
-        some = slice(first, first + step)
-        kernels.subset_sums(
-            bits,
-            columns[some],
-            values,
-            table,
-            table.reshape(-1, PACK),
-            totals,
-            out[some],
-        )
+        some, own = columns[first : first + step], out[first : first + step]
+        totals = work.zeros("totals", (-(-len(some) // PACK), groups * LANES, PACK))
+        # A few milliseconds, between checks for Ctrl-C.
+        span = 16 * max(1, 2**20 // totals.size)
+        for begin in range(0, words, span):
+            work.check()
+            kernels.subset_sums(
+                bits, begin, min(begin + span, words), some, *scratch, totals
+            )
+        for c in range(min(PACK, len(some))):
+            own[c::PACK] = totals[: len(own[c::PACK]), :, c]

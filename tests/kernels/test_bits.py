@@ -31,12 +31,15 @@ def drawn(coins, size, units):
 
 def test_coins_compare_a_uniform_with_the_probability():
     probability = np.r_[0, 1, 0.5, 0.25, 1e-9, np.random.default_rng(0).random(300)]
-    digits = [
-        flags(twins.words(KEY, Stream.COIN_DIGITS + k, FIRST, 64, 10), 305) << 31 - k
-        for k in range(32)
+    first, more = (
+        twins.words(KEY, Stream.COIN_DIGITS + j, FIRST, 640, 1280) for j in (0, 1)
+    )
+    words = [first[:, k:120:12] for k in range(12)] + [
+        more[:, k::128] for k in range(20)
     ]
+    digits = [flags(own, 305) << 31 - k for k, own in enumerate(words)]
     want = sum(digits) < np.round(probability * 2**32)
-    np.testing.assert_array_equal(drawn(BernoulliBits(probability), 64, 305), want)
+    np.testing.assert_array_equal(drawn(BernoulliBits(probability), 640, 305), want)
 
 
 def test_fixing_counts_matches_numpy():
@@ -44,7 +47,8 @@ def test_fixing_counts_matches_numpy():
     bits = BernoulliBits(np.full(150, 0.5)).draw(batch(32))
     want = flags(from_tile(bits), 150)
     for b, total in enumerate(totals):
-        probes = twins.words(KEY, 3 + b, FIRST, 32, 2000).astype(np.int64)
+        runs = twins.words(KEY, 3 + b, FIRST, 32, 128 * 100).astype(np.int64)
+        probes = runs.reshape(32, -1, 128)[:, :, :8].reshape(32, -1)
         for own, words in zip(want[:, bounds[b] : bounds[b + 1]], probes, strict=True):
             for unit in words * len(own) >> 32:
                 if own.sum() != total:
@@ -72,7 +76,7 @@ def test_fixed_count_bits_have_the_hypergeometric_law_across_words():
     assert stats.chisquare(counts, 32_000 * law).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("width", [1, 4, 7])
+@pytest.mark.parametrize("width", [1, 4, 7, 35])
 def test_unpacking_and_subset_sums_match_numpy(width):
     bits = BernoulliBits(np.full(333, 0.3)).draw(batch(48))
     w, tile = flags(from_tile(bits), 333), np.empty((2, 100, 16))

@@ -61,9 +61,10 @@ class TestAgainstNumPy:
         np.testing.assert_allclose(got, want, rtol=5e-6)
 
     @pytest.mark.parametrize(
-        ("size", "error"), [(36, 1e-6), (37, 1e-6), (10**6, 0.002)]
+        ("size", "error"), [(36, 1e-6), (37, 1e-6), (10**6, 0.005)]
     )
     def test_empirical_errors(self, tilted, size, error):
+        """Of a million, a rank may be off by one, which in the tail is some thousandths."""
         errors = np.sort(np.random.default_rng(0).gamma(4, 0.5, size))
         table = models.quantile_table(errors)
         got = run(models.continuous, MEAN, SD, table, size, None, None, tilted=tilted)

@@ -30,10 +30,16 @@ def signed(low, high):
 
 @pytest.mark.parametrize(("counter", "key", "answer"), KNOWN)
 def test_known_answers(counter, key, answer):
-    out = np.empty((4, 16), np.uint32)
-    noise(signed(*key), counter[1], signed(*counter[2:]), 4 * counter[0], out)
-    assert tuple(out[:, 0]) == answer
+    out = np.empty((128, 16), np.uint32)
+    noise(signed(*key), counter[1], signed(*counter[2:]), 128 * counter[0], out)
+    np.testing.assert_array_equal(out[:, 0], twins.xoshiro(answer, 128))
     assert tuple(twins.philox(counter, key)) == answer
+
+
+def test_xoshiro_gives_the_words_of_its_reference_implementation():
+    # As listed in the tests of Rust's rand_xoshiro.
+    known = [641, 1573767, 3222811527, 3517856514, 836907274, 4247214768]
+    assert twins.xoshiro([1, 2, 3, 4], 6).tolist() == known
 
 
 def test_words_and_normals_match_their_twins():
@@ -63,7 +69,7 @@ def test_normals_have_the_right_law_and_tails(z):
 
 
 @pytest.mark.parametrize("axis", [0, 1], ids=["replicates", "units"])
-@pytest.mark.parametrize("lag", [1, 2, 3, 4, 16])
+@pytest.mark.parametrize("lag", [1, 2, 3, 4, 16, 128])
 def test_normals_are_independent(z, axis, lag):
     other = np.roll(z, lag, axis)
     assert abs((z * other).mean()) < 4 / np.sqrt(z.size)

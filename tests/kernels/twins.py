@@ -20,13 +20,30 @@ def philox(counter, key):
     return np.array([a, b, c, d])
 
 
+def xoshiro(state, count):
+    def rotate(word, places):
+        return (word << np.uint64(places) | word >> np.uint64(32 - places)) & LOW
+
+    s, out = np.array(state, np.uint64), []
+    for _ in range(count):
+        out.append((rotate((s[0] + s[3]) & LOW, 7) + s[0]) & LOW)
+        shifted = s[1] << np.uint64(9) & LOW
+        s[2] ^= s[0]
+        s[3] ^= s[1]
+        s[1] ^= s[2]
+        s[0] ^= s[3]
+        s[2] ^= shifted
+        s[3] = rotate(s[3], 11)
+    return np.array(out)
+
+
 def words(key, stream, first, replicates, units):
     """Give [replicate, unit]."""
-    number, quad = np.meshgrid(
-        first + np.arange(replicates), np.arange(-(-units // 4)), indexing="ij"
+    number, run = np.meshgrid(
+        first + np.arange(replicates), np.arange(-(-units // 128)), indexing="ij"
     )
-    counter = quad, np.full_like(quad, stream), number % 2**32, number >> 32
-    block = philox(counter, (key % 2**32, key >> 32))
+    counter = run, np.full_like(run, stream), number % 2**32, number >> 32
+    block = xoshiro(philox(counter, (key % 2**32, key >> 32)), min(units, 128))
     return block.transpose(1, 2, 0).reshape(replicates, -1)[:, :units]
 
 
