@@ -41,6 +41,7 @@ from .statistics.choose import (
 )
 from .statistics.posterior import Posterior
 from .statistics.stacked import Stacked, StackedEstimator
+from .study.equal_rows import with_cells
 from .study.features import of_arguments, of_design, of_formula
 from .study.fitting import DeterminedError, observe
 from .study.study import Plan, Study
@@ -222,6 +223,8 @@ def _prepare(
             raise DeterminedError(mechanism.warnings[0].message)
         if estimand:
             frame, mechanism = _for_an_average(frame, mechanism)
+        if source_for is None:
+            mechanism = with_cells(frame, mechanism)
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)
     except (SplitClusterError, DeterminedError) as error:
         cure = explain(error, structure)

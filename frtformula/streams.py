@@ -21,6 +21,8 @@ class Purpose(IntEnum):
     DISPERSION_CHECK = 2**16
     BALANCE_CHECK = 2**17
     TAIL = 2**18
+    CELL_COUNTS = 2**18 + 1
+    WITHIN_CELLS = 2**18 + 2
     PARTITION_COUNTS = 2**19  # The counts of each arm that fall in each partition.
     TRENDS = 2**20  # And one more for each period.
     PARTITION = 2**24  # And one more for each partition.
@@ -39,8 +41,8 @@ class Stream(IntEnum):
     HURDLE_POSTERIOR = 5
     SCALE_POSTERIOR = 7
     SHUFFLE = 9
-    COIN_DIGITS = 2**22  # 32 numbers for each model of a list.
-    FIXED_COUNTS = 2**24  # A number for each block.
+    COIN_DIGITS = 2**22  # Two numbers for each model of a list, or each arm.
+    FIXED_COUNTS = 2**24  # A number for each arm and block.
     OUTCOME_POSTERIOR = 2**20
     OUTCOME_DISPERSION = 2**20 + 2
 

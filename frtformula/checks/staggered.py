@@ -13,7 +13,8 @@ from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..sampling.batch import Batch
-from ..sampling.bits import FixedCountBits, subset_sums
+from ..sampling.bits import FixedCountBits
+from ..sampling.subsets import subset_sums
 from ..streams import Purpose, key_from
 from .finding import Check, Finding, two_sided
 from .trial import LEVELS
@@ -45,11 +46,10 @@ def pre_trends(panel: AdoptionPanel, outcomes: np.ndarray) -> Finding | None:
         own = (1 - 2 * p) * z**2 * (is_in.sum() >= FEWEST_UNITS)
         columns = np.reshape([z, own], (-1, len(p)))
         key = key_from(panel.setting.seed, Purpose.TRENDS + cohort)
-        bits = FixedCountBits(bounds, counts).draw(
+        bits = FixedCountBits(bounds, counts[None]).planes(
             Batch(key, 0, _REPLICATES // LANES, work)
         )
-        drawn = np.empty((len(columns), _REPLICATES))
-        subset_sums(bits, columns, drawn, work)
+        drawn = subset_sums(bits[0], columns, work)
         sums = np.column_stack([columns @ is_in, drawn]) - (columns @ p)[:, None]
         sums = sums.reshape(2, *z.shape[:2], -1)
         totals[: len(z)] += sums[0]

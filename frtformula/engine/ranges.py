@@ -11,6 +11,7 @@ from typing import Any
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Draws
+from ..sampling.equal_units import CellBits
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
 from .blas import one_blas_thread
@@ -105,7 +106,14 @@ def _cost(evaluator: Evaluator) -> float:
     if isinstance(evaluator, Linear) and evaluator.projection.additive:
         width = replicates.terms * (columns + 2)
         each = 0.05 + 0.01 * width if sampler.bits else 2 + 0.2 * width
-        return 20 + 10 * len(fit.flat) + sampler.units * each
+        counts = (
+            200 * len(sampler.bits.cells.sizes)
+            if isinstance(sampler.bits, CellBits)
+            else 0
+        )
+        return (
+            20 + 10 * len(fit.flat) + counts + evaluator.projection.additive.held * each
+        )
     rows = sampler.units if replicates.by_unit else fit.nobs
     is_slow = evaluator.slow or (replicates.derived and not replicates.cells)
     return (20 + rows * replicates.terms * (0.7 + 0.06 * columns)) * (

@@ -63,11 +63,14 @@ class ArmRegressions:
         squares = np.empty((len(products), len(population.sizes)))
         for (i, j), out in zip(products, squares, strict=True):
             np.multiply(totals[i], totals[j], out=out)
+        squares = setting.replicates.per_copy(squares)
         self._arm_pairs = [(a, a) for a in range(arms.count)]
         self._adders: dict[str, Adder] = {}
         self._df: np.ndarray | None = None
         if (bounds := blocks_of(population)) is None:
-            self._adders["squares"] = ArmSums(squares, population.weights**2)
+            self._adders["squares"] = ArmSums(
+                population.arms, squares, population.weights**2
+            )
         else:
             self._within_blocks(bounds, np.array(totals), squares, products)
         is_plain = bounds is None and setting.clusters is None
@@ -77,14 +80,17 @@ class ArmRegressions:
             or np.ptp(population.weights, 1).any()
         ):
             fitted = [by_unit(weighted[i] * z[j]) for i, j in products[: self._count]]
-            self._adders["products"] = ArmSums(np.array(fitted), population.weights)
+            self._adders["products"] = ArmSums(
+                population.arms, np.array(fitted), population.weights
+            )
             if bounds is None:
                 is_in = population.overlaps & (population.sizes > 0)
-                self._adders["units"] = ArmSums(1.0 * is_in[None])
+                units = is_in / setting.replicates.per_copy(np.ones(len(is_in)))
+                self._adders["units"] = ArmSums(population.arms, units[None])
         members = np.array(totals[:rank]) * population.overlaps
         self._target = members.sum(axis=1)[:, None]
         if population.estimand is Estimand.ATT and rank > 1:
-            self._adders["members"] = ArmSums(members)
+            self._adders["members"] = ArmSums(population.arms, members)
 
     def _within_blocks(
         self,
@@ -99,7 +105,9 @@ class ArmRegressions:
         one, such as a pair, brings the square of its estimate's gap from the whole.
         """
         population, starts = self._population, bounds[:-1]
-        counts = np.round(population.probabilities[:, starts] * np.diff(bounds))
+        counts = np.round(
+            population.probabilities[:, starts] * population.block_sizes(bounds)
+        )
         weights = population.weights[:, starts]
         shares = np.add.reduceat(population.target * population.sizes, starts)
         shares /= shares.sum()
@@ -109,14 +117,19 @@ class ArmRegressions:
         within = weights**2 * is_large / np.maximum(counts - 1, 1)
         if is_large.any():
             scale = np.repeat(within * counts, np.diff(bounds), axis=1)
-            self._adders["squares"] = ArmSums(squares, scale)
+            self._adders["squares"] = ArmSums(population.arms, squares, scale)
         if is_small.any():
             self._arm_pairs += itertools.permutations(range(len(counts)), 2)
         a, b = np.transpose(self._arm_pairs)
         factors = weights[a] * weights[b] * is_small / (1 - shares)
         factors[: len(within)] -= within
         self._adders["blocks"] = BlockProducts(
-            bounds, totals, products, np.array(self._arm_pairs), factors.T
+            population.arms,
+            bounds,
+            totals,
+            products,
+            np.array(self._arm_pairs),
+            factors.T,
         )
 
     def __call__(self, draws: Draws | None) -> ArmMeans:

@@ -25,14 +25,13 @@ class SumsEstimator(Estimator):
         self._ends = np.cumsum([part.shape[1] for part in columns])[:-1]
         self._arms = Arms(setting.replicates, setting.fit.w)
         by_unit = map(setting.replicates.unit_totals, np.hstack(columns).T)
-        self._sums = ArmSums(np.array([*by_unit]))
+        self._sums = ArmSums(self._arms, np.array([*by_unit]))
         self.observed = self.on_replicates(None)
 
     @cached_property
     def contrasts(self) -> np.ndarray:
         """The weight of each arm's mean in each term's coefficient: ``[term, arm]``."""
-        first = np.unique(self._arms.of_row, return_index=True)[1]
-        coding = self.setting.fit.w[first]
+        coding = self.setting.fit.w[self._arms.first_rows]
         return np.linalg.pinv(coding - coding.mean(axis=0))
 
     @abstractmethod

@@ -52,8 +52,7 @@ class Population:
         self.arms = arms = Arms(setting.replicates, fit.w)
         self.sizes = setting.replicates.unit_totals(fit.weights)
         self.probabilities = p = _probabilities(arms)
-        firsts = [np.argmax(arms.of_row == arm) for arm in range(arms.count)]
-        self._coding = fit.w[firsts]
+        self._coding = fit.w[arms.first_rows]
         reference = 0 if arms.count == 2 else np.argmin(self._coding.any(axis=1))
         self.treated = np.arange(arms.count) != reference
         self.overlaps: np.ndarray = np.asarray((p > 1e-12).all(axis=0))
@@ -82,6 +81,13 @@ class Population:
         """Give each row its unit's value, along the last axis."""
         return by_unit[..., self.setting.replicates.unit_of_row]
 
+    def block_sizes(self, bounds: np.ndarray) -> np.ndarray:
+        """Count the real units in the blocks that start at `bounds`."""
+        copies = self.setting.replicates.copies
+        return (
+            np.diff(bounds) if copies is None else np.add.reduceat(copies, bounds[:-1])
+        )
+
     @cached_property
     def members(self) -> np.ndarray:
         """The weight of each row in the observed population: all rows, or the treated."""
@@ -95,7 +101,8 @@ class Population:
         lost = ~self.by_row(self.overlaps)
         if self.estimand is Estimand.ATT:
             lost &= self.treated[self.arms.of_row]
-        return int(lost.sum())
+        copies = self.setting.replicates.copies
+        return int(lost.sum() if copies is None else lost @ self.by_row(copies))
 
     @cached_property
     def observed_weights(self) -> np.ndarray:
@@ -106,13 +113,14 @@ class Population:
     @property
     def counts(self) -> np.ndarray:
         """The number of units in each arm."""
-        return (self.observed_weights > 0).sum(axis=1)
+        return self.setting.replicates.count(self.observed_weights > 0)
 
     @property
     def effective_sizes(self) -> np.ndarray:
         """Kish's effective number of units in each arm."""
         weights = self.observed_weights
-        return weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
+        squares = self.setting.replicates.per_copy(weights**2)
+        return weights.sum(axis=1) ** 2 / squares.sum(axis=1)
 
 
 def _probabilities(arms: Arms) -> np.ndarray:

@@ -38,7 +38,7 @@ def pairwise(study: Study, table: np.ndarray | None, options: Options) -> pd.Dat
             terms=(names[b],),
             derived=None,
         )
-        conditional = sampler if len(names) == 2 else sampler.between(a, b)
+        conditional = sampler if len(names) == 2 else sampler.of_pair(a, b)
         mechanism = replace(study.mechanism, sampler=conditional)
         row = pd.DataFrame({"outcome": frame.outcomes.names, "arm": names[b]})
         row = row.assign(reference=names[a], nobs=len(subset))

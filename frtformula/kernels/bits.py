@@ -127,12 +127,34 @@ def bit_at(words: Vec, place: Vec) -> Vec:
 
 
 @kernel
-def unpack(group: int, out: np.ndarray, start: int, bits: np.ndarray) -> None:
-    """Write the units from `start` on as a tile of 0 and 1, from `group` on."""
+def unpack(group: int, out: np.ndarray, start: int, planes: np.ndarray) -> None:
+    """Write the arms of the units from `start` on as a tile, from `group` on."""
     for g in range(out.shape[0]):
         for i in range(out.shape[1]):
             unit = start + i
-            store(bit_at(load(bits, group + g, unit >> 5), unit & 31), out, g, i)
+            store(bit_at(load(planes, 0, group + g, unit >> 5), unit & 31), out, g, i)
+        for arm in range(1, planes.shape[0]):
+            for i in range(out.shape[1]):
+                unit = start + i
+                flag = bit_at(load(planes, arm, group + g, unit >> 5), unit & 31)
+                store(load(out, g, i) + flag * (arm + 1.0), out, g, i)
+
+
+@lanewise
+def _move_bit(words: Vec, source: Vec, place: Vec, bit: Vec) -> Vec:
+    return words | (source >> place.to(U32) & 1) << bit.to(U32)
+
+
+@kernel
+def rearrange(source: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
+    """Give unit i of `out` the bit of unit ``place[i]`` of `source`."""
+    for g in range(out.shape[0]):
+        for word in range(out.shape[1]):
+            words = broadcast(np.uint32(0))
+            for i in range(min(WORD, len(place) - word * WORD)):
+                own = place[word * WORD + i]
+                words = _move_bit(words, load(source, g, own >> 5), own & 31, i)
+            store(words, out, g, word)
 
 
 @lanewise
@@ -189,21 +211,21 @@ def _add_word(
 
 @kernel
 def subset_sums(
-    bits: np.ndarray, begin: int, end: int, columns: np.ndarray, words: np.ndarray,
-    values: np.ndarray, table: np.ndarray, totals: np.ndarray,
+    bits: np.ndarray, skipped: int, begin: int, end: int, columns: np.ndarray,
+    words: np.ndarray, values: np.ndarray, table: np.ndarray, totals: np.ndarray,
 ) -> None:  # fmt: skip
     """Add the set bits' ``columns[column]`` to ``totals[pack, replicate, column in pack]``.
 
-    Only the words from `begin` to `end` are added. For each, `table` gets the sums of all
-    subsets of a few units, which every replicate then looks up. `words` is room for some
-    words of all replicates, side by side; `values` is scratch too.
+    The columns start after `skipped` words, and only their words from `begin` to `end` are
+    added. For each, `table` gets the sums of all subsets of a few units, which every replicate
+    then looks up. `words` is room for some words of all replicates, and `values` is scratch.
     """
     count, units = columns.shape
     for top in range(begin, end, words.shape[0]):
         size = min(words.shape[0], end - top)
         for g in range(bits.shape[0]):
             for k in range(size):
-                store(load(bits, g, top + k), words, k, g)
+                store(load(bits, g, skipped + top + k), words, k, g)
         for own in range(totals.shape[0]):
             for k in range(size):
                 for c in range(PACK):

@@ -90,10 +90,10 @@ class Vec:
     def __xor__(self, other: Vec | int) -> Vec:
         return self._binary("xor", other)
 
-    def __lshift__(self, other: int) -> Vec:
+    def __lshift__(self, other: Vec | int) -> Vec:
         return self._binary("shl", other)
 
-    def __rshift__(self, other: int) -> Vec:
+    def __rshift__(self, other: Vec | int) -> Vec:
         return self._binary("lshr", other)
 
     def __lt__(self, other: Vec | float) -> Vec:

@@ -53,32 +53,24 @@ class PartitionDraws:
 
     def batches(
         self, part: Partition, place: int, most: int = 256
-    ) -> Iterator[tuple[Batch, list[np.ndarray]]]:
+    ) -> Iterator[tuple[Batch, np.ndarray]]:
         """Give batches of up to `most` groups, with the bits of each arm but the first."""
         arms, work = self.counts.shape[2], Workspace()
         key = key_from(self.seed, Purpose.PARTITION + place)
         groups = -(-self.size // LANES)
-        step = int(np.clip(_BITS // (2 * len(part.arm) * (2 * arms - 3)), 1, most))
+        step = int(np.clip(_BITS // (2 * len(part.arm) * (arms - 1)), 1, most))
         batches = (
             Batch(key, g * LANES, min(step, groups - g), work)
             for g in range(0, groups, step)
         )
         if part.propensity is not None:
-            bits = BernoulliBits(part.propensity)
-            yield from ((batch, [bits.draw(batch)]) for batch in batches)
+            coins = BernoulliBits(part.propensity)
+            yield from ((batch, coins.planes(batch)) for batch in batches)
             return
         sizes, whole = self.counts[place].sum(axis=1), self.counts.sum(axis=0)
         expected = whole.T * sizes / whole.sum(axis=1)
-        bounds = np.append(0, np.cumsum(sizes))
-        free = sizes - np.cumsum(expected[1:], axis=0) + expected[1:]
-        samplers = [
-            FixedCountBits(bounds, expected[k + 1], free[k], k) for k in range(arms - 1)
-        ]
-        totals = self.totals(place)[1:]
+        bits = FixedCountBits(np.append(0, np.cumsum(sizes)), expected[1:])
+        totals = self.totals(place)[1:].swapaxes(1, 2)
+        totals = np.pad(totals, ((0, 0), (0, 0), (0, LANES)), mode="edge")
         for batch in batches:
-            drawn: list[np.ndarray] = []
-            for own, total in zip(samplers, totals, strict=True):
-                taken = np.bitwise_or.reduce(drawn) if drawn else None
-                counts = total[batch.first :][: batch.groups * LANES].T
-                drawn.append(own.draw_with_counts(batch, counts, taken))
-            yield batch, drawn
+            yield batch, bits.with_counts(batch, totals[:, :, batch.first :])

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.bits import WORD, unpack
 from ..kernels.lanes import LANES
 from ..kernels.sandwich import sandwich
-from ..sampling.bits import subset_sums
+from ..sampling.subsets import subset_sums
 from .drawing import PartitionDraws
 from .partition import Partition
 
@@ -28,15 +28,14 @@ def by_arm(part: Partition, place: int, drawing: PartitionDraws) -> np.ndarray:
     for batch, drawn in drawing.batches(part, place):
         sums = np.zeros((out.shape[1], batch.groups * LANES))
         for arm, bits in enumerate(drawn):
-            subset_sums(bits, columns, sums[:width], batch.work)
+            sums[:width] = subset_sums(bits, columns, batch.work)
             for b in (
                 np.flatnonzero(np.diff(bounds)[1:]) + 1
             ):  # A dummy needs only its words.
                 low, high = bounds[b] // WORD, -(-bounds[b + 1] // WORD)
                 units = slice(low * WORD, high * WORD)
                 dummy = (weights[units] * (part.block[units] == b))[None]
-                own = np.ascontiguousarray(bits[:, low:high])
-                subset_sums(own, dummy, sums[width + b - 1 : width + b], batch.work)
+                sums[width + b - 1] = subset_sums(bits, dummy, batch.work, low)[0]
             out[arm, :, batch.first :][:, : sums.shape[1]] = sums
     return out[:, :, : drawing.size]
 
@@ -97,7 +96,7 @@ def meat(
             units = unit[rows] - unit[start]
             flags = batch.work.array("flags", (batch.groups, units[-1] + 1, LANES))
             for step, bits in zip(steps, drawn, strict=True):
-                unpack(0, flags, int(unit[start]), bits)
+                unpack(0, flags, int(unit[start]), bits[None])
                 by_row = flags if part.starts is None else flags[:, units]
                 for j in np.flatnonzero(step):
                     tile[j] += by_row * (step[j] * root[rows, None])

@@ -1,136 +1,146 @@
-"""Two arms, drawn and added up as bits."""
+"""Arms drawn as bits: a plane ``[group, word, lane]`` for each arm but the first."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from ..kernels import bits as kernels
-from ..kernels.bits import PACK, QUICK_DIGITS, TABLE_ROWS, WORD
+from ..kernels.bits import QUICK_DIGITS, WORD
 from ..kernels.lanes import LANES
 from ..kernels.random import RUN
-from ..kernels.workspace import Workspace
 from ..streams import Stream
 from .batch import Batch
 
-# Packs of columns that share one pass over the bits.
-_PACKS = 8
+# Bytes of coins that are mended while they are still in the cache.
+_CACHED = 2**21
 
 
-def _packed(flags: np.ndarray) -> np.ndarray:
-    """Pack units into whole words."""
-    out = np.zeros(-(-len(flags) // WORD) * 4, np.uint8)
-    out[: -(-len(flags) // 8)] = np.packbits(flags, bitorder="little")
+def packed(flags: np.ndarray) -> np.ndarray:
+    """Pack the last axis, of units, into whole words."""
+    *head, units = flags.shape
+    out = np.zeros((*head, -(-units // WORD) * 4), np.uint8)
+    out[..., : -(-units // 8)] = np.packbits(flags, axis=-1, bitorder="little")
     return out.view("<u4").astype(np.uint32, copy=False)
 
 
-class BernoulliBits:
+def unpacked(planes: np.ndarray, units: int) -> np.ndarray:
+    """Spread planes out as ``[arm - 1, replicate, unit]``, of 0 and 1."""
+    words = np.ascontiguousarray(planes.swapaxes(2, 3), "<u4").view(np.uint8)
+    return np.unpackbits(words, -1, units, "little").reshape(len(planes), -1, units)
+
+
+class Bits(ABC):
+    """Draws which of some `arms` each of some `units` gets.
+
+    `counts` has the number of units in each arm but the first, if that is fixed.
+    """
+
+    units: int
+    arms: int = 2
+    counts: np.ndarray | None = None
+
+    def planes(self, batch: Batch) -> np.ndarray:
+        """Give the batch's ``[arm - 1, group, word, lane]``, drawing it on first use."""
+        if self not in batch.memo:
+            batch.memo[self] = self._draw(batch)
+        return batch.memo[self]
+
+    @abstractmethod
+    def _draw(self, batch: Batch) -> np.ndarray:
+        """Draw the planes, which stay valid until the next batch is drawn."""
+
+    def _room(self, batch: Batch, name: object) -> np.ndarray:
+        shape = self.arms - 1, batch.groups, -(-self.units // WORD), LANES
+        return batch.work.array(("bits", name), shape, np.uint32)
+
+
+class BernoulliBits(Bits):
     """Independent bits, whose probabilities are right to 2**-32."""
 
     def __init__(self, probability: np.ndarray, model: int = 0) -> None:
-        scaled = np.round(probability * 2.0**WORD)
-        self._certain = _packed(scaled == 2.0**WORD)
+        self.units, scaled = len(probability), np.round(probability * 2.0**WORD)
+        self._certain = packed(scaled == 2.0**WORD)
         digits = np.where(scaled < 2.0**WORD, scaled, 0).astype(np.uint32)
         used = int(np.bitwise_or.reduce(digits)) or 1 << WORD - 1
         # Past its last 1, a probability cannot be undercut.
         last = (used & -used).bit_length() - 1
         places = range(WORD - 1, last - 1, -1)
-        self._planes = np.column_stack(
-            [_packed(digits & np.uint32(1 << k) != 0) for k in places]
+        self._digits = np.column_stack(
+            [packed(digits & np.uint32(1 << k) != 0) for k in places]
         )
-        self._stream = int(Stream.COIN_DIGITS) + WORD * model
+        self._stream = int(Stream.COIN_DIGITS) + 2 * model
 
-    def _room(self, batch: Batch) -> np.ndarray:
-        shape = (batch.groups, len(self._certain), LANES)
-        return batch.work.array(("bits", self._stream), shape, np.uint32)
+    def _draw(self, batch: Batch) -> np.ndarray:
+        planes = self._room(batch, self._stream)
+        self.fill(batch, batch.first, planes[0])
+        return planes
 
-    def draw(self, batch: Batch) -> np.ndarray:
-        """Give the batch's bits, drawing them on first use."""
-        if self not in batch.memo:
-            batch.memo[self] = self._room(batch)
-            self._fill(batch, batch.memo[self])
-        return batch.memo[self]
-
-    def planes(self, batch: Batch) -> np.ndarray:
-        """Give them as the one plane of ``[arm - 1, group, word, lane]``."""
-        return self.draw(batch)[None]
-
-    def _fill(self, batch: Batch, bits: np.ndarray) -> None:
-        further = max(self._planes.shape[1] - QUICK_DIGITS, 0)
+    def fill(self, batch: Batch, first: int, bits: np.ndarray) -> None:
+        """Write one plane, for the batch's replicates from number `first` on."""
+        further = max(self._digits.shape[1] - QUICK_DIGITS, 0)
         more = batch.work.array("further digits", (further, LANES), np.uint32)
-        place, words = (batch.key, self._stream, batch.first), batch.words(RUN)
-        kernels.bernoulli_bits(*place, self._planes, self._certain, words, more, bits)
+        place, words = (batch.key, self._stream, first), batch.words(RUN)
+        kernels.bernoulli_bits(*place, self._digits, self._certain, words, more, bits)
 
 
-class FixedCountBits(BernoulliBits):
-    """Bits with exactly `totals` ones in the blocks that start at `bounds`.
+class FixedCountBits(Bits):
+    """Exactly ``totals[arm - 1, block]`` units for each arm, in blocks that start at `bounds`.
 
-    `sizes` counts each block's units that can be drawn, if some are taken.
+    Each arm in turn tosses coins for the units that are left, and then mends its count.
     """
 
-    def __init__(
-        self,
-        bounds: np.ndarray,
-        totals: np.ndarray,
-        sizes: np.ndarray | None = None,
-        model: int = 0,
-    ) -> None:
-        self._bounds, self._totals = bounds.astype(np.int64), totals.astype(np.int64)
-        sizes = np.maximum(np.diff(bounds) if sizes is None else sizes, 1e-9)
-        share = np.minimum(totals / sizes, 1)
-        tolerance = 0.6 * np.sqrt(totals * (1 - share))
-        # Each digit of the probability costs a random bit a unit, and each miss a few probes.
-        for digits in range(1, WORD):
-            rough = np.round(share * 2**digits) / 2**digits
-            if (np.abs(rough - share) * sizes).sum() <= tolerance.sum():
-                break
-        super().__init__(np.repeat(rough, np.diff(bounds)), model)
-        self._probes = int(np.clip(8 * tolerance.mean(), 8, RUN))
-        self._count_stream = int(Stream.FIXED_COUNTS) + model * len(totals)
+    def __init__(self, bounds: np.ndarray, totals: np.ndarray) -> None:
+        self.units, self.arms = int(bounds[-1]), len(totals) + 1
+        self._bounds, self._totals = bounds.astype(np.int64), totals
+        self.counts = totals.sum(axis=1)
+        sizes = np.diff(bounds)
+        left = np.maximum(sizes - totals.cumsum(axis=0) + totals, 1e-9)
+        shares = np.minimum(totals / left, 1)
+        tolerances = 0.6 * np.sqrt(totals * (1 - shares))
+        self._probes = int(np.clip(8 * tolerances.mean(), 8, RUN))
+        self._coins = [
+            BernoulliBits(np.repeat(_rounded(*own), sizes), arm)
+            for arm, own in enumerate(zip(shares, left, tolerances, strict=True))
+        ]
 
-    def _fill(self, batch: Batch, bits: np.ndarray) -> None:
-        self._fix_counts(batch, bits, self._totals[:, None], None)
+    def _draw(self, batch: Batch) -> np.ndarray:
+        return self.with_counts(batch, self._totals[:, :, None])
 
-    def draw_with_counts(
-        self, batch: Batch, totals: np.ndarray, taken: np.ndarray | None
-    ) -> np.ndarray:
-        """Draw with other ``totals[block, replicate]``, among the units not `taken`."""
-        bits = self._room(batch)
-        self._fix_counts(batch, bits, np.ascontiguousarray(totals, np.int64), taken)
-        return bits
-
-    def _fix_counts(
-        self,
-        batch: Batch,
-        bits: np.ndarray,
-        totals: np.ndarray,
-        taken: np.ndarray | None,
-    ) -> None:
-        super()._fill(batch, bits)
-        if taken is not None:
-            bits &= ~taken
-        counts = batch.work.array("counts", (1, LANES), np.uint32)
-        place = (batch.key, self._count_stream, batch.first)
-        words = batch.words(self._probes)
-        kernels.fix_counts(*place, self._bounds, totals, taken, words, counts, bits)
-
-
-def subset_sums(
-    bits: np.ndarray, columns: np.ndarray, out: np.ndarray, work: Workspace
-) -> None:
-    """Add each of ``columns[column, unit]`` over the set bits: ``out[column, replicate]``."""
-    (groups, words, _), step = bits.shape, _PACKS * PACK
-    scratch = (
-        work.array("words side by side", (16, groups, LANES), np.uint32),
-        work.array("values", (WORD, PACK)),
-        work.array("subsets", (TABLE_ROWS, PACK)),
-    )
-    for first in range(0, len(columns), step):
-        some, own = columns[first : first + step], out[first : first + step]
-        totals = work.zeros("totals", (-(-len(some) // PACK), groups * LANES, PACK))
-        # A few milliseconds, between checks for Ctrl-C.
-        span = 16 * max(1, 2**20 // totals.size)
-        for begin in range(0, words, span):
+    def with_counts(self, batch: Batch, totals: np.ndarray) -> np.ndarray:
+        """Draw with ``totals[arm - 1, block, replicate]``, which are near the usual ones."""
+        planes, work = self._room(batch, "fixed"), batch.work
+        scratch = batch.words(self._probes), work.array("counts", (1, LANES), np.uint32)
+        step = max(_CACHED // planes[0, 0].nbytes, 1)
+        for group in range(0, batch.groups, step):
             work.check()
-            kernels.subset_sums(
-                bits, begin, min(begin + span, words), some, *scratch, totals
-            )
-        for c in range(min(PACK, len(some))):
-            own[c::PACK] = totals[: len(own[c::PACK]), :, c]
+            first, taken = batch.first + group * LANES, None
+            own = totals if totals.shape[2] == 1 else totals[:, :, group * LANES :]
+            for arm, bits in enumerate(planes[:, group : group + step]):
+                self._coins[arm].fill(batch, first, bits)
+                if taken is not None:
+                    bits &= ~taken
+                stream = int(Stream.FIXED_COUNTS) + arm * totals.shape[1]
+                wanted = np.ascontiguousarray(own[arm, :, : step * LANES], np.int64)
+                kernels.fix_counts(
+                    batch.key,
+                    stream,
+                    first,
+                    self._bounds,
+                    wanted,
+                    taken,
+                    *scratch,
+                    bits,
+                )
+                taken = bits if taken is None else taken | bits
+        return planes
+
+
+def _rounded(
+    shares: np.ndarray, sizes: np.ndarray, tolerances: np.ndarray
+) -> np.ndarray:
+    """Keep few binary digits. Each costs a random bit a unit, and each miss a few probes."""
+    for digits in range(1, WORD):
+        rough = np.round(shares * 2**digits) / 2**digits
+        if (np.abs(rough - shares) * sizes).sum() <= tolerances.sum():
+            break
+    return rough

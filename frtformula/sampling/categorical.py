@@ -1,9 +1,11 @@
 """The sampler of every treatment with a few values: cuts on a normal latent."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_expit, ndtr, ndtri, ndtri_exp, softmax
 
 from ..formula.variable import Variable
@@ -13,6 +15,7 @@ from ..linear.groups import Groups, by_unit
 from ..streams import PER_MODEL, Stream
 from .batch import Batch, Tilt
 from .bits import BernoulliBits
+from .equal_units import BernoulliCells, Cells
 from .predictor import LinearPredictor, by_replicate
 from .sampler import KernelCall, Sampler, run
 from .support import Direction
@@ -90,6 +93,16 @@ class CategoricalSampler(Sampler):
         """Give the fitted probabilities ``[unit, code]``."""
         return _masses(self._fitted).T if self._known is None else self._known
 
+    def in_cells(self, key: np.ndarray) -> Sampler:
+        if self.bits is None or self._stream:
+            return self
+        digits = np.round(self.probabilities()[:, 1] * 2**32)
+        if (cells := Cells.find(key, pd.factorize(digits)[0])) is None:
+            return self
+        other = copy.copy(self)
+        other.bits = BernoulliCells(cells, digits / 2**32)
+        return other
+
     def _call(self, batch: Batch, start: int, cuts: np.ndarray) -> KernelCall:
         stop = start + cuts.shape[1 if cuts.ndim == 2 else 2]
         arguments = batch.noise_arguments(self._stream, start, stop)
@@ -100,7 +113,7 @@ class CategoricalSampler(Sampler):
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         if self.bits is not None and batch.tilt is None:
-            return unpack, (start, self.bits.draw(batch))
+            return unpack, (start, self.bits.planes(batch))
         return self._call(batch, start, self._fitted[:, start:stop])
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:

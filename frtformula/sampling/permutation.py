@@ -17,14 +17,15 @@ from ..linear.groups import Groups, by_unit
 from ..streams import Stream
 from .batch import Batch, Tilt
 from .bits import FixedCountBits
+from .equal_units import Cells, FixedCountCells
 from .sampler import Enumeration, KernelCall, Sampler, from_tile, run, to_tile
 from .support import Direction, arm_directions, joint_directions
 
 # Selection sampling makes a pass per code; past this many, a shuffle is faster.
 _FEW_CODES = 8
-# Two codes are drawn as bits in blocks of this size on average; in smaller ones, fixing
-# the counts would cost more than it saves.
-_LARGE_BLOCK = 48
+# Codes are drawn as bits if blocks average this size, times the square of the number of planes.
+# In smaller ones, fixing the counts would cost more than it saves.
+_LARGE_BLOCK, _MOST_PLANES = 48, 23
 
 
 class Permutation(Sampler):
@@ -56,18 +57,37 @@ class Permutation(Sampler):
         self.pool = np.repeat(cells % len(support), counts).astype(np.int32)
         self._cells = np.append(0, np.cumsum(counts))
         self.bounds = self._cells[_runs(cells // len(support))]
-        self.whole = len(support) > _FEW_CODES
-        if len(support) == 2 and self.units >= _LARGE_BLOCK * (len(self.bounds) - 1):
-            self.bits = FixedCountBits(
-                self.bounds, np.add.reduceat(self.pool, self.bounds[:-1])
-            )
-        elif not self.whole:
+        planes, count = len(support) - 1, len(self.bounds) - 1
+        if (
+            0 < planes <= _MOST_PLANES
+            and self.units >= _LARGE_BLOCK * planes**2 * count
+        ):
+            self.bits = FixedCountBits(self.bounds, self._counts_by_block()[1:])
+        elif len(support) > _FEW_CODES:
+            self.whole = True
+        else:
             starts, sizes = self.bounds[:-1], np.diff(self.bounds)
             self._places = np.repeat(self.bounds[1:], sizes) - np.arange(self.units)
             self._starts = np.full(self.units, -1)
             self._starts[starts] = np.arange(len(starts))
             above = self.pool[:, None] > np.arange(len(support) - 1)
             self._totals = np.add.reduceat(above, starts, dtype=np.uint64)
+
+    def _counts_by_block(self) -> np.ndarray:
+        """Give ``[code, block]``."""
+        assert self.support is not None
+        counts = np.zeros((len(self.support), len(self.bounds) - 1), np.int64)
+        block = np.searchsorted(self.bounds, self._cells[1:]) - 1
+        counts[self.pool[self._cells[:-1]], block] = np.diff(self._cells)
+        return counts
+
+    def in_cells(self, key: np.ndarray) -> Sampler:
+        block = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        if self.bits is None or (cells := Cells.find(key, block)) is None:
+            return self
+        other = copy.copy(self)
+        other.bits = FixedCountCells(cells, self.bounds, self._counts_by_block()[1:])
+        return other
 
     @property
     def fixed_units(self) -> int:
@@ -90,7 +110,7 @@ class Permutation(Sampler):
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         if self.bits is not None:
-            return unpack, (start, self.bits.draw(batch))
+            return unpack, (start, self.bits.planes(batch))
         if self.whole:
             return permutations.transpose, (start, self._shuffled(batch))
         shape = (batch.groups, self._totals.shape[1], LANES)
@@ -184,6 +204,26 @@ class Permutation(Sampler):
         return Permutation(
             self._variables, self.support, self.codes, blocks, self._clusters
         )
+
+    def of_pair(self, a: int, b: int) -> Sampler:
+        assert self.support is not None
+        is_b = 1 * (self.codes == b)
+        rows = np.flatnonzero(is_b | (self.codes == a))
+        clusters = self._clusters and self._clusters.take(rows)
+        pair: Sampler = Permutation(
+            (), self.support[[a, b]], is_b[rows], self._blocks[rows], clusters
+        )
+        unit = np.zeros(len(is_b), np.intp)
+        unit[rows] = (
+            np.arange(len(rows)) if pair.unit_of_row is None else pair.unit_of_row
+        )
+        if isinstance(self.bits, FixedCountCells):
+            own = rows if self.unit_of_row is None else self.unit_of_row[rows]
+            cell, key = self.bits.cells.of_unit[own], np.empty(len(rows), np.intp)
+            key[unit[rows]] = np.where(cell < 0, -1 - rows, cell)
+            pair = pair.in_cells(key)
+        pair.unit_of_row, pair.codes = unit, is_b
+        return pair
 
 
 class _Arrangements(Enumeration):

@@ -142,9 +142,26 @@ class Replicates:
             return values
         return np.bincount(self._units, values, self.sampler.units)
 
+    @property
+    def copies(self) -> np.ndarray | None:
+        """In a frequency table, how many real units each of the sampler's stands for."""
+        return self.sampler.copies
+
+    def count(self, flags: np.ndarray) -> np.ndarray:
+        """Count the real units behind those that are flagged, along the last axis."""
+        return flags.sum(axis=-1) if self.copies is None else flags @ self.copies
+
+    def per_copy(self, totals: np.ndarray) -> np.ndarray:
+        """Divide the units' totals by their copies.
+
+        The product of two totals then becomes the total of the copies' own products.
+        """
+        return totals if self.copies is None else totals / self.copies
+
     def keeps_level_sums(self, span: Span) -> bool:
         """Tell whether every draw has the same sum of W in each level of `span`'s factor."""
-        if not self.by_unit or np.ptp(self.unit_totals(span.weights)):
+        is_unequal = self.copies is None and np.ptp(self.unit_totals(span.weights))
+        if not self.by_unit or is_unequal:
             return False
         level, codes = np.zeros(self.sampler.units, np.intp), span.groups.codes
         level[self.unit_of_row] = codes

@@ -12,7 +12,7 @@ from ..formula.variable import Variable
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from .batch import Batch, Tilt
-from .bits import BernoulliBits
+from .bits import Bits
 from .support import Direction
 
 KernelCall = tuple[Callable[..., None], tuple[Any, ...]]
@@ -39,8 +39,10 @@ class Sampler(ABC):
         Each row's period, if a code stands for a treatment history.
     bounds : ndarray or None
         If each block's count of each code is fixed: its first unit, and then their number.
-    bits : BernoulliBits or None
-        Draws two codes as bits, when there is no tilt.
+    copies : ndarray or None
+        In a frequency table, how many real units each of these stands for.
+    bits : Bits or None
+        Draws a few codes as bits, when there is no tilt.
     whole, sorts_to_tilt : bool
         Whether it holds all units of a batch in memory: always, or under a tilt.
     exact : bool
@@ -56,7 +58,8 @@ class Sampler(ABC):
     codes: np.ndarray
     period: np.ndarray | None = None
     bounds: np.ndarray | None = None
-    bits: BernoulliBits | None = None
+    copies: np.ndarray | None = None
+    bits: Bits | None = None
     whole: bool = False
     sorts_to_tilt: bool = False
     exact: bool = False
@@ -89,6 +92,10 @@ class Sampler(ABC):
         """Condition on which units have the codes `a` or `b`; redraw only those."""
         raise NotImplementedError
 
+    def of_pair(self, a: int, b: int) -> Sampler:
+        """Do the same for a test that sees only those units. It may leave the others out."""
+        return self.between(a, b)
+
     def enumerated(self, limit: int) -> Enumeration | None:
         """List every assignment, if there are at most `limit`."""
         return None
@@ -112,6 +119,10 @@ class Sampler(ABC):
     def shuffling_values(self, values: np.ndarray) -> Sampler | None:
         """Give a sampler of ``values[code]``, for untilted draws, if that is faster."""
         return None
+
+    def in_cells(self, key: np.ndarray) -> Sampler:
+        """Give a sampler of the same law that counts the units which share a `key`."""
+        return self
 
     def fuses(self, tilt: Tilt | None) -> bool:
         """Tell whether `call` does all that `fill` does, with parameters by unit alone."""

@@ -1,10 +1,12 @@
 """Moments that are sums over units of a few possible values, one for each code.
 
-Then no replicate's columns need be written out. Two codes are added up as bits, and more
+Then no replicate's columns need be written out. A few codes are added up as bits, and more
 are looked up unit by unit, which for a panel saves a pass over the periods.
 """
 
-from collections.abc import Iterator
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,82 +16,181 @@ from ..kernels.lanes import LANES
 from ..kernels.permutations import add_by_code
 from ..linear.regression import Regression
 from ..linear.span import Span, norms
-from ..sampling.batch import Batch, Draws
-from ..sampling.bits import BernoulliBits, subset_sums
+from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
+from ..sampling.subsets import Assignments, SubsetSums, batches_of
 from .fits import Moments
 
-# Levels that are written out as columns; numbers in a table; bytes of bits in a batch.
-_FEW_LEVELS, _LARGEST, _BITS = 24, 2**24, 2**27
+# Levels that are written out as columns, and numbers in a table.
+_FEW_LEVELS, _LARGEST = 24, 2**24
 # Without centring, W'W may be so many times W'MW before ties are lost to rounding.
 _CANCELLATION = 200
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Additive:
-    """The moments of untilted draws: `base`, plus `scale` times what each unit adds.
+@dataclass(frozen=True)
+class _Columns:
+    """What the terms are multiplied by. The absorbed factor may be nested in units."""
 
-    A unit adds the values of its code less those of code 0. With bits, these `steps` are
-    blocks of ``[column, unit]``; otherwise they are blocks of ``[unit, code, PACK]``. The
-    sums are each term's products with `rank` covariates and with the `columns` of R, and
-    then the terms' products with each other, which exceed W'MW by `constant`.
+    span: Span
+    basis: list[np.ndarray]
+    r: np.ndarray
+    centre: np.ndarray
+    constant: np.ndarray
+    is_nested: bool
+
+    def products(self, w: np.ndarray) -> Iterator[np.ndarray]:
+        """Give each row's part in all the sums, if its terms are ``w[term, row]``."""
+        span, groups = self.span, self.span.groups
+        for own in w:
+            yield from (
+                span.scaled(column) * own for column in (*self.basis, *self.r.T)
+            )
+        within = w
+        if self.is_nested:
+            means = (groups.sums(span.weights * own) * span.effects.share for own in w)
+            within = w - np.array([own[groups.codes] for own in means])
+        for j, k in zip(*np.tril_indices(len(w)), strict=True):
+            yield span.weights * w[j] * within[k]
+
+
+class Additive(ABC):
+    """The moments of untilted draws.
+
+    Each term is multiplied by the `basis` of the covariates, and by the columns of `r` about
+    the treatment's `centre`. The terms' products with each other exceed W'MW by the part that
+    the basis explains, and by `constant`.
     """
 
-    replicates: Replicates
-    base: np.ndarray
-    steps: list[np.ndarray]
-    scale: float
-    rank: int
-    columns: int
-    constant: np.ndarray
+    held: int  # The number of units that a replicate draws one by one.
 
-    def _by_code(self, draws: Draws, out: np.ndarray) -> None:
-        for tiles in self.replicates.batches(draws):
-            size = tiles.groups * LANES
-            totals = draws.work.zeros("by code", (len(self.steps), size, PACK))
-            for start, codes in tiles.draws(tiles.step):
-                for table, total in zip(self.steps, totals, strict=True):
-                    add_by_code(codes[0], start, table, total)
-            by_column = totals.transpose(0, 2, 1).reshape(-1, size)
-            out[:, tiles.offset * LANES :][:, :size] = by_column[: len(out)]
+    def __init__(self, replicates: Replicates, columns: _Columns) -> None:
+        self.replicates, self._rank = replicates, len(columns.basis)
+        self._constant = columns.constant[:, :, None]
+        self._offset = -columns.span.scaled(columns.centre).T @ columns.r
 
-    def _by_bits(self, sampler: BernoulliBits, draws: Draws, out: np.ndarray) -> None:
-        groups, work = out.shape[1] // LANES, draws.work
-        ends = np.cumsum([len(columns) for columns in self.steps])
-        # The more replicates share a table of subsets the better, while they fit the cache.
-        step = int(np.clip(_BITS // (2 * self.replicates.sampler.units), 1, 256))
-        step = -(-groups // -(-groups // step))  # As many batches, but even.
-        for first in range(0, groups, step):
-            count = min(step, groups - first)
-            bits = sampler.draw(
-                Batch(draws.key, draws.first + first * LANES, count, work)
-            )
-            part = work.array("subset sums", (len(out), count * LANES))
-            for columns, end in zip(self.steps, ends, strict=True):
-                subset_sums(bits, columns, part[end - len(columns) : end], work)
-            out[:, first * LANES :][:, : part.shape[1]] = part
+    @abstractmethod
+    def _sums(self, draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the products with the basis, with R and with W: ``[term, :, replicate]``."""
 
     def moments(self, draws: Draws) -> Moments:
         """Add up some replicates."""
-        sums = np.empty((len(self.base), draws.size + -draws.size % LANES))
-        if (bits := self.replicates.sampler.bits) is None:
-            self._by_code(draws, sums)
-        else:
-            self._by_bits(bits, draws, sums)
-        sums = sums[:, : draws.size]
-        if self.scale != 1:
-            sums *= self.scale
-        sums += self.base[:, None]
-        terms, rank = self.replicates.terms, self.rank
-        width, pairs = rank + self.columns, np.tril_indices(terms)
-        products = sums[: terms * width].reshape(terms, width, -1)
-        cross = np.zeros((terms, terms, draws.size))
-        cross[pairs] = sums[terms * width :][: len(pairs[0])]
+        fitted, inner, cross = (own[..., : draws.size] for own in self._sums(draws))
+        inner += self._offset[:, :, None]
         raw = np.einsum("jjb->jb", cross).copy()
-        cross -= self.constant[:, :, None]
-        if rank:
-            cross -= np.einsum("jcb,kcb->jkb", products[:, :rank], products[:, :rank])
-        return Moments(cross, raw, products[:, rank:])
+        cross -= self._constant
+        if self._rank:
+            cross -= np.einsum("jcb,kcb->jkb", fitted, fitted)
+        return Moments(cross, raw, inner)
+
+    def _assignments(self, draws: Draws) -> Iterator[Assignments]:
+        bits = self.replicates.sampler.bits
+        assert bits is not None
+        for batch in batches_of(draws, self.held * (bits.arms - 1)):
+            yield Assignments.of(bits, batch)
+
+
+class _ByArm(Additive):
+    """The terms are ``table[code]`` in every row, so they follow from each arm's sums."""
+
+    def __init__(
+        self, replicates: Replicates, columns: _Columns, table: np.ndarray
+    ) -> None:
+        super().__init__(replicates, columns)
+        span, r = columns.span, columns.r
+        if replicates.order is None and span.scale is None and r.shape[1] > 16:
+            # The outcomes serve as they are, which saves a copy of them all.
+            blocks = [np.array([*columns.basis, span.weights]), r.T]
+        else:
+            scaled = (
+                map(span.scaled, columns.basis),
+                [span.weights],
+                map(span.scaled, r.T),
+            )
+            each = map(replicates.unit_totals, itertools.chain(*scaled))
+            blocks = [np.array([*each])]
+        self._adders = [SubsetSums(own, replicates.sampler.bits) for own in blocks]
+        self.held = max(add.held for add in self._adders)
+        self._totals = np.concatenate([own.sum(axis=1) for own in blocks])[:, None]
+        self._table, self._steps = table, table[1:] - table[0]
+        self._offset += np.outer(table[0], self._totals[self._rank + 1 :])
+
+    def _sums(self, draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        arms, rank = range(1, len(self._steps) + 1), self._rank
+        parts = [
+            [
+                _joined([add(drawn, arm)[None] for arm in arms], 0)
+                for add in self._adders
+            ]
+            for drawn in self._assignments(draws)
+        ]
+        head, *rest = (_joined(own, 2) for own in zip(*parts, strict=True))
+        table, totals = self._table, self._totals
+        fitted = self._by_term(head[:, :rank]) + table[0, :, None, None] * totals[:rank]
+        sizes = np.vstack([totals[rank] - head[:, rank].sum(axis=0), head[:, rank]])
+        cross = np.tensordot(table.T[:, None] * table.T, sizes, 1)
+        return fitted, self._by_term(rest[0] if rest else head[:, rank + 1 :]), cross
+
+    def _by_term(self, by_arm: np.ndarray) -> np.ndarray:
+        if self._steps.size > 1:
+            return np.tensordot(self._steps.T, by_arm, 1)
+        return np.multiply(by_arm, self._steps[0, 0], out=by_arm)
+
+
+class _ByCode(Additive):
+    """The terms are ``table[cell[row], code]``, so a unit has its own sums for each code."""
+
+    def __init__(
+        self,
+        replicates: Replicates,
+        columns: _Columns,
+        table: np.ndarray,
+        cell: np.ndarray,
+    ) -> None:
+        super().__init__(replicates, columns)
+        bits, self.held = replicates.sampler.bits, replicates.sampler.units
+        zero, *others = (
+            np.array(
+                [*map(replicates.unit_totals, columns.products(table[cell, code].T))]
+            )
+            for code in range(table.shape[1])
+        )
+        self._base, steps = zero.sum(axis=1)[:, None], [own - zero for own in others]
+        self._adders = [SubsetSums(own, bits) for own in steps] if bits else []
+        if bits is None:
+            whole = np.pad([0 * zero, *steps], ((0, 0), (0, -len(zero) % PACK), (0, 0)))
+            packs = np.split(whole.transpose(2, 0, 1), whole.shape[1] // PACK, axis=2)
+            self._packs = [np.ascontiguousarray(pack) for pack in packs]
+        else:
+            self.held = max(add.held for add in self._adders)
+
+    def _looked_up(self, draws: Draws) -> Iterator[np.ndarray]:
+        for tiles in self.replicates.batches(draws):
+            totals = np.zeros((len(self._packs), tiles.groups * LANES, PACK))
+            for start, codes in tiles.draws(tiles.step):
+                for table, total in zip(self._packs, totals, strict=True):
+                    add_by_code(codes[0], start, table, total)
+            yield totals.transpose(0, 2, 1).reshape(-1, totals.shape[1])[
+                : len(self._base)
+            ]
+
+    def _added(self, draws: Draws) -> Iterator[np.ndarray]:
+        for drawn in self._assignments(draws):
+            yield np.sum(
+                [add(drawn, arm) for arm, add in enumerate(self._adders, 1)], axis=0
+            )
+
+    def _sums(self, draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        parts = self._added(draws) if self._adders else self._looked_up(draws)
+        sums, (terms, outcomes) = _joined([*parts], 1) + self._base, self._offset.shape
+        width = self._rank + outcomes
+        products = sums[: terms * width].reshape(terms, width, -1)
+        cross = np.zeros((terms, terms, sums.shape[1]))
+        cross[np.tril_indices(terms)] = sums[terms * width :]
+        return products[:, : self._rank], products[:, self._rank :], cross
+
+
+def _joined(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
 
 def additive_sums(
@@ -107,35 +208,25 @@ def additive_sums(
     else:
         return None
     offset = table.min(axis=(0, 1))
+    if cell is None:  # Taking off the largest arm's terms leaves the least to cancel.
+        offset = table[
+            0, np.bincount(sampler.codes[replicates.used], span.weights).argmax()
+        ]
     table, observed = (table - offset) @ standard, (fit.w - offset) @ standard
     cancels = norms(span.scaled(observed)).max() ** 2 > _CANCELLATION
     if cancels or not np.isfinite(table).all():
         return None
-    return _laid_out(
-        span, replicates, r, table, cell, (fit.fitted_w - offset) @ standard
-    )
-
-
-def _laid_out(
-    span: Span,
-    replicates: Replicates,
-    r: np.ndarray,
-    table: np.ndarray,
-    cell: np.ndarray | None,
-    centre: np.ndarray,
-) -> Additive | None:
-    """Work out what each unit adds, from ``table[cell, code, term]``.
-
-    The products with R are taken about `centre`.
-    """
-    sampler, by_unit = replicates.sampler, replicates.unit_totals
     weights, groups, share = span.weights, span.groups, span.effects.share
     (_, codes, terms), basis = table.shape, [*span.basis.T]
     constant, is_nested = np.zeros((terms, terms)), False
     if replicates.keeps_level_sums(span):
         sums = groups.sums(table[0][sampler.codes[replicates.used]] * weights[:, None])
         constant = (sums.T * share) @ sums
-    elif groups.count > 1 and not groups.varies(replicates.unit_of_row).any():
+    elif (
+        cell is not None
+        and groups.count > 1
+        and not groups.varies(replicates.unit_of_row).any()
+    ):
         is_nested = True
     elif groups.count > _FEW_LEVELS:
         return None
@@ -144,51 +235,11 @@ def _laid_out(
             (groups.codes == k) * np.sqrt(weights * share[k])
             for k in range(groups.count)
         ]
-    columns = [*basis, *r.T]
-    pairs = [(j, k) for j in range(terms) for k in range(j + 1)]
-    count = terms * len(columns) + len(pairs)
-    is_plain = cell is None and terms == 1
-    if not is_plain and count * sampler.units * codes > _LARGEST:
+    centre = (fit.fitted_w - offset) @ standard
+    columns = _Columns(span, basis, r, centre, constant, is_nested)
+    if cell is None:
+        return _ByArm(replicates, columns, table[0])
+    count = terms * (len(basis) + r.shape[1]) + terms * (terms + 1) // 2
+    if count * sampler.units * codes > _LARGEST:
         return None
-
-    def values(code: int) -> Iterator[np.ndarray]:
-        w = (table[0, code] if cell is None else table[cell, code]).T
-        for j in range(terms):
-            yield from (by_unit(span.scaled(column) * w[j]) for column in columns)
-        means = [groups.sums(weights * own) * share for own in w] if is_nested else []
-        for j, k in pairs:
-            other = w[k] - means[k][groups.codes] if is_nested else w[k]
-            yield by_unit(weights * w[j] * other)
-
-    base, scale = np.zeros(count), 1.0
-    is_direct = replicates.order is None and span.scale is None and not is_nested
-    if is_plain and is_direct and not table[0, 0, 0]:
-        # The columns serve as they are, which for many outcomes saves a copy of them all.
-        scale = table[0, 1, 0]
-        packed = len(span.kept) - len(span.kept) % PACK
-        steps = [
-            np.reshape(basis[packed:], (-1, sampler.units)),
-            np.ascontiguousarray(r.T),
-            scale * weights[None],
-        ]
-        steps = steps if r.shape[1] > 16 else [np.vstack(steps)]
-        steps.insert(0, np.ascontiguousarray(span.basis.T[:packed]))
-    else:
-        zero = np.array(list(values(0)))
-        base = zero.sum(axis=1)
-        steps = [np.array(list(values(code))) - zero for code in range(1, codes)]
-        if sampler.bits is None:
-            whole = np.pad([0 * zero, *steps], ((0, 0), (0, -count % PACK), (0, 0)))
-            packs = np.split(whole.transpose(2, 0, 1), -(-count // PACK), axis=2)
-            steps = [np.ascontiguousarray(pack) for pack in packs]
-    about = base[: terms * len(columns)].reshape(terms, -1)
-    about[:, len(basis) :] -= span.scaled(centre).T @ r
-    return Additive(
-        replicates=replicates,
-        base=base,
-        steps=steps,
-        scale=scale,
-        rank=len(basis),
-        columns=r.shape[1],
-        constant=constant,
-    )
+    return _ByCode(replicates, columns, table, cell)

@@ -1,8 +1,8 @@
 """The arm of each unit in each replicate, as bits."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -10,14 +10,19 @@ from ..errors import FRTError
 from ..kernels.bits import WORD, pack
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
-from ..sampling.batch import Batch, Draws
+from ..sampling.batch import Draws
+from ..sampling.bits import Bits
+from ..sampling.equal_units import CellBits, CellDraws, planes_of
 from ..sampling.replicates import Replicates
+from ..sampling.subsets import Assignments, batches_of, plane_of
 
-# Bytes of bits in a batch, and its most groups of replicates.
-_BITS, _GROUPS = 2**27, 256
 
-# From ``planes[arm - 1, group, word, lane]`` to sums, with the replicates on the last axis.
-Adder = Callable[[np.ndarray, Workspace], np.ndarray]
+class Adder(Protocol):
+    """Gives sums, with the replicates on the last axis, from the bits of `held` units."""
+
+    held: int
+
+    def __call__(self, drawn: Assignments) -> np.ndarray: ...
 
 
 class Arms:
@@ -60,13 +65,27 @@ class Arms:
         arms[self.replicates.unit_of_row] = self.of_row
         return arms
 
+    @property
+    def bits(self) -> Bits | None:
+        """What draws the sampler's codes as bits, if anything does."""
+        return self.replicates.sampler.bits
+
+    @property
+    def fixed_counts(self) -> np.ndarray | None:
+        """The number of units in each arm but the first, if that is known to be fixed."""
+        return self.bits.counts if self.bits and self._is_coded else None
+
+    def _observed(self) -> Assignments:
+        """Give the data's own assignment, in every lane of one group."""
+        own, cells = (self.of_unit, self.count), None
+        if isinstance(self.bits, CellBits):
+            cells = partial(self.bits.cells.observed, *own)
+        return Assignments(Workspace(), partial(planes_of, *own), cells)
+
     @cached_property
-    def observed(self) -> np.ndarray:
-        """The planes of the data's own assignment, in every lane of one group."""
-        flags = self.of_unit == np.arange(1, self.count)[:, None]
-        flags = np.pad(flags, ((0, 0), (0, -flags.shape[1] % WORD)))
-        words = np.packbits(flags, axis=1, bitorder="little").view("<u4")
-        return words.astype(np.uint32)[:, None, :, None].repeat(LANES, axis=3)
+    def first_rows(self) -> list[int]:
+        """A row of each arm."""
+        return [int(np.argmax(self.of_row == arm)) for arm in range(self.count)]
 
     def by_arm(self, by_code: np.ndarray) -> np.ndarray:
         """Add up ``by_code[unit, code]`` over the codes of each arm: ``[arm, unit]``."""
@@ -89,25 +108,48 @@ class Arms:
                     tile = (1.0 * self._of_code)[tile.astype(np.intp)]
                 yield batch.offset, start, tile
 
-    def _planes(self, draws: Draws) -> np.ndarray:
-        sampler, groups = self.replicates.sampler, -(-draws.size // LANES)
-        if sampler.bits is not None and self._is_coded and draws.tilt is None:
-            return sampler.bits.planes(
-                Batch(draws.key, draws.first, groups, draws.work)
-            )
-        shape = self.count - 1, groups, -(-sampler.units // WORD), LANES
+    def _packed(self, draws: Draws) -> np.ndarray:
+        words = -(-self.replicates.sampler.units // WORD)
+        shape = self.count - 1, -(-draws.size // LANES), words, LANES
         planes = draws.work.array("planes", shape, np.uint32)
         for group, start, tile in self.tiles(draws):
             pack(tile, start, group, planes)
         return planes
 
+    def _drawn(self, draws: Draws) -> Assignments:
+        if self.bits is None or self._of_code is None or draws.tilt is not None:
+            return Assignments(draws.work, partial(self._packed, draws))
+        by_code = Assignments.of(self.bits, draws)
+        if self._is_coded:
+            return by_code
+        codes = [
+            np.flatnonzero(self._of_code == arm).tolist() for arm in range(self.count)
+        ]
+
+        def merged(planes: np.ndarray) -> np.ndarray:
+            each = ([plane_of(planes, code) for code in own] for own in codes[1:])
+            return np.array([np.bitwise_or.reduce(own) for own in each])
+
+        def cells() -> CellDraws:
+            assert by_code.cells is not None
+            counts, planes = by_code.cells
+            by_arm = np.array([counts[own].sum(axis=0) for own in codes])
+            return CellDraws(by_arm, merged(planes))
+
+        return Assignments(
+            draws.work, lambda: merged(by_code.planes), by_code.draw_cells and cells
+        )
+
     def add(self, draws: Draws | None, adders: Sequence[Adder]) -> list[np.ndarray]:
         """Give each adder's sums on some replicates, or for None on the observed data."""
         if draws is None:
-            return [add(self.observed, Workspace())[..., :1] for add in adders]
+            observed = self._observed()
+            return [add(observed)[..., :1] for add in adders]
+        held = max(add.held for add in adders)
+        held = held if draws.tilt is None else self.replicates.sampler.units
         parts = [
-            [add(planes, draws.work) for add in adders]
-            for planes in map(self._planes, self._batches(draws))
+            [add(drawn) for add in adders]
+            for drawn in map(self._drawn, batches_of(draws, held * (self.count - 1)))
         ]
         return [
             (own[0] if len(own) == 1 else np.concatenate(own, axis=-1))[
@@ -115,15 +157,3 @@ class Arms:
             ]
             for own in zip(*parts, strict=True)
         ]
-
-    def _batches(self, draws: Draws) -> Iterator[Draws]:
-        """Cut a range evenly. The more replicates share a table of subset sums, the better."""
-        held = 2 * self.replicates.sampler.units * (self.count - 1)
-        groups, most = -(-draws.size // LANES), int(np.clip(_BITS // held, 1, _GROUPS))
-        step = -(-groups // -(-groups // most)) * LANES
-        for at in range(0, draws.size, step):
-            tilt = draws.tilt and replace(
-                draws.tilt, zeta=draws.tilt.zeta[at : at + step]
-            )
-            size = min(step, draws.size - at)
-            yield replace(draws, first=draws.first + at, size=size, tilt=tilt)

@@ -1,61 +1,152 @@
 """Each replicate's sums of any columns over the units of each arm."""
 
+import itertools
+from typing import Any
+
 import numpy as np
 
+from ..kernels.bits import PACK
 from ..kernels.blocks import block_products
 from ..kernels.lanes import LANES
-from ..kernels.workspace import Workspace
-from ..sampling.bits import subset_sums
+from ..sampling.equal_units import CellBits
+from ..sampling.subsets import Assignments, SubsetSums
+from ..sampling.support import has_two_values
+from .arms import Arms
+
+# Blocks of this size on average are added up one by one, from tables of subsets.
+_LARGE_BLOCK = 1024
+# With fewer units, or more columns, a search for repeats is not worth its time.
+_MANY_UNITS, _FEW_COLUMNS = 4096, 200
+
+
+def _without_repeats(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Write the columns as a matrix times fewer columns and a last one of ones, if that saves.
+
+    A column of two values is a constant plus a multiple of an indicator. So a binary outcome
+    and its square need only one column between them, and a constant needs none.
+    """
+    if columns.shape[1] < _MANY_UNITS or not PACK < len(columns) <= _FEW_COLUMNS:
+        return None
+    kept: dict[bytes | int, np.ndarray] = {}
+    matrix = np.zeros((len(columns), len(columns) + 1))
+    for j, column in enumerate(columns):
+        key: bytes | int = j
+        own, slope = column, 1.0
+        if len(np.unique(column[:: len(column) // 64])) <= 2:
+            low, high = sorted([column.min(), column.max()], key=abs)
+            if low == high:
+                matrix[j, -1] = low
+                continue
+            if has_two_values(column):
+                own, slope, matrix[j, -1] = column == high, high - low, low
+                if low and own[0]:
+                    own, slope, matrix[j, -1] = ~own, -slope, high
+                key = np.packbits(own).tobytes()
+        kept.setdefault(key, own)
+        matrix[j, [*kept].index(key)] = slope
+    if -(-len(kept) // PACK) == -(-len(columns) // PACK):
+        return None
+    fewer = np.array([*kept.values(), np.ones(columns.shape[1])], float)
+    return matrix[:, [*range(len(kept)), -1]], fewer
 
 
 class ArmSums:
     """Adds up ``columns[column, unit]``, as ``[arm, column, replicate]``.
 
-    If ``scale[arm, unit]`` is given, it multiplies what a unit brings to each arm.
+    If ``scale[arm, unit]`` is given, it multiplies what a unit brings to each arm. The columns
+    may cover only one block, whose first unit is `start`.
     """
 
-    def __init__(self, columns: np.ndarray, scale: np.ndarray | None = None) -> None:
-        self._factors: np.ndarray | None = None
+    def __init__(
+        self,
+        arms: Arms,
+        columns: np.ndarray,
+        scale: np.ndarray | None = None,
+        start: int = 0,
+    ) -> None:
+        self._count, self._factors, self._matrix = arms.count, None, None
         if scale is not None and not np.ptp(scale, axis=1).any():
             self._factors, scale = scale[:, :1, None], None
-        by_arm = columns[None] if scale is None else scale[:, None] * columns
-        self._columns = np.ascontiguousarray(by_arm)
-        self._total = columns.sum(axis=1)[:, None]
+        self._total = columns.sum(axis=1)[:, None] if scale is None else None
+        self._fixed: np.ndarray | None = None
+        has_cells = isinstance(arms.bits, CellBits)
+        if scale is None and not has_cells and (fewer := _without_repeats(columns)):
+            self._matrix, columns = fewer
+            is_whole = columns.shape[1] == arms.replicates.sampler.units
+            if arms.fixed_counts is not None and is_whole and len(columns) > 1:
+                self._fixed, columns = arms.fixed_counts, columns[:-1]
+        by_arm = [columns] if scale is None else (own * columns for own in scale)
+        self._sums = [SubsetSums(own, arms.bits, start) for own in by_arm]
+        self.held = max(own.held for own in self._sums)
 
-    def __call__(self, planes: np.ndarray, work: Workspace) -> np.ndarray:
-        first, last = self._columns[0], len(self._columns) - 1
-        sums = np.empty((len(planes) + 1, len(first), planes.shape[1] * LANES))
-        for arm, bits in enumerate(planes, 1):
-            subset_sums(bits, self._columns[min(arm, last)], sums[arm], work)
-        if last:  # With unequal weights, taking the others from the total could cancel.
-            subset_sums(~np.bitwise_or.reduce(planes), first, sums[0], work)
-        else:
-            np.subtract(self._total, sums[1:].sum(axis=0), out=sums[0])
+    def _of_arm(self, drawn: Assignments, arm: int) -> np.ndarray:
+        sums = self._sums[0](drawn, arm)
+        if self._matrix is None:
+            return sums
+        if self._fixed is None:
+            return self._matrix @ sums
+        return self._matrix[:, :-1] @ sums + self._matrix[:, -1:] * self._fixed[arm - 1]
+
+    def __call__(self, drawn: Assignments) -> np.ndarray:
+        if (
+            self._total is None
+        ):  # With unequal weights, the total less the rest could cancel.
+            return np.array([add(drawn, arm) for arm, add in enumerate(self._sums)])
+        others = [self._of_arm(drawn, arm) for arm in range(1, self._count)]
+        sums = np.array([self._total - sum(others), *others])
         return sums if self._factors is None else sums * self._factors
+
+
+def has_large_blocks(arms: Arms, bounds: np.ndarray) -> bool:
+    """Tell whether the blocks are best added up one by one."""
+    return isinstance(arms.bits, CellBits) or bounds[-1] >= _LARGE_BLOCK * (
+        len(bounds) - 1
+    )
+
+
+def by_block(arms: Arms, bounds: np.ndarray, columns: np.ndarray) -> list[ArmSums]:
+    """Prepare each block's sums by arm."""
+    ends = itertools.pairwise(bounds.tolist())
+    return [ArmSums(arms, columns[:, low:high], start=low) for low, high in ends]
 
 
 class BlockProducts:
     """Adds up products of the blocks' sums by arm, as ``[pair of arms, pair, replicate]``.
 
-    The arguments are those of `kernels.blocks.block_products`, but `columns` is
+    The other arguments are those of `kernels.blocks.block_products`, but `columns` is
     ``[column, unit]``.
     """
 
     def __init__(
         self,
+        arms: Arms,
         bounds: np.ndarray,
         columns: np.ndarray,
         pairs: np.ndarray,
         arm_pairs: np.ndarray,
         weights: np.ndarray,
     ) -> None:
-        totals = np.add.reduceat(columns.T, bounds[:-1])
-        arrays = bounds.astype(np.int64), columns.T, totals, pairs, arm_pairs, weights
-        self._arguments = [np.ascontiguousarray(array) for array in arrays]
-        self._width, self._shape = len(columns), (len(arm_pairs), len(pairs))
+        self._totals = np.add.reduceat(columns.T, bounds[:-1])
+        self._count, self._pairs = arms.count, (pairs, arm_pairs, weights)
+        self._blocks = []
+        if has_large_blocks(arms, bounds):
+            self._blocks = by_block(arms, bounds, columns)
+        else:
+            arrays = bounds.astype(np.int64), columns.T, self._totals, *self._pairs
+            self._arguments = [np.ascontiguousarray(array) for array in arrays]
+        self.held = max((own.held for own in self._blocks), default=int(bounds[-1]))
 
-    def __call__(self, planes: np.ndarray, work: Workspace) -> np.ndarray:
-        out = work.zeros("block products", (planes.shape[1], *self._shape, LANES))
-        sums = work.array("block sums", (len(planes) + 1, self._width, LANES))
-        block_products(planes, *self._arguments, sums, out)
-        return np.moveaxis(out, 0, 2).copy().reshape(*self._shape, -1)
+    def __call__(self, drawn: Assignments) -> np.ndarray:
+        (pairs, arm_pairs, weights), work = self._pairs, drawn.work
+        if self._blocks:
+            out: Any = 0
+            for add, weight in zip(self._blocks, weights, strict=True):
+                sums = add(drawn)
+                left, right = (sums[arm_pairs[:, k]][:, pairs[:, k]] for k in (0, 1))
+                out += weight[:, None, None] * left * right
+            return out
+        shape = len(arm_pairs), len(pairs)
+        out = work.zeros("block products", (drawn.planes.shape[1], *shape, LANES))
+        sums = work.array("block sums", (self._count, self._totals.shape[1], LANES))
+        block_products(drawn.planes, *self._arguments, sums, out)
+        return np.moveaxis(out, 0, 2).copy().reshape(*shape, -1)

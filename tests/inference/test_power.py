@@ -35,7 +35,8 @@ def test_a_simple_experiment_has_the_power_of_the_t_test(n, alternative):
     want = [
         TTestIndPower().power(e / sd, n / 2, 0.05, alternative=sides) for e in effects
     ]
-    np.testing.assert_allclose(result.power(effects)["y"], want, atol=0.03)
+    # On 80 rows, the Monte Carlo error of a power near 0.6 is 0.016.
+    np.testing.assert_allclose(result.power(effects)["y"], want, atol=0.05)
     found = result.detectable_effect().item()
     assert TTestIndPower().power(
         found / sd, n / 2, 0.05, alternative=sides

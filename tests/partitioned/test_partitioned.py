@@ -115,7 +115,7 @@ def drawn(part, place, drawing):
     for batch, arms in drawing.batches(part, place):
         tiles = np.empty((len(arms), batch.groups, len(part.arm), 16))
         for tile, bits in zip(tiles, arms, strict=True):
-            unpack(0, tile, 0, bits)
+            unpack(0, tile, 0, bits[None])
         assert tiles.sum(axis=0).max() <= 1
         out.append(from_tile(np.tensordot(np.arange(1, len(arms) + 1), tiles, 1)))
     return np.concatenate(out)[: drawing.size].astype(int)

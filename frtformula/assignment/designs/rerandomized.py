@@ -16,9 +16,9 @@ from ...linear.groups import Groups, by_unit
 from ...linear.span import independent_columns
 from ...notes import Remark
 from ...sampling.batch import Batch
-from ...sampling.bits import subset_sums
 from ...sampling.paged import Paged
 from ...sampling.sampler import Enumeration, Sampler
+from ...sampling.subsets import subset_sums
 from ...sampling.support import arm_directions
 from ...support import Feature
 from ..base import Assignment, Mechanism
@@ -202,12 +202,11 @@ class _Balanced(Paged):
     def _candidates(self, batch: Batch) -> np.ndarray:
         """Draw a batch of candidates; give those that pass, as ``[replicate, unit]``."""
         base = self._base
-        if base.bits is None:
+        if base.bits is None or base.bits.arms > 2:
             tile = base.draw(batch.key, batch.first, batch.groups * LANES)[0]
             return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
-        bits = base.bits.draw(batch)
-        sums = np.empty((len(self._columns), batch.groups * LANES))
-        subset_sums(bits, self._columns, sums, batch.work)
+        (bits,) = base.bits.planes(batch)
+        sums = subset_sums(bits, self._columns, batch.work)
         total = sums[-1] * (1 - sums[-1] / self.units)
         passes = (self.units - 1) * (sums[:-1] ** 2).sum(axis=0) <= self.limit * total
         words = bits.transpose(0, 2, 1)[(passes & (total > 0)).reshape(len(bits), -1)]
@@ -216,7 +215,7 @@ class _Balanced(Paged):
         )
 
     def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
-        is_cheap = self._base.bits is not None
+        is_cheap = self._base.bits is not None and self._base.bits.arms == 2
         most = max((2**24 if is_cheap else 2**18) // self.units // LANES, 1)
         accepted: list[np.ndarray] = []
         found = tried = 0
