@@ -119,13 +119,12 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
     """Run the setting's replicates through its statistic, keeping `keep` scores."""
     setting = evaluator.setting
     has_room = setting.size <= keep and setting.size * len(evaluator.low) <= POLYNOMIALS
+    both = None
+    if isinstance(evaluator, Polynomial) and evaluator.keeps_polynomials and has_room:
+        both = evaluator.with_polynomials()
 
     def count_range(draws: Draws) -> CountedScores:
-        polynomials = None
-        if isinstance(evaluator, Polynomial) and has_room:
-            scores = evaluator.score(polynomials := evaluator.polynomials(draws))
-        else:
-            scores = evaluator.scores(draws)
+        scores, polynomials = both(draws) if both else (evaluator.scores(draws), None)
         masses = setting.replicates.masses(draws.first, draws.size)
         room = max(keep - draws.first, 0)
         # Those of mass 0 are skipped, so the cut comes at the end.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,6 +31,11 @@ def confidence_sets(
     at which it is at most `critical`.
     """
     if isinstance(evaluator, Polynomial):
+        setting, estimates = evaluator.setting, evaluator.estimator.estimates[0]
+        if setting.fit.rest.min() < 1e-6 and np.isfinite(estimates).all():
+            # So far from the null hypothesis, the variances would cancel.
+            centred = setting.select(range(len(estimates)), estimates)
+            evaluator, run = cast(Polynomial, statistic._prepare(centred)), None
         own = _polynomials(statistic, evaluator, engine, run)
         return [
             search(
@@ -65,16 +70,17 @@ def _polynomials(
     setting, total = evaluator.setting, len(evaluator.low)
     step = max(POLYNOMIALS // setting.size, 1)
 
-    def on_range(part: Any, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        return part.polynomials(draws), setting.replicates.weights(draws)
+    def on_range(both: Any, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        return both(draws)[1], setting.replicates.weights(draws)
 
     for first in range(0, total, step):
-        part: Evaluator = evaluator
+        part: Any = evaluator
         if step < total:
             part = statistic._prepare(
                 setting.select(range(total)[first : first + step])
             )
-        ranges = engine.run(partial(on_range, part), setting.key, setting.size)
+        both = part.with_polynomials()
+        ranges = engine.run(partial(on_range, both), setting.key, setting.size)
         drawn, masses = (np.concatenate(own, -1) for own in zip(*ranges, strict=True))
         yield from ((own, masses) for own in drawn.swapaxes(0, 1))
 
@@ -94,6 +100,10 @@ def _accepts(
     observed = evaluator.score(own, shifts)
     # Far from the null hypothesis, the variance is a difference of large numbers.
     rounding = 1e-9 + 1e-14 * min(evaluator.observed[outcome] ** 2, HUGE**2)
+    if np.isfinite(at_null := evaluator.observed[outcome]) and abs(at_null) < 10:
+        rounding = max(
+            rounding, (at_null - evaluator.low[outcome]) / (1 + abs(at_null))
+        )
     lows = np.minimum(observed - rounding * (1 + np.abs(observed)), HUGE)
     lows[observed < -HUGE] = -np.inf
     total = masses[~np.isnan(drawn).any(axis=0)].sum()

@@ -56,10 +56,10 @@ class PartitionSums(SumSource):
     the same combination of the real columns.
     """
 
-    is_remote = True
+    is_remote, has_rows = True, False
     support = Support(
         "A Dask DataFrame",
-        (BASIC - ON_ROWS - {Feature.OWN_ROWS})
+        (BASIC - ON_ROWS - {Feature.OWN_ROWS, Feature.FREQUENCIES})
         | {Feature.PARTITIONS, Feature.COVARIATES, Feature.CLUSTERS, Feature.WEIGHTS}
         | {Feature.BLOCKS, Feature.RATIO, Feature.SEVERAL_TERMS, Feature.DOSE},
         Feature.PARTITIONS.way_out,
@@ -101,7 +101,7 @@ class PartitionSums(SumSource):
     ) -> Projection:
         return _SketchProjection(fit, replicates, r, self)
 
-    def sandwich(
+    def _sandwich(
         self, fit: Regression, replicates: Replicates, clusters: Groups | None
     ) -> Callable[[Draws], ScoreSums]:
         """Take the slopes from the sums, and their variances from one more pass."""
@@ -122,7 +122,7 @@ class PartitionSums(SumSource):
             slopes=np.pad(fits.slopes(), padding),
         )
         every = moments.inner, self._add(add), fits.rest, fits.factor
-        return lambda draws: ScoreSums(*(array[..., draws.range] for array in every))
+        return lambda draws: ScoreSums(*(own[..., draws.range].copy() for own in every))
 
     def two_values(self, fit: Regression, outcome: str) -> tuple[float, float] | None:
         """Tell from the schema sample, and from the variance that two values would have."""

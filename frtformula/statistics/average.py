@@ -1,5 +1,6 @@
 """The studentised estimate of an average effect, which ``estimand=`` asks for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..sampling.support import has_two_values
 from ..setting import Setting
 from ..support import Support
 from .base import Evaluator, Statistic
-from .polynomials import Polynomial
+from .polynomials import Polynomial, without_rounding
 from .studentised import Studentised
 
 
@@ -94,10 +95,21 @@ class _Single(Polynomial):
 
     def __init__(self, estimator: EstimandEstimator) -> None:
         super().__init__(estimator.setting, estimator)
-        self.start()
+        scores, self.observed_polynomials = self._on_replicates(None)
+        self.tie(scores[:, 0], self.setting.fit.rest)
 
-    def _polynomials(self, draws: Draws | None) -> np.ndarray:
-        return self.estimator.polynomials(draws)
+    def _on_replicates(self, draws: Draws | None) -> tuple[np.ndarray, np.ndarray]:
+        fit, polynomials = self.setting.fit, self.estimator.polynomials(draws)
+        unit = (fit.y_norm * fit.inverse[0, 0])[:, None]
+        polynomials[:2] /= unit
+        polynomials[2:] /= unit**2
+        return self.score(without_rounding(polynomials)), polynomials
+
+    def with_polynomials(self) -> Callable[[Draws], tuple[np.ndarray, np.ndarray]]:
+        return self._on_replicates
+
+    def scores(self, draws: Draws) -> np.ndarray:
+        return self._on_replicates(draws)[0]
 
 
 class _Joint(Studentised):

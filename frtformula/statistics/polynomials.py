@@ -2,10 +2,12 @@
 
 On ``y - shift * dose``, an estimate is linear in the shift and its variance is quadratic. So
 five numbers give the statistic at every effect: the estimates for y and for the dose, and
-their variances and covariance, in the order (y, dose, yy, y-dose, dose-dose).
+their variances and covariance, in the order (y, dose, yy, y-dose, dose-dose). They are scaled
+so that a perfect fit has an estimate near 1, since rounding is judged against that.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,33 +25,27 @@ def t_at(polynomials: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
     )  # The floor makes 0 / 0 into 0.
 
 
-class Polynomial(Studentised):
-    """A statistic of one term, whose one pass also gives its confidence interval."""
+def without_rounding(polynomials: np.ndarray) -> np.ndarray:
+    """Let a replicate that repeats the data fit their dose exactly."""
+    polynomials[3:, polynomials[4] < 1e-13 * polynomials[1] ** 2] = 0
+    return polynomials
 
-    def start(self) -> None:
-        """Set the observed score and polynomials."""
-        self.observed_polynomials = self.polynomials(None)
-        self.tie(self.score(self.observed_polynomials)[:, 0], self.setting.fit.rest)
+
+class Polynomial(Studentised):
+    """A statistic of one term, whose one pass also gives its confidence interval.
+
+    If it `keeps_polynomials`, they add so little to the test that the test stores them.
+    """
+
+    observed_polynomials: np.ndarray
+    keeps_polynomials: bool = True
 
     @abstractmethod
-    def _polynomials(self, draws: Draws | None) -> np.ndarray:
-        """Give ``[5, outcome, replicate]`` in the outcomes' units; for None, the data's."""
-
-    def polynomials(self, draws: Draws | None) -> np.ndarray:
-        """Give them in units of about the standard error, in which rounding is judged."""
-        fit, out = self.setting.fit, self._polynomials(draws)
-        unit = (fit.y_norm * fit.inverse[0, 0])[:, None]
-        out[:2] /= unit
-        out[2:] /= unit**2
-        # A replicate that repeats the data fits their dose exactly, but for rounding.
-        out[3:, out[4] < 1e-13 * out[1] ** 2] = 0
-        return out
+    def with_polynomials(self) -> Callable[[Draws], tuple[np.ndarray, np.ndarray]]:
+        """Prepare the replicates' scores, and their ``[5, outcome, replicate]``."""
 
     def score(
         self, polynomials: np.ndarray, shift: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """Turn polynomials into scores."""
         return directed(t_at(polynomials, shift), self.setting.sign)
-
-    def scores(self, draws: Draws) -> np.ndarray:
-        return self.score(self.polynomials(draws))

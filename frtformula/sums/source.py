@@ -12,6 +12,7 @@ from ..sampling.batch import Draws
 from ..sampling.replicates import Replicates
 from ..sampling.support import has_two_values
 from ..support import EVERYTHING, Feature, Support
+from .arm_sandwich import ArmSandwich
 from .projection import Projection
 from .row_projection import RowProjection
 from .sandwich import RowSandwich, ScoreSums
@@ -31,7 +32,10 @@ class SumSource:
     """Rows in memory, which the engine's workers add up a range of replicates at a time."""
 
     is_remote = False
-    support = Support("A table in memory", EVERYTHING - {Feature.PARTITIONS})
+    has_rows = True  # Whether each unit has its own rows here.
+    support = Support(
+        "A table in memory", EVERYTHING - {Feature.PARTITIONS, Feature.LARGE_TABLE}
+    )
 
     def projection(
         self, fit: Regression, replicates: Replicates, r: np.ndarray
@@ -43,7 +47,40 @@ class SumSource:
         self, fit: Regression, replicates: Replicates, clusters: Groups | None
     ) -> Callable[[Draws], ScoreSums]:
         """Prepare each replicate's sums of scores, and of their squares."""
+        pairs = np.arange(len(fit.flat))[:, None].repeat(2, axis=1)
+        by_arm = ArmSandwich.of(fit, replicates, pairs)
+        return by_arm or self._sandwich(fit, replicates, clusters)
+
+    def _sandwich(
+        self, fit: Regression, replicates: Replicates, clusters: Groups | None
+    ) -> Callable[[Draws], ScoreSums]:
         return RowSandwich(fit, replicates, clusters)
+
+    def sandwich_with_pairs(
+        self,
+        fit: Regression,
+        replicates: Replicates,
+        clusters: Groups | None,
+        pairs: np.ndarray,
+    ) -> Callable[[Draws], ScoreSums]:
+        """Do the same for one term. The meat goes on with that between `pairs` of outcomes."""
+        count, (i, j) = len(fit.flat), pairs.T
+        every = np.vstack([np.arange(count)[:, None].repeat(2, axis=1), pairs])
+        if by_arm := ArmSandwich.of(fit, replicates, every):
+            return by_arm
+        # The variance of a sum gives the covariance of its parts.
+        both = np.column_stack([fit.r, fit.r[:, i] + fit.r[:, j]])
+        wider = fit.on(fit.x.span.scaled(both, -1))
+        sandwich = self._sandwich(wider, replicates, clusters)
+        squares = wider.y_norm[count:, None] ** 2
+
+        def on_replicates(draws: Draws) -> ScoreSums:
+            total, meat, rest, factor = sandwich(draws)
+            own = meat[0, 0]
+            own[count:] = (own[count:] * squares - own[i] - own[j]) / 2
+            return ScoreSums(total[:, :count], meat, rest[:count], factor)
+
+        return on_replicates
 
     def two_values(self, fit: Regression, outcome: str) -> tuple[float, float] | None:
         """Give the lower and the higher value of the fit's one outcome, if it has just two."""
