@@ -2,8 +2,8 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,13 +16,14 @@ from .differences import DifferenceReader, is_differences
 from .engine.blas import one_blas_thread
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
-from .errors import Advice, FRTError, Refusal, warn
+from .errors import Advice, FRTError, Refusal, UnsupportedError, warn
 from .partitioned.passes import is_partitioned
 from .partitioned.reader import PartitionReader
 from .reading import TableReader
 from .results.result import FRTResult
 from .statistics.choose import StatisticLike
 from .study.study import SIGNS, Plan
+from .tables import frequency_readers
 
 
 def frt(
@@ -43,6 +44,7 @@ def frt(
     received: str | None = None,
     adapt: bool = True,
     estimand: Literal["ATE", "ATT", "LATE"] | None = None,
+    freq_weights: str | None = None,
 ) -> FRTResult:
     """Run Fisher's randomization test of a treatment of any type.
 
@@ -112,6 +114,9 @@ def frt(
         interval and the power are then about that average. A known design gets Lin's
         estimator, and a fitted model augmented inverse-probability weighting. The default
         tests the sharp null, and its interval is for a constant effect.
+    freq_weights : str, optional
+        A column of whole numbers: each row stands for that many units, which were assigned
+        one by one. The analysis is that of the table with its rows repeated.
 
     Returns
     -------
@@ -158,7 +163,8 @@ def frt(
         n_resamples=whole_number("n_resamples", n_resamples),
         seed=seed_from(rng),
     )
-    for name, column in (("weights", weights), ("received", received)):
+    columns = {"weights": weights, "received": received, "freq_weights": freq_weights}
+    for name, column in columns.items():
         if not isinstance(column, str | None):
             raise FRTError(
                 f"{name}= must be the name of a column, not a {type(column).__name__}. Put "
@@ -182,20 +188,35 @@ def frt(
         "missing": missing,
         "adapt": adapt,
         "estimand": estimand,
+        "freq_weights": freq_weights,
     }
     call = Call(arguments, frt.__kwdefaults__ or {}, scope)
     warnings: list[Advice] = []
     try:
         with one_blas_thread():
-            if is_differences(formula):
-                reader: Reader = DifferenceReader.of(data, scope, arguments)
-            elif is_partitioned(data):
-                reader = PartitionReader(data, scope, options)
-            else:
-                reader = TableReader(Dataset(data, scope))
-            return analyse(call, reader, plan, options, warnings)
+            cause = ""
+            for reader in _readers(data, scope, arguments, options):
+                warnings.clear()
+                try:
+                    return analyse(call, reader, plan, options, warnings)
+                except UnsupportedError as error:
+                    cause = str(error)
+            raise FRTError(cause)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None
     finally:  # A doubt about the data often explains the error that follows it.
         for warning in warnings:
             warn(call.message(warning), warning.category)
+
+
+def _readers(
+    data: Data, scope: Mapping[str, Any], arguments: dict[str, Any], options: Options
+) -> Iterable[Reader]:
+    """Give the ways to read the data. The first that supports the call is used."""
+    if is_differences(arguments["formula"]):
+        return [DifferenceReader.of(data, scope, arguments)]
+    if is_partitioned(data):
+        return [PartitionReader(data, scope, options)]
+    if arguments["freq_weights"] is not None:
+        return frequency_readers(Dataset(data, scope), arguments["freq_weights"])
+    return [TableReader(Dataset(data, scope))]

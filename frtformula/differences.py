@@ -20,6 +20,7 @@ from .assignment.designs.complete import Complete
 from .data.build import build_frame
 from .data.dataset import Dataset
 from .data.frame import Frame, Needs
+from .data.frequencies import expanded, read_counts
 from .data.term_table import TermTable
 from .errors import Advice, FRTError
 from .formula.parse import parse_test
@@ -66,7 +67,10 @@ class DifferenceReader(TableReader):
             arguments["statistic"] = Rank("signed")
         arguments["assignment"] = Complete()
         numbers = np.arange(Dataset(data, scope).rows or 0)
-        return cls(Dataset(data, ChainMap({_STAND_IN: numbers}, dict(scope))))
+        dataset = Dataset(data, ChainMap({_STAND_IN: numbers}, dict(scope)))
+        if (name := arguments["freq_weights"]) is not None:
+            dataset = expanded(dataset, name, read_counts(dataset, name))
+        return cls(dataset)
 
     def read(
         self, formula: str, needs: Needs, missing: str, warnings: list[Advice]
@@ -95,6 +99,7 @@ class DifferenceReader(TableReader):
             w=w[:, None],
             x=Covariates.intercept(len(w)),
             kept=wide.kept.repeat(2),
+            origin=None if wide.origin is None else wide.origin.repeat(2),
             groupings={(_PAIR,): Groups(_PAIR, pair, pd.RangeIndex(wide.nobs))},
             rows_each=2,
         )

@@ -100,6 +100,10 @@ class Advice:
     category: type[FRTWarning] = AssignmentWarning
 
 
+class UnsupportedError(FRTError):
+    """Some parts of a call do not combine."""
+
+
 class Refusal(FRTError):  # noqa: N818
     """An error whose cure is another call, which `frt` writes out."""
 

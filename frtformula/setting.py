@@ -67,7 +67,9 @@ class Setting:
     @property
     def method(self) -> str:
         """The name of the least squares in use."""
-        return "WLS" if self.fit.is_weighted else "OLS"
+        return (
+            "WLS" if self.fit.is_weighted and self.replicates.copies is None else "OLS"
+        )
 
     @property
     def exact(self) -> bool:
@@ -98,8 +100,8 @@ class Setting:
         w, by_unit = self.fit.w[:, 0], self.replicates.unit_totals
         if not has_two_values(w):
             return self.replicates.sampler.units // 4
-        arms = (by_unit(1.0 * (w == value)) for value in (w.min(), w.max()))
-        return int(min(map(np.count_nonzero, arms)))
+        arms = (by_unit(1.0 * (w == value)) > 0 for value in (w.min(), w.max()))
+        return int(min(map(self.replicates.count, arms)))
 
     def remembered(
         self, inputs: Sequence[np.ndarray], compute: Callable[[], np.ndarray]

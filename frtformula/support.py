@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from .errors import FRTError
+from .errors import UnsupportedError
 
 _ONE_TERM = "test a single term, or keep the rows of two arms"
 
@@ -26,6 +26,11 @@ class Feature(Enum):
         "a Dask DataFrame",
         "take a sample that fits in memory, with data.sample(frac=0.01).compute()",
     )
+    LARGE_TABLE = (
+        "a table of over 2,000,000 units",
+        "thin it at random, as with numpy.random.binomial(counts, 0.01)",
+    )
+    FREQUENCIES = "freq_weights=", "give each unit its own row"
     GREATER = "alternative='greater'", "use the two-sided test"
     LESS = "alternative='less'", "use the two-sided test"
     NULL = "null=", "drop null="
@@ -92,13 +97,13 @@ ON_ROWS = frozenset(
 BASIC = ONE_SIDED | CONSTANT_EFFECT | ON_ROWS | {F.EFFECT_PLOT, F.SEVERAL_OUTCOMES}
 # These are no burden to an estimator. Only a conflict or a special statistic refuses them.
 BASIC |= {F.NO_BLOCKS, F.NO_ARMS, F.NOT_TWO_ARMS, F.SEVERAL_EFFECTS, F.INTERACTION}
-BASIC |= {F.OWN_ROWS}
+BASIC |= {F.OWN_ROWS, F.FREQUENCIES}
 # What a statistic supports if it declares nothing. The draws alone keep its test valid here.
 USUAL = BASIC | {F.COVARIATES, F.BLOCKS, F.CLUSTERS, F.DOSE, F.ROW_TERMS, F.HISTORIES}
 # What the least-squares fit of each replicate can serve.
 LINEAR = USUAL | {F.WEIGHTS, F.NUISANCE, F.SEVERAL_TERMS, F.ROSENBAUM}
 LINEAR |= {F.RECEIVED, F.RATIO, F.SURVIVAL}
-EVERYTHING = LINEAR | {F.NOMINAL, F.PARTITIONS, F.ESTIMAND}
+EVERYTHING = LINEAR | {F.NOMINAL, F.PARTITIONS, F.LARGE_TABLE, F.ESTIMAND}
 
 
 class Hint(NamedTuple):
@@ -222,7 +227,7 @@ def check_support(features: Features, parts: Sequence[Support]) -> None:
             if is_supported({**rest, other: ()}, parts):
                 ways.append(f"use {other.label}")
         cure = ", or ".join(filter(None, ways))
-        raise FRTError(f"{cause}. {cure[0].upper()}{cure[1:]}.")
+        raise UnsupportedError(f"{cause}. {cure[0].upper()}{cure[1:]}.")
 
 
 def is_supported(features: Features, parts: Sequence[Support]) -> bool:

@@ -15,7 +15,7 @@ from tests.compatibility.test_releases import RELEASES
 LAYERS = """errors notes support arguments dtypes machine streams kernels linear report
     learners formula data sampling assignment sums setting estimators statistics study
     engine inference search checks advice sensitivity results datasets reading
-    partitioned differences analysis api"""
+    partitioned differences tables analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
 ADDED = "result.effects"
 

@@ -15,7 +15,7 @@ from ..checks.dependence import treatment_codes
 from ..data.dataset import Dataset
 from ..data.frame import Frame
 from ..data.labels import is_named_as_id
-from ..errors import Advice, Code, DataWarning
+from ..errors import Advice, DataWarning
 from ..formula.variable import Variable
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates
@@ -30,7 +30,7 @@ _BACKGROUND = re.compile(
     re.IGNORECASE,
 )
 _COUNT = re.compile(r"n|(.*_)?(counts?|freq(uency)?|users|cases)", re.IGNORECASE)
-_MOST_CELLS, _MOST_UNITS = 20_000, 10**7
+_MOST_CELLS = 20_000
 
 
 def _is_factor_of_design(variable: Variable) -> bool:
@@ -230,6 +230,7 @@ def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
     if (
         (weights := frame.weights) is None
         or mechanism.clusters
+        or frame.origin is not None
         or frame.nobs > _MOST_CELLS
     ):
         return None
@@ -251,9 +252,6 @@ def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
     message = (
         f"weights={weights.name!r} looks like the counts of a table, but each of its "
         f"{frame.nobs:,} rows is redrawn as one unit, so the p-value is far too large. If "
-        f"the {counts.sum():,.0f} units were assigned one by one, give each its own row."
+        f"the {counts.sum():,.0f} units were assigned one by one, they are frequency weights."
     )
-    if counts.sum() > _MOST_UNITS or not dataset.can_repeat_rows(weights.name):
-        return Advice(message)
-    data = Code(f"data.loc[data.index.repeat(data[{weights.name!r}])]")
-    return Advice(message, {"data": data, "weights": None})
+    return Advice(message, {"weights": None, "freq_weights": weights.name})

@@ -69,7 +69,10 @@ def review(
     clusters = study.assignment._cluster_names()
     trial = trial_findings(frame, mechanism, typed.evaluator.setting, clusters)
     if structure is None:
-        return trial, [*warnings, *threats(study, trial)]
+        warnings += threats(study, trial)
+        if Feature.LARGE_TABLE in study.features:
+            warnings += other_doubts(study, typed.evaluator)
+        return trial, warnings
     if mechanism.is_separated:
         cure = product_as_treatment(frame, mechanism)
         cure = cure or explain_determined(mechanism.warnings[0].message, structure)
@@ -85,7 +88,7 @@ def review(
         or difference_in_differences(structure)
         or covariate_as_treatment(frame, structure.has_model_for_each)
         or discontinuity(structure)
-        or reused_rows(structure)
+        or (reused_rows(structure) if frame.origin is None else None)
         or (dependent_rows(study, structure, found) if is_by_row else None)
         or nested_units(study, structure)
         or without_unit_effects(study, typed.evaluator.setting)

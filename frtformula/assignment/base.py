@@ -31,6 +31,11 @@ _OF_DESIGNS = {
         "name an experiment's design, as in assignment=Complete(); for an observational "
         "study, fit the probabilities yourself and pass Bernoulli('probability_column')",
     ),
+    Feature.LARGE_TABLE: Hint(
+        "only Complete and Bernoulli can draw a row's units as counts",
+        "name an experiment's design, as in assignment=Complete(); for an observational "
+        "study with discrete covariates, name them in Complete(blocks=[...])",
+    ),
     Feature.SENSITIVITY: Hint(
         "a confounder tilts the assignment's noise, and it has none that can be tilted",
         "use Complete, Bernoulli or a fitted model, if the treatment was not randomized",
@@ -97,7 +102,9 @@ class Mechanism:
 
     def describe(self) -> list[str]:
         """Say how replicates are drawn, and then give the notes."""
-        units = name_units(self.sampler.units, self.clusters)
+        copies = self.sampler.copies
+        count = self.sampler.units if copies is None else int(copies.sum())
+        units = name_units(count, self.clusters)
         drawn = " ".join(note.text(units=units) for note in self.description)
         return [drawn, *(note.text() for note in self.notes)]
 

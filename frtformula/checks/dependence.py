@@ -54,7 +54,10 @@ def find_dependence(
     values = np.hstack([u, fit.r[rows, :_MOST_OUTCOMES] - fit.u[rows] @ z])
     values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
     tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
-    found = [] if _is_sorted(setting, candidates) else [tests.serial(None, None)]
+    is_ordered = candidates.dataset.origin is not None or _is_sorted(
+        setting, candidates
+    )
+    found = [] if is_ordered else [tests.serial(None, None)]
     treatment = treatment_codes(setting.variables)[rows]
     for groups in candidates.columns:
         if groups.count < _FEWEST_GROUPS:

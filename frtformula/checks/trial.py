@@ -32,7 +32,7 @@ def trial_findings(
         found.append(
             _judged(Check.ARM_SIZES, sizes.pvalue, sizes.treated / sizes.expected)
         )
-    if setting.source.is_remote:
+    if not setting.source.has_rows:
         return found
     if whole := frame.enrolled:
         lost = 1.0 * ~frame.kept[whole.kept, None]

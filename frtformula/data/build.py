@@ -90,6 +90,7 @@ def _frame(
         x=Covariates.intercept(table.rows),
         nobs=table.rows,
         kept=kept,
+        origin=table.dataset.origin,
         precision=table.precision(roles.treatment),
         formulas={text: table.covariates(t)[0] for text, t in roles.formulas.items()},
         groupings={names: table.groups(names) for names in needs.groupings if names},

@@ -24,6 +24,10 @@ Data = pd.DataFrame | ArrowTable | Mapping[str, Any] | np.ndarray
 class Dataset:
     """The user's data and, behind it, the vectors of the caller's scope."""
 
+    origin: np.ndarray | None = (
+        None  # Each row's place in the user's data, if not its own.
+    )
+
     def __init__(self, data: Any, scope: Mapping[str, Any]) -> None:
         self.scope = scope
         self._data = _as_mapping(data)
@@ -57,16 +61,6 @@ class Dataset:
             raw = self._data[self._keys[name]] if in_data else self.scope[name]
             self._columns[name] = normalise(self._series(name, raw), name)
         return self._columns[name]
-
-    def can_repeat_rows(self, name: str) -> bool:
-        """Tell whether ``data.loc[data.index.repeat(data[name])]`` would work."""
-        if (
-            not self.is_pandas
-            or name not in self._data
-            or not self._data.index.is_unique
-        ):
-            return False
-        return self._data[name].dtype.kind == "i" and not self._data[name].hasnans
 
     def holds_fractions(self, name: str) -> bool:
         """Tell at a glance whether a column of a pandas table is surely no label."""

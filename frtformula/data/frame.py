@@ -101,6 +101,10 @@ class Frame:
         Marks the user's rows that are in use.
     rows_each : int
         How many of these rows stand for one of the user's: two for a paired difference.
+    copies : ndarray or None
+        In a frequency table, the number of units that each row stands for.
+    origin : ndarray or None
+        If the user's rows were repeated, the place among them of each row in `kept`.
     precision : float
         The relative rounding error of the outcomes and the treatment.
     assigned : Frame or None
@@ -133,6 +137,8 @@ class Frame:
     weights: Variable | None = None
     received: Variable | None = None
     rows_each: int = 1
+    copies: np.ndarray | None = None
+    origin: np.ndarray | None = None
 
     @property
     def user_rows(self) -> int:

@@ -41,7 +41,7 @@ class AverageEffect(EstimandEstimator):
     estimand = "an average effect"
     supports = BASIC | {Feature.COVARIATES, Feature.BLOCKS, Feature.CLUSTERS}
     supports |= {Feature.WEIGHTS, Feature.RECEIVED, Feature.RATIO}
-    supports |= {Feature.SEVERAL_TERMS, Feature.ESTIMAND}
+    supports |= {Feature.SEVERAL_TERMS, Feature.ESTIMAND, Feature.LARGE_TABLE}
     hints = {  # noqa: RUF012
         Feature.DOSE: Hint(
             "it compares arms",

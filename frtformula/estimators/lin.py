@@ -61,14 +61,13 @@ class Lin(AverageEffect):
         population, single = self.population, Groups.single(len(self.setting.fit.w))
         if (bounds := blocks_of(population)) is None:
             return single, 1.0
-        sizes, starts, n = population.sizes, bounds[:-1], np.diff(bounds)
-        total, largest = (
-            np.add.reduceat(sizes, starts),
-            np.maximum.reduceat(sizes, starts),
-        )
+        starts, n = bounds[:-1], population.block_sizes(bounds)
+        sizes = self.setting.replicates.per_copy(population.sizes)
+        total = np.add.reduceat(population.sizes, starts)
+        largest = np.maximum.reduceat(sizes, starts)
         is_equal = total >= n * largest * (1 - 1e-12)
         is_own = (is_equal | (n >= _FEWEST_TO_CENTRE)) & (total > largest)
-        block = np.repeat(np.arange(len(n)), n)
+        block = np.repeat(np.arange(len(n)), np.diff(bounds))
         others = np.where(is_own[block], total[block] - sizes, 1)
         factor = np.where(is_own[block], (total * (n - 1) / n)[block] / others, 1)
         labels, codes = np.unique(
@@ -131,7 +130,7 @@ class Lin(AverageEffect):
         more = np.einsum(
             "aik,ij,bjk->abk",
             slopes[..., first],
-            totals @ totals.T,
+            self.setting.replicates.per_copy(totals) @ totals.T,
             slopes[..., second],
         )
         return self.std_errors_of(

@@ -15,7 +15,7 @@ class TwoStage(LeastSquares):
     name = "two-stage least squares"
     estimand = "a constant effect of the dose received"
     supports = LINEAR - {Feature.RATIO, Feature.POWER, Feature.PAIRWISE}
-    supports |= {Feature.ESTIMAND}
+    supports |= {Feature.ESTIMAND, Feature.LARGE_TABLE}
     hints = dict.fromkeys(
         [Feature.POWER, Feature.PAIRWISE],
         Hint("the data leave unknown each unit's dose under other assignments"),

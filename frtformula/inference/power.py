@@ -147,13 +147,15 @@ class Power:
         std_error = evaluator.estimator.std_errors[0, outcome]
         self.unit = float(std_error or plain.classical_std_errors[0, 0] or 1.0)
         self._noise: np.ndarray | None = None
-        is_large = (
-            fit.nobs >= _MANY_ROWS and setting.replicates.sampler.units >= _MANY_UNITS
-        )
+        units = setting.replicates.sampler.units
+        is_large = fit.nobs >= _MANY_ROWS and units >= _MANY_UNITS
+        is_large |= setting.replicates.copies is not None
         if isinstance(evaluator.estimator, EstimandEstimator):
             if is_large or not binary or setting.is_modelled:
                 self._noise = _own_noise(statistic, setting, binary, engine)
-        elif setting.source.is_remote or (is_large and evaluator.follows_coefficient):
+        elif not setting.source.has_rows or (
+            is_large and evaluator.follows_coefficient
+        ):
             noise = replicate_coefficients(self._setting, engine, setting.size)[0][0, 0]
             self._noise = noise[np.isfinite(noise)]
 
@@ -188,9 +190,9 @@ class Power:
         )
         if not setting.all_covariates.labels and setting.clusters is None:
             # The continuity correction: half of what one event moves the coefficient by.
-            critical += (
-                binary.width * binary.doses.max() * setting.fit.inverse[0, 0] ** 2 / 2
-            )
+            step = binary.width * binary.doses.max() * setting.fit.inverse[0, 0] ** 2
+            copies = setting.replicates.copies
+            critical += step / 2 / (1 if copies is None else copies.mean())
         return float(sum(ndtr((side * gap - critical) / own) for side in sides))
 
     def _by_ranking(self, effects: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..learners import name_learner
 from ..report.table import figure
 from ..statistics.base import Evaluator
 from ..study.study import Study
-from ..support import Feature, is_supported
+from ..support import Feature
 
 _JOINT = (
     "The p-value is for all terms together. effects() gives each term its own, with a "
@@ -32,8 +32,7 @@ def on_estimand(study: Study, evaluator: Evaluator) -> list[str]:
         return [*_on_average(study, estimator), *_on_weights(study, estimator)]
     if isinstance(estimator, Staggered):
         return _on_staggered(estimator)
-    parts = [*study.supports, study.statistic._support]
-    if not is_supported({**study.features, Feature.CONF_INT: ()}, parts):
+    if not study.supports_also(Feature.CONF_INT):
         return []
     if len(study.frame.effects) > 1:
         return [
@@ -164,7 +163,9 @@ def _on_weights(study: Study, estimator: AverageEffect) -> list[str]:
     weights = population.observed_weights
     if (population.effective_sizes > 0.999 * population.counts).all():
         return []
-    largest = weights.max(axis=1) / weights.sum(axis=1)
+    largest = estimator.setting.replicates.per_copy(weights).max(axis=1) / weights.sum(
+        axis=1
+    )
     arms = [
         f"{population.effective_sizes[arm]:,.0f} of {population.counts[arm]:,} with "
         f"{arm_name(study, population, arm)} (largest weight {largest[arm]:.1%})"

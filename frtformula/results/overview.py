@@ -152,8 +152,9 @@ def summarise_test(test: Stored) -> Summary:
     if tally.at_floor.any():
         notes.append(
             "At the floor, no replicate was as extreme as the data. The p-value is then "
-            "1 / (replicates + 1), and more replicates could give far less. tail_pvalues() "
-            "can go lower."
+            "1 / (replicates + 1), and more replicates could give far less."
+            + " tail_pvalues() can go lower."
+            * study.supports_also(Feature.TAIL)
         )
     notes += _on_t_pos(test)
     tables = _tables(frame, evaluator, tidy, tally)

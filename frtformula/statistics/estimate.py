@@ -22,7 +22,7 @@ class Estimate(Statistic):
 
     @property
     def _support(self) -> Support:
-        in_memory = self.estimator.supports - {Feature.PARTITIONS}
+        in_memory = self.estimator.supports - {Feature.PARTITIONS, Feature.LARGE_TABLE}
         return declared(self.name, in_memory, self.estimator.hints)
 
     def _prepare(self, setting: Setting) -> Evaluator:

@@ -35,6 +35,7 @@ def of_arguments(arguments: Mapping[str, Any]) -> Features:
             Feature.ESTIMAND: arguments["estimand"] is not None,
             Feature.OWN_ROWS: arguments["missing"] == "per-outcome",
             Feature.WEIGHTS: arguments["weights"] is not None,
+            Feature.FREQUENCIES: arguments["freq_weights"] is not None,
             Feature.RECEIVED: arguments["received"] is not None,
         }
     )

@@ -77,7 +77,7 @@ def observe(
         formula_covariates=typed,
         all_covariates=every,
         is_modelled=bool(mechanism.fits),
-        rows=rows,
+        rows=rows if frame.origin is None else frame.origin[rows],
         ratios={o.name: o.denominator for o in tested if o.denominator is not None},
         survival={o.name: o.survival for o in tested if o.survival is not None},
         sign=plan.sign,
@@ -90,9 +90,8 @@ def _fit(
     frame: Frame, x: Covariates, null: float, may_be_flat: bool
 ) -> tuple[Frame, Regression]:
     """Fit on `x`. An outcome `may_be_flat` if these are only some of the rows tested."""
-    weights = (
-        frame.weights.values / frame.weights.values.mean() if frame.weights else None
-    )
+    weights = frame.weights.values if frame.weights else frame.copies
+    weights = None if weights is None else weights / weights.mean()
     x, notes = x.weighted(weights), [*frame.notes]
     frame, received = _identified(frame, x, notes), frame.received
     y, doses = linearise(frame, weights)

@@ -6,7 +6,7 @@ from ..assignment.base import Assignment, Mechanism
 from ..data.frame import Frame
 from ..estimators.population import Estimand
 from ..statistics.base import Statistic
-from ..support import Feature, Features, Support, check_support
+from ..support import Feature, Features, Support, check_support, is_supported
 
 SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 
@@ -51,6 +51,12 @@ class Study(Plan):
     def estimand(self) -> Estimand | None:
         """The average effect that was asked for."""
         return getattr(self.statistic, "estimand", None)
+
+    def supports_also(self, asked: Feature) -> bool:
+        """Tell whether a method of the result would run."""
+        return is_supported(
+            {**self.features, asked: ()}, [*self.supports, self.statistic._support]
+        )
 
     def require(self, *asked: Feature) -> None:
         """Refuse the call, or a method of its result, if that is not supported."""

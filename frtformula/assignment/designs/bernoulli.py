@@ -44,7 +44,12 @@ class Bernoulli(Assignment):
 
     prob: float | str
     clusters: str | Sequence[str] | None = None
-    _supports = Feature.PARTITIONS, Feature.SENSITIVITY, Feature.PAIRS_AMONG_MANY
+    _supports = (
+        Feature.PARTITIONS,
+        Feature.LARGE_TABLE,
+        Feature.SENSITIVITY,
+        Feature.PAIRS_AMONG_MANY,
+    )
 
     def __post_init__(self) -> None:
         if np.ndim(self.prob):

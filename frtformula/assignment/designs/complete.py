@@ -48,6 +48,7 @@ class Complete(Assignment):
     clusters: str | Sequence[str] | None = None
     _supports = (
         Feature.PARTITIONS,
+        Feature.LARGE_TABLE,
         Feature.SENSITIVITY,
         Feature.ROSENBAUM,
         Feature.PAIRS_AMONG_MANY,
