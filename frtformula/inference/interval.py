@@ -6,13 +6,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..engine.counting import POLYNOMIALS, CountedScores, count, pvalue
+from ..engine.counting import KEPT, POLYNOMIALS, CountedScores, count, pvalue
 from ..engine.ranges import Engine
 from ..sampling.batch import Draws
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Linear, ResidualPath
 from ..statistics.polynomials import Polynomial
 from ..statistics.studentised import HUGE
+from .effects import critical_value
 from .interval_searched import Pieces, search
 from .interval_solved import solve
 
@@ -112,7 +113,7 @@ def _accepts(
         for shift, low in zip(shifts, lows, strict=True)
     ]
     is_kept = pvalue(np.array(extreme), total, setting.exact) > alpha * (1 + 1e-12)
-    return is_kept | (observed <= critical)
+    return np.where(is_kept | (observed <= critical), 1.0, -1.0)
 
 
 def _retested(
@@ -123,11 +124,23 @@ def _retested(
     engine: Engine,
     effects: np.ndarray,
 ) -> np.ndarray:
-    """Test some effects by running the replicates again."""
+    """Test some effects by running the replicates again.
+
+    The margin of a t statistic is its distance from the critical value.
+    """
     setting, answers = evaluator.setting, []
     for some in np.array_split(effects, -(-effects.size * len(setting.fit.w) // 2**23)):
         shifted = setting.select([outcome] * len(some), some)
-        answers.append(count(statistic._prepare(shifted), engine).tally.pvalues > alpha)
+        own = statistic._prepare(shifted)
+        run = count(own, engine, KEPT if own.is_t else 0)
+        gaps = np.ones(len(some))
+        if own.is_t:
+            critical = [
+                critical_value(s, run.masses, alpha, setting.exact) for s in run.scores
+            ]
+            with np.errstate(invalid="ignore"):
+                gaps = np.fmax(np.abs(critical - own.observed), 1e-300)
+        answers.append(np.where(run.tally.pvalues > alpha, gaps, -gaps))
     return np.concatenate(answers)
 
 

@@ -169,7 +169,7 @@ class WithEffects(Stored):
 
     def _by_test(self, alpha: float, simultaneous: bool, engine: Engine) -> Rows:
         """Give the rows of a treatment with one effect, from the test's own statistic."""
-        tally, estimator = self._count.tally, self._evaluator.estimator
+        tally, estimator = self._count.tally, self._evaluator.own_estimator
         adjusted, level, critical = tally.pvalues, alpha, -np.inf
         if len(adjusted) > 1:
             adjusted = max_t(self._all_scores(), self._evaluator)

@@ -1,6 +1,7 @@
 """The protocol between a statistic and the engine."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,7 +27,7 @@ class Evaluator(ABC):
     estimator : Estimator
         Gives the estimates that are reported beside the test: least squares by default.
     tests_estimate : bool
-        Whether those are what the statistic measures.
+        Whether those are what the statistic measures. If not, it may have an `own_estimator`.
     residuals : ndarray
         What the statistic correlates the treatment with, for the diagnostics.
     studentised : bool
@@ -56,6 +57,11 @@ class Evaluator(ABC):
     def __init__(self, setting: Setting, estimator: Estimator | None = None) -> None:
         self.setting, self.residuals = setting, setting.fit.r
         self.estimator = estimator or least_squares(setting)
+
+    @cached_property
+    def own_estimator(self) -> Estimator:
+        """The estimator that goes with the statistic and its confidence interval."""
+        return self.estimator
 
     @abstractmethod
     def scores(self, draws: Draws) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Least squares on the outcome's midranks."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,10 @@ import numpy as np
 from ..arguments import one_of
 from ..data.outcomes import logrank_scores
 from ..errors import FRTError
+from ..estimators.base import Estimator
+from ..estimators.hodges_lehmann import HodgesLehmann, Scores
 from ..linear.groups import Groups
+from ..linear.regression import Regression
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
 from ..support import LINEAR, Feature, Hint, Support
@@ -81,11 +85,20 @@ class Rank(Statistic):
             else self._scores(y, size, blocks)
             for name, y, size in zip(setting.outcomes, fit.y.T, sizes.T, strict=True)
         ]
-        evaluator = _Ranks(setting, fit.on(np.array(ranks).T))
+        evaluator = _Ranks(
+            setting, fit.on(np.array(ranks).T), partial(self._at, setting)
+        )
         evaluator.name = f"{'F' if fit.terms > 1 else 't'} on {_NAMES[self.method]}"
         if self.method == "within" and {*setting.outcomes} <= {*setting.survival}:
             evaluator.name = "stratified logrank"
         return evaluator
+
+    def _at(self, setting: Setting, k: int, effect: float) -> np.ndarray:
+        """Score what an `effect` leaves of outcome k."""
+        fit = setting.fit
+        y, dose = fit.unshifted[:, k], fit.doses[k]
+        moved = effect * (fit.w if dose is None else dose)[:, 0]
+        return self._scores(y - moved, np.abs(y) + np.abs(moved), setting.blocks)
 
     def _scores(
         self, y: np.ndarray, size: np.ndarray, blocks: Groups | None
@@ -122,6 +135,17 @@ def _stratified_logrank(survival: np.ndarray, blocks: Groups) -> np.ndarray:
 
 class _Ranks(Linear):
     tests_estimate, is_t = False, True
+
+    def __init__(self, setting: Setting, ranks: Regression, scores: Scores) -> None:
+        super().__init__(setting, ranks)
+        self._scores_at = scores
+
+    @cached_property
+    def own_estimator(self) -> Estimator:
+        setting = self.setting
+        if setting.fit.whole.terms > 1 or setting.survival:
+            return self.estimator
+        return HodgesLehmann(setting, self._scores_at)
 
     def score(self, fits: ReplicateFits) -> np.ndarray:
         return directed(fits.t(self.setting.fit.df), self.setting.sign)

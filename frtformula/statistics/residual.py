@@ -1,21 +1,26 @@
 """The product of the treatment's residual and a learner's residual of the outcome."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..estimators.base import Estimator
 from ..kernels.lanes import LANES
 from ..learners import Learner, check_learner, cross_fit
+from ..linear.span import norms
 from ..sampling.batch import Draws
 from ..sampling.replicates import Tiles, expected_columns
 from ..setting import Setting
 from ..streams import Purpose, key_from
+from ..sums.fits import flatten
 from ..sums.row_projection import mix
 from ..sums.sandwich import Meat
 from ..support import LINEAR, Feature
 from .base import Evaluator, Statistic
+from .polynomials import Polynomial
 from .studentised import Studentised
 
 
@@ -49,12 +54,15 @@ class Residual(Statistic):
         check_learner(self.learner)
 
     def _prepare(self, setting: Setting) -> Evaluator:
-        return _Product(setting, learnt_residuals(self.learner, setting))
+        kind = _OneTerm if setting.fit.terms == 1 else _Product
+        return kind(setting, self.learner)
 
 
-def learnt_residuals(learner: Any, setting: Setting) -> np.ndarray:
-    """Give the outcomes' centred residuals from out-of-sample predictions."""
-    features, y = setting.all_covariates, setting.fit.y
+def learnt_residuals(
+    learner: Any, setting: Setting, y: np.ndarray | None = None
+) -> np.ndarray:
+    """Give the centred residuals of the outcomes, or of `y`, predicted out of sample."""
+    features, y = setting.all_covariates, setting.fit.y if y is None else y
     seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
     residuals = y - np.array([cross_fit(learner, features, v, seed) for v in y.T]).T
     return residuals - residuals.mean(axis=0)
@@ -64,9 +72,10 @@ class _Product(Studentised):
     name = "residual product"
     tests_estimate = False
 
-    def __init__(self, setting: Setting, residuals: np.ndarray) -> None:
+    def __init__(self, setting: Setting, learner: Any) -> None:
         super().__init__(setting)
-        fit = setting.fit
+        fit, self._learner = setting.fit, learner
+        residuals = learnt_residuals(learner, setting)
         self.residuals = residuals / np.where(fit.flat, np.inf, fit.y_norm)
         self._meat = Meat(setting.replicates, setting.clusters, self.residuals)
         self._units = (
@@ -74,32 +83,109 @@ class _Product(Studentised):
         )
         mean = expected_columns(setting.replicates, 2048)
         self._centre = mean[self._meat.rows].T[:, None, :, None]
-        w = (fit.w - mean) @ fit.inverse
-        meat = setting.source.meat(w, self.residuals, setting.clusters)
-        self.tie(self._finish(w.T @ self.residuals, meat), 1.0)
+        self._w = (fit.w - mean) @ fit.inverse
+        self.tie(self.studentise(*self._observed(self.residuals)), 1.0)
 
-    def _finish(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    def _centred(
+        self, total: np.ndarray, meat: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         centred = meat - total[:, None] * total / self._units
-        return self.studentise(
-            total, np.maximum(centred, 0) if len(total) == 1 else centred
-        )
+        return total, np.maximum(centred, 0) if len(total) == 1 else centred
 
-    def _residuals(
-        self, batch: Tiles, total: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        for start, tile in batch.rows():
-            rows = slice(start, start + tile.shape[2])
-            out = mix(self.setting.fit.inverse, tile - self._centre[:, :, rows])
-            total += (self._meat.outcomes[:, rows] @ out).transpose(0, 2, 1, 3)
-            yield start, out
+    def _observed(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the totals of the products with some `residuals`, and their covariances."""
+        meat = self.setting.source.meat(self._w, residuals, self.setting.clusters)
+        return self._centred(self._w.T @ residuals, meat)
 
-    def scores(self, draws: Draws) -> np.ndarray:
+    def _drawn(self, meat: Meat, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same on replicates, for the residuals that `meat` holds."""
+
+        def tiles(batch: Tiles, total: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+            for start, tile in batch.rows():
+                rows = slice(start, start + tile.shape[2])
+                out = mix(self.setting.fit.inverse, tile - self._centre[:, :, rows])
+                total += (meat.outcomes[:, rows] @ out).transpose(0, 2, 1, 3)
+                yield start, out
+
         parts = []
         for batch in self.setting.replicates.batches(draws):
-            shape = self.setting.fit.terms, len(self.observed), batch.groups, LANES
+            shape = self.setting.fit.terms, len(meat.outcomes), batch.groups, LANES
             total = np.zeros(shape)
-            meat = self._meat(
-                self._residuals(batch, total), np.zeros(shape), draws.work
+            parts.append(
+                (total, meat(tiles(batch, total), np.zeros(shape), draws.work))
             )
-            parts.append(self._finish(total, meat).reshape(shape[1], -1))
-        return np.concatenate(parts, axis=1)[:, : draws.size]
+        joined = (np.concatenate(own, axis=-2) for own in zip(*parts, strict=True))
+        return self._centred(*(flatten(own, draws.size) for own in joined))
+
+    def scores(self, draws: Draws) -> np.ndarray:
+        return self.studentise(*self._drawn(self._meat, draws))
+
+
+class _OneTerm(_Product, Polynomial):
+    """The learner predicts the dose too, and an effect then shifts the residuals."""
+
+    keeps_polynomials = False
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """The residuals of the outcomes, of their doses, and of the sums of the two."""
+        fit = self.setting.fit
+        distinct = {id(own): fit.w if own is None else own for own in fit.doses}
+        learnt = {
+            k: learnt_residuals(self._learner, self.setting, v)
+            for k, v in distinct.items()
+        }
+        doses = np.hstack([learnt[id(own)] for own in fit.doses]) / fit.y_norm
+        self._ratio = np.maximum(norms(doses), 1e-300)[
+            :, None
+        ]  # Like sizes do not cancel.
+        doses /= self._ratio.T
+        return np.hstack([self.residuals, doses, self.residuals + doses])
+
+    def _polynomials(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:
+        count, ratio = len(self.low), self._ratio
+        y, dose, _, yy, dd, both = np.reshape([total[0], meat[0, 0]], (6, count, -1))
+        return np.array(
+            [y, dose * ratio, yy, (both - yy - dd) / 2 * ratio, dd * ratio**2]
+        )
+
+    @cached_property
+    def observed_polynomials(self) -> np.ndarray:  # type: ignore[override]
+        """Those of the data, for which the learner has to predict the doses."""
+        return self._polynomials(*self._observed(self._columns))
+
+    def with_polynomials(self) -> Callable[[Draws], tuple[np.ndarray, np.ndarray]]:
+        meat = Meat(self.setting.replicates, self.setting.clusters, self._columns)
+
+        def on_replicates(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+            polynomials = self._polynomials(*self._drawn(meat, draws))
+            return self.score(polynomials), polynomials
+
+        return on_replicates
+
+    @cached_property
+    def own_estimator(self) -> Estimator:
+        if self.setting.survival:
+            return self.estimator
+        return _PartialledOut(self.setting, self.observed_polynomials[..., 0])
+
+
+class _PartialledOut(Estimator):
+    """The effect at which the product is zero, as in Chernozhukov et al. (2018)."""
+
+    name = "double machine learning"
+    estimand = "a constant effect"
+
+    def __init__(self, setting: Setting, polynomials: np.ndarray) -> None:
+        super().__init__(setting)
+        self._y, dose, *self._variances = polynomials[:, None]
+        self._dose = np.where(dose == 0, np.nan, dose)
+
+    @property
+    def excess(self) -> np.ndarray:
+        return self._y / self._dose
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        (yy, cross, dd), s = self._variances, self.excess
+        return np.sqrt((yy - 2 * s * cross + s**2 * dd).clip(0)) / np.abs(self._dose)

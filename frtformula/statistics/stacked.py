@@ -1,6 +1,7 @@
 """Outcomes that have different statistics or models, on the same random numbers."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,13 @@ class Stacked(Evaluator):
             np.concatenate([getattr(part, name) for part in parts])[self._order]
             for name in ("observed", "low", "high")
         )
+
+    @cached_property
+    def own_estimator(self) -> Estimator:
+        own = [part.own_estimator for part in self._parts]
+        if all(a is part.estimator for a, part in zip(own, self._parts, strict=True)):
+            return self.estimator
+        return StackedEstimator(self.setting, own, self._places)
 
     def scores(self, draws: Draws) -> np.ndarray:
         return np.vstack([part.scores(draws) for part in self._parts])[self._order]

@@ -1,8 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
+from scipy import integrate, stats
+from sklearn.linear_model import LinearRegression
 
 import frtformula as ff
-from frtformula import FRTError, FRTWarning, frt
+from frtformula import Complete, FRTError, FRTWarning, Residual, frt
 from tests.helpers import correlation, margin, observational, quiet, runs, slack
 
 
@@ -139,3 +143,66 @@ class TestIntervals:
             frt("y ~ arm", study, null=1)
         with pytest.raises(FRTError, match="alpha="):
             frt("y ~ dose", study).conf_int(95)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+@pytest.mark.parametrize("noise", ["normal", "standard_cauchy"])
+def test_a_rank_interval_on_many_rows_ends_where_the_test_turns(alternative, noise):
+    rng, w = np.random.default_rng(0), np.arange(6000) % 2
+    data = {"y": 0.3 * w + getattr(rng, noise)(size=6000), "w": w}
+    call = partial(
+        quiet,
+        "y ~ w",
+        data,
+        statistic="rank",
+        alternative=alternative,
+        n_resamples=399,
+        rng=0,
+    )
+    ends = call().conf_int().iloc[0]
+    assert np.isfinite(ends).sum() == (2 if alternative == "two-sided" else 1)
+    for end, outward in zip(ends, (-2e-5, 2e-5), strict=True):
+        if np.isfinite(end):
+            assert (
+                call(null=end - outward).pvalue
+                > 0.05
+                >= call(null=end + outward).pvalue
+            )
+
+
+@pytest.mark.parametrize(
+    ("sizes", "digits"), [((7, 9), 9), ((8, 10), 9), ((40, 30), 0), ((2600, 2500), 9)]
+)
+def test_ranks_estimate_the_median_difference(sizes, digits):
+    rng, w = np.random.default_rng(1), np.repeat([1, 0], sizes)
+    y = (2 * w + rng.standard_t(2, len(w))).round(digits)
+    row = (
+        quiet("y ~ w", {"y": y, "w": w}, statistic="rank", n_resamples=99)
+        .effects()
+        .iloc[0]
+    )
+    assert row.estimate == pytest.approx(
+        np.median(y[w == 1, None] - y[w == 0]), abs=1e-6
+    )
+    if len(w) > 1000:  # The variance of the estimate is 1 / (12 (integral of f^2)^2).
+        squares = integrate.quad(lambda x: stats.t.pdf(x, 2) ** 2, -np.inf, np.inf)[0]
+        want = np.sqrt((1 / sizes[0] + 1 / sizes[1]) / 12) / squares
+        assert row.std_error == pytest.approx(want, rel=0.1)
+
+
+def test_a_learners_interval_and_estimate_shift_the_residuals():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=300), np.arange(300) % 2
+    data = {"y": 2 * w + x + rng.normal(size=300), "w": w, "x": x}
+    # A linear learner's residual of y - tau * w is just what the shift gives.
+    options = {
+        "assignment": Complete(),
+        "statistic": Residual(LinearRegression()),
+        "rng": 0,
+    }
+    call = partial(quiet, "y ~ w | x", data, n_resamples=399, **options)
+    row = call().effects().iloc[0]
+    assert abs(call(null=row.estimate).statistic) < 1e-8
+    assert row.std_error == pytest.approx(2 / np.sqrt(300), rel=0.1)
+    for end, outward in (row.lower, -1e-4), (row.upper, 1e-4):
+        assert call(null=end - outward).pvalue > 0.05 >= call(null=end + outward).pvalue
