@@ -12,7 +12,7 @@ import numpy as np
 from ..linear.memory import require_room
 from ..sampling.batch import Draws
 from ..sums.arms import Adder
-from ..sums.by_arm import ArmSums, BlockProducts
+from ..sums.by_arm import ArmSums, BlockProducts, WeightedArmSums
 from ..sums.fits import ReplicateFits, whiten
 from .population import Estimand, Population
 
@@ -68,7 +68,7 @@ class ArmRegressions:
         self._adders: dict[str, Adder] = {}
         self._df: np.ndarray | None = None
         if (bounds := blocks_of(population)) is None:
-            self._adders["squares"] = ArmSums(
+            self._adders["squares"] = WeightedArmSums(
                 population.arms, squares, population.weights**2
             )
         else:
@@ -80,7 +80,7 @@ class ArmRegressions:
             or np.ptp(population.weights, 1).any()
         ):
             fitted = [by_unit(weighted[i] * z[j]) for i, j in products[: self._count]]
-            self._adders["products"] = ArmSums(
+            self._adders["products"] = WeightedArmSums(
                 population.arms, np.array(fitted), population.weights
             )
             if bounds is None:
@@ -117,7 +117,7 @@ class ArmRegressions:
         within = weights**2 * is_large / np.maximum(counts - 1, 1)
         if is_large.any():
             scale = np.repeat(within * counts, np.diff(bounds), axis=1)
-            self._adders["squares"] = ArmSums(population.arms, squares, scale)
+            self._adders["squares"] = WeightedArmSums(population.arms, squares, scale)
         if is_small.any():
             self._arm_pairs += itertools.permutations(range(len(counts)), 2)
         a, b = np.transpose(self._arm_pairs)

@@ -30,20 +30,20 @@ def unpacked(planes: np.ndarray, units: int) -> np.ndarray:
 
 
 class Bits(ABC):
-    """Draws which of some `arms` each of some `units` gets.
-
-    `counts` has the number of units in each arm but the first, if that is fixed.
-    """
+    """Draws which of some `arms` each of some `units` gets."""
 
     units: int
     arms: int = 2
-    counts: np.ndarray | None = None
 
     def planes(self, batch: Batch) -> np.ndarray:
         """Give the batch's ``[arm - 1, group, word, lane]``, drawing it on first use."""
         if self not in batch.memo:
             batch.memo[self] = self._draw(batch)
         return batch.memo[self]
+
+    def fixed_counts(self, start: int, stop: int) -> np.ndarray | None:
+        """Count each arm but the first among some units, if every draw has the same counts."""
+        return None
 
     @abstractmethod
     def _draw(self, batch: Batch) -> np.ndarray:
@@ -92,7 +92,6 @@ class FixedCountBits(Bits):
     def __init__(self, bounds: np.ndarray, totals: np.ndarray) -> None:
         self.units, self.arms = int(bounds[-1]), len(totals) + 1
         self._bounds, self._totals = bounds.astype(np.int64), totals
-        self.counts = totals.sum(axis=1)
         sizes = np.diff(bounds)
         left = np.maximum(sizes - totals.cumsum(axis=0) + totals, 1e-9)
         shares = np.minimum(totals / left, 1)
@@ -105,6 +104,11 @@ class FixedCountBits(Bits):
 
     def _draw(self, batch: Batch) -> np.ndarray:
         return self.with_counts(batch, self._totals[:, :, None])
+
+    def fixed_counts(self, start: int, stop: int) -> np.ndarray | None:
+        low, high = np.searchsorted(self._bounds, [start, stop])
+        is_whole = self._bounds[low] == start and self._bounds[high] == stop
+        return self._totals[:, low:high].sum(axis=1) if is_whole else None
 
     def with_counts(self, batch: Batch, totals: np.ndarray) -> np.ndarray:
         """Draw with ``totals[arm - 1, block, replicate]``, which are near the usual ones."""

@@ -216,12 +216,18 @@ def hypergeometric(
 ) -> np.ndarray:
     """Draw ``wanted[block]`` of the ``sizes[cell, replicate]``, without replacement.
 
-    NumPy's own sampler stops at a billion. Here each unit tosses a coin to join, and then
-    further coins add or remove units until a block has its total. No step favours any unit, so
-    all samples of that total are equally likely. Each step takes the gap to its square root.
+    NumPy's sampler takes one cell at a time, and stops at a billion. Otherwise each unit
+    tosses a coin to join, and further coins add or remove units until its block has the total.
+    No step favours any unit, so all samples of that total are equally likely.
     """
-    block = np.repeat(np.arange(len(wanted)), np.diff(bounds))
     drawn, is_open = np.zeros_like(sizes), np.arange(sizes.shape[1])
+    later = sizes.sum(axis=0) - sizes.cumsum(axis=0)
+    if len(wanted) == 1 and max(sizes.max(), later.max()) < 10**9:
+        for cell, own in enumerate(zip(sizes, later, strict=True)):
+            drawn[cell] = rng.hypergeometric(*own, wanted)
+            wanted = wanted - drawn[cell]
+        return drawn
+    block = np.repeat(np.arange(len(wanted)), np.diff(bounds))
     while len(is_open):
         own = drawn[:, is_open]
         gap = wanted[:, None] - np.add.reduceat(own, bounds[:-1])

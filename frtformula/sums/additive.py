@@ -4,7 +4,6 @@ Then no replicate's columns need be written out. A few codes are added up as bit
 are looked up unit by unit, which for a panel saves a pass over the periods.
 """
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -96,26 +95,34 @@ class _ByArm(Additive):
         self, replicates: Replicates, columns: _Columns, table: np.ndarray
     ) -> None:
         super().__init__(replicates, columns)
-        span, r = columns.span, columns.r
+        span, r, bits = columns.span, columns.r, replicates.sampler.bits
+        assert bits is not None
+        weights = replicates.unit_totals(span.weights)
+        counts = None if np.ptp(weights) else bits.fixed_counts(0, bits.units)
+        # The arms' weights are added up after the basis, unless the design fixes them.
+        self._sizes = None if counts is None else counts[:, None] * weights[0]
+        head = [*map(replicates.unit_totals, map(span.scaled, columns.basis))]
+        head += [weights] * (counts is None)
         if replicates.order is None and span.scale is None and r.shape[1] > 16:
             # The outcomes serve as they are, which saves a copy of them all.
-            blocks = [np.array([*columns.basis, span.weights]), r.T]
+            blocks = [np.reshape(head, (-1, bits.units)), r.T]
         else:
-            scaled = (
-                map(span.scaled, columns.basis),
-                [span.weights],
-                map(span.scaled, r.T),
-            )
-            each = map(replicates.unit_totals, itertools.chain(*scaled))
-            blocks = [np.array([*each])]
-        self._adders = [SubsetSums(own, replicates.sampler.bits) for own in blocks]
+            blocks = [
+                np.array([*head, *map(replicates.unit_totals, map(span.scaled, r.T))])
+            ]
+        self._adders = [SubsetSums(own, bits) for own in blocks]
         self.held = max(add.held for add in self._adders)
-        self._totals = np.concatenate([own.sum(axis=1) for own in blocks])[:, None]
-        self._table, self._steps = table, table[1:] - table[0]
-        self._offset += np.outer(table[0], self._totals[self._rank + 1 :])
+        totals = np.concatenate([own.sum(axis=1) for own in blocks])
+        self._table, self._steps, self._weight = (
+            table,
+            table[1:] - table[0],
+            weights.sum(),
+        )
+        self._fitted = np.outer(table[0], totals[: self._rank])[:, :, None]
+        self._offset += np.outer(table[0], totals[len(head) :])
 
     def _sums(self, draws: Draws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        arms, rank = range(1, len(self._steps) + 1), self._rank
+        arms, rank, table = range(1, len(self._table)), self._rank, self._table
         parts = [
             [
                 _joined([add(drawn, arm)[None] for arm in arms], 0)
@@ -124,11 +131,15 @@ class _ByArm(Additive):
             for drawn in self._assignments(draws)
         ]
         head, *rest = (_joined(own, 2) for own in zip(*parts, strict=True))
-        table, totals = self._table, self._totals
-        fitted = self._by_term(head[:, :rank]) + table[0, :, None, None] * totals[:rank]
-        sizes = np.vstack([totals[rank] - head[:, rank].sum(axis=0), head[:, rank]])
+        sizes = head[:, rank] if self._sizes is None else self._sizes
+        sizes = np.vstack([self._weight - sizes.sum(axis=0), sizes])
         cross = np.tensordot(table.T[:, None] * table.T, sizes, 1)
-        return fitted, self._by_term(rest[0] if rest else head[:, rank + 1 :]), cross
+        inner = rest[0] if rest else head[:, rank + (self._sizes is None) :]
+        return (
+            self._by_term(head[:, :rank]) + self._fitted,
+            self._by_term(inner),
+            np.broadcast_to(cross, (*cross.shape[:2], head.shape[2])).copy(),
+        )
 
     def _by_term(self, by_arm: np.ndarray) -> np.ndarray:
         if self._steps.size > 1:

@@ -70,10 +70,13 @@ class Arms:
         """What draws the sampler's codes as bits, if anything does."""
         return self.replicates.sampler.bits
 
-    @property
-    def fixed_counts(self) -> np.ndarray | None:
-        """The number of units in each arm but the first, if that is known to be fixed."""
-        return self.bits.counts if self.bits and self._is_coded else None
+    def fixed_counts(self, start: int, stop: int) -> np.ndarray | None:
+        """Count each arm but the first among some units, if that is known to be fixed."""
+        return (
+            self.bits.fixed_counts(start, stop)
+            if self.bits and self._is_coded
+            else None
+        )
 
     def _observed(self) -> Assignments:
         """Give the data's own assignment, in every lane of one group."""

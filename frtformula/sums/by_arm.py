@@ -1,5 +1,6 @@
 """Each replicate's sums of any columns over the units of each arm."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -53,48 +54,62 @@ def _without_repeats(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray] | Non
 class ArmSums:
     """Adds up ``columns[column, unit]``, as ``[arm, column, replicate]``.
 
-    If ``scale[arm, unit]`` is given, it multiplies what a unit brings to each arm. The columns
-    may cover only one block, whose first unit is `start`.
+    The columns may cover only one block, whose first unit is `start`.
     """
 
-    def __init__(
-        self,
-        arms: Arms,
-        columns: np.ndarray,
-        scale: np.ndarray | None = None,
-        start: int = 0,
-    ) -> None:
-        self._count, self._factors, self._matrix = arms.count, None, None
-        if scale is not None and not np.ptp(scale, axis=1).any():
-            self._factors, scale = scale[:, :1, None], None
-        self._total = columns.sum(axis=1)[:, None] if scale is None else None
-        self._fixed: np.ndarray | None = None
-        has_cells = isinstance(arms.bits, CellBits)
-        if scale is None and not has_cells and (fewer := _without_repeats(columns)):
-            self._matrix, columns = fewer
-            is_whole = columns.shape[1] == arms.replicates.sampler.units
-            if arms.fixed_counts is not None and is_whole and len(columns) > 1:
-                self._fixed, columns = arms.fixed_counts, columns[:-1]
-        by_arm = [columns] if scale is None else (own * columns for own in scale)
-        self._sums = [SubsetSums(own, arms.bits, start) for own in by_arm]
-        self.held = max(own.held for own in self._sums)
-
-    def _of_arm(self, drawn: Assignments, arm: int) -> np.ndarray:
-        sums = self._sums[0](drawn, arm)
-        if self._matrix is None:
-            return sums
-        if self._fixed is None:
-            return self._matrix @ sums
-        return self._matrix[:, :-1] @ sums + self._matrix[:, -1:] * self._fixed[arm - 1]
+    def __init__(self, arms: Arms, columns: np.ndarray, start: int = 0) -> None:
+        self._count, self._total = arms.count, columns.sum(axis=1)[:, None]
+        self._matrix: np.ndarray | None = None
+        self._constants = np.zeros((arms.count - 1, 1, 1))
+        if not isinstance(arms.bits, CellBits) and (fewer := _without_repeats(columns)):
+            matrix, columns = fewer
+            counts = arms.fixed_counts(start, start + columns.shape[1])
+            if counts is not None and len(columns) > 1:
+                self._constants = counts[:, None, None] * matrix[:, -1:]
+                matrix, columns = matrix[:, :-1], columns[:-1]
+            self._matrix = matrix
+        self._sums = SubsetSums(columns, arms.bits, start)
+        self.held = self._sums.held
 
     def __call__(self, drawn: Assignments) -> np.ndarray:
-        if (
-            self._total is None
-        ):  # With unequal weights, the total less the rest could cancel.
-            return np.array([add(drawn, arm) for arm, add in enumerate(self._sums)])
-        others = [self._of_arm(drawn, arm) for arm in range(1, self._count)]
-        sums = np.array([self._total - sum(others), *others])
-        return sums if self._factors is None else sums * self._factors
+        others = np.array([self._sums(drawn, arm) for arm in range(1, self._count)])
+        if self._matrix is not None:
+            others = self._matrix @ others + self._constants
+        return np.concatenate([self._total - others.sum(axis=0, keepdims=True), others])
+
+
+class WeightedArmSums:
+    """Does the same, with ``weights[arm, unit]`` on what a unit brings to each arm."""
+
+    def __init__(self, arms: Arms, columns: np.ndarray, weights: np.ndarray) -> None:
+        changes = np.flatnonzero(np.diff(weights).any(axis=0)) + 1
+        bounds, design = (
+            np.r_[0, changes, weights.shape[1]],
+            arms.replicates.sampler.bounds,
+        )
+        is_by_block = (
+            design is not None
+            and has_large_blocks(arms, design)
+            and np.isin(changes, design).all()
+        )
+        self._blocks: list[ArmSums] = []
+        self._arms: list[SubsetSums] = []
+        if not len(changes) or is_by_block:
+            self._blocks, self._weights = (
+                by_block(arms, bounds, columns),
+                weights.T[bounds[:-1]],
+            )
+        else:  # With unequal weights, the total less the other arms could cancel.
+            self._arms = [SubsetSums(own * columns, arms.bits) for own in weights]
+        self.held = max(own.held for own in self._blocks or self._arms)
+
+    def __call__(self, drawn: Assignments) -> np.ndarray:
+        if self._arms:
+            return np.array([add(drawn, arm) for arm, add in enumerate(self._arms)])
+        pairs = zip(self._blocks, self._weights, strict=True)
+        return functools.reduce(
+            np.add, (add(drawn) * own[:, None, None] for add, own in pairs)
+        )
 
 
 def has_large_blocks(arms: Arms, bounds: np.ndarray) -> bool:

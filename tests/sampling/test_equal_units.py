@@ -25,14 +25,16 @@ def arms_of(bits, size, first=0):
 
 
 @pytest.mark.parametrize("scale", [1, 10**4, 10**10])
-def test_counts_are_hypergeometric(scale):
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_counts_are_hypergeometric(scale, blocks):
     sizes, size = np.array([3, 5, 12, 7, 0, 2]) * scale, 20_000
     wanted, bounds = np.array([6, 8]) * scale, np.array([0, 3, 6])
+    wanted, bounds, sizes = wanted[:blocks], bounds[: blocks + 1], sizes[: 3 * blocks]
     drawn = hypergeometric(
         np.random.default_rng(0), sizes[:, None].repeat(size, 1), bounds, wanted
     )
     assert (np.add.reduceat(drawn, bounds[:-1]) == wanted[:, None]).all()
-    for cell, total, n in (0, 20, 6), (2, 20, 6), (5, 9, 8):
+    for cell, total, n in [(0, 20, 6), (2, 20, 6), (5, 9, 8)][: blocks + 1]:
         share, n, total = sizes[cell] / total / scale, n * scale, float(total * scale)
         if scale == 1:
             values, counts = np.unique(drawn[cell], return_counts=True)

@@ -96,6 +96,24 @@ def test_the_replicates_of_three_arms_are_those_of_statsmodels(data):
     np.testing.assert_allclose(result.null_distribution["y"], np.ravel(want))
 
 
+@pytest.mark.parametrize("formula", ["y ~ w", "b ~ arm | x"])
+def test_large_blocks_are_added_up_as_small_ones_are(data, formula, monkeypatch):
+    data = pd.concat([data, data.assign(site=2)[::2]] * 3)
+    options = {
+        "assignment": Complete("site"),
+        "estimand": "ATE",
+        "n_resamples": 99,
+        "rng": 0,
+    }
+    fast = quiet(formula, data, **options)
+    monkeypatch.setattr("frtformula.sums.by_arm._LARGE_BLOCK", 10**6)
+    monkeypatch.setattr("frtformula.sums.by_arm._MANY_UNITS", 10**6)
+    slow = quiet(formula, data, **options)
+    np.testing.assert_allclose(
+        fast.null_distribution, slow.null_distribution, atol=1e-8
+    )
+
+
 def test_repeated_columns_are_added_once(data):
     w, y = data.w - 0.3, data.y
     columns = np.array([1 + 0 * y, y, w, y * y, y * w, w * w, 0 * y + 3])
