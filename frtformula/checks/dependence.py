@@ -51,7 +51,8 @@ def find_dependence(
     if fit.df < 8:
         return []
     u, z = fit.u[rows, :_MOST_TERMS], fit.z[:, :_MOST_OUTCOMES]
-    values = np.hstack([u, fit.r[rows, :_MOST_OUTCOMES] - fit.u[rows] @ z])
+    r = np.column_stack([fit.some_r(slice(k, k + 1))[rows] for k in range(z.shape[1])])
+    values = np.hstack([u, r - fit.u[rows] @ z])
     values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
     tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
     is_ordered = candidates.dataset.origin is not None or _is_sorted(

@@ -31,6 +31,7 @@ def build_frame(
     Doubts about the data are left in ``table.warnings``.
     """
     roles = Roles(formula, needs, table)
+    table.read_together(roles.outcomes, roles.design_columns)
     kept = choose_rows(table, roles, missing) & among
     if kept.sum() < 3:
         raise FRTError(

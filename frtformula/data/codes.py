@@ -14,7 +14,8 @@ _CODE = re.compile(
 )
 
 
-def _is_code(value: float) -> bool:
+def is_code(value: float) -> bool:
+    """Tell whether a number is one that surveys use for a missing answer."""
     return bool(_CODE.fullmatch(f"{value:.4f}".rstrip("0").rstrip(".")))
 
 
@@ -25,7 +26,7 @@ def missing_codes(column: pd.Series) -> list[float]:
     values = (column.dropna() if column.hasnans else column).to_numpy()
     ends: list[float] = []
     while len(ends) < 6 and len(values):
-        found = {float(end) for end in (values.min(), values.max()) if _is_code(end)}
+        found = {float(end) for end in (values.min(), values.max()) if is_code(end)}
         if not found:
             break
         ends += sorted(found)

@@ -2,7 +2,8 @@
 
 import difflib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -61,6 +62,39 @@ class Dataset:
             raw = self._data[self._keys[name]] if in_data else self.scope[name]
             self._columns[name] = normalise(self._series(name, raw), name)
         return self._columns[name]
+
+    def is_numeric(self, name: str) -> bool:
+        """Tell whether a column holds numbers, if possible without reading it."""
+        return name in self.plain_numbers or self.column(name).dtype.kind in "biuf"
+
+    @cached_property
+    def plain_numbers(self) -> dict[str, int]:
+        """The places of a pandas table's doubles and integers, which can be read as a block."""
+        if not self.is_pandas or len(self._keys) < len(
+            getattr(self._data, "columns", [])
+        ):
+            return {}
+        kinds = enumerate(zip(self._keys, self._data.dtypes, strict=True))
+        return {
+            name: place
+            for place, (name, dtype) in kinds
+            if isinstance(dtype, np.dtype)
+            and (dtype.kind in "biu" or dtype == np.float64)
+        }
+
+    def block(self, names: Sequence[str]) -> np.ndarray:
+        """Copy some of those as ``[column, row]``."""
+        places, out = (
+            [self.plain_numbers[name] for name in names],
+            np.empty((len(names), len(self._data))),
+        )
+        step = max(
+            1, 2**21 // max(len(self._data), 1)
+        )  # A few at a time need no second copy.
+        for first in range(0, len(places), step):
+            some = self._data.iloc[:, places[first : first + step]]
+            out[first : first + step] = some.to_numpy(float).T
+        return out
 
     def holds_fractions(self, name: str) -> bool:
         """Tell at a glance whether a column of a pandas table is surely no label."""

@@ -112,7 +112,13 @@ def read_outcomes(
     """
     columns: list[np.ndarray] = []
     tested, constant = [], []
+    block = table.block
     for text in texts:
+        if (place := block.places.get(text)) is not None:
+            own_columns = range(len(columns), len(columns) + 1)
+            tested.append(Outcome(text, "number", own_columns, spelt=table.spell(text)))
+            columns.append(block.values[place])
+            continue
         own_table, observed = table.where_observed(text)
         outcome, own = _read(own_table, text, allows_nominal)
         if _is_constant(own[0], outcome.denominator) and not (
@@ -141,7 +147,10 @@ def read_outcomes(
         )
     if constant:
         table.notes.append(Remark.CONSTANT_OUTCOMES(names=listed(constant)))
-    return Outcomes(np.array(columns).T, tuple(tested), tuple(texts))
+    is_block = len(columns) == len(block.places) == len(block.values)
+    return Outcomes(
+        (block.values if is_block else np.array(columns)).T, tuple(tested), tuple(texts)
+    )
 
 
 def _is_constant(values: np.ndarray, denominator: np.ndarray | None) -> bool:

@@ -34,6 +34,8 @@ def choose_rows(table: TermTable, roles: Roles, missing: str) -> np.ndarray:
     needed = [v for e in ordered if not e.fills_gaps for v in e.variables]
     gaps = {}
     for name in dict.fromkeys([*needed, *roles.design_columns]):
+        if name in table.block.places:
+            continue
         if (gap := np.asarray(table.whole(name).array.isna())).any():
             gaps[name] = gap
     kept = ~_any(gaps.values(), total)

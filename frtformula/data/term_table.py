@@ -29,6 +29,7 @@ from ..formula.written import spell_code, spell_name
 from ..linear.covariates import Covariates, is_worth_absorbing
 from ..linear.groups import Groups
 from ..notes import Note
+from .block import OutcomeBlock
 from .codes import check_identifier
 from .dataset import Dataset
 from .labels import check_factor, check_labelled_numbers
@@ -46,7 +47,7 @@ class TermTable:
         self.dataset, self._absorbs = dataset, absorbs
         self.expressions: dict[str, Expression] = {}
         self.columns: dict[str, pd.Series] = {}
-        self.rows = 0
+        self.rows, self.block = 0, OutcomeBlock(dataset)
         self.never: dict[str, pd.Series] = {}  # Dates that are infinite where missing.
         self.dates: set[str] = set()  # Those that may hold a code for never.
         self._groups: dict[tuple[str, ...], Groups] = {}
@@ -87,6 +88,14 @@ class TermTable:
         other.never = self.never
         return other
 
+    def read_together(self, outcomes: Sequence[str], others: Collection[str]) -> None:
+        """Make a block of the outcomes that are columns, if no term nor `others` has them."""
+        own = {text for text in outcomes if self.expressions[text].code is None}
+        rest = tuple(text for text in self.expressions if text not in own)
+        taken = {*self.variables([rest]), *others}
+        names = [t for t in outcomes if t in own and t == self.expressions[t].text]
+        self.block = OutcomeBlock(self.dataset, [n for n in names if n not in taken])
+
     def where_observed(self, text: str) -> tuple[TermTable, np.ndarray | None]:
         """Give a table of one expression on the rows in use that have it, and mark those."""
         expression = self.expressions[text]
@@ -118,9 +127,12 @@ class TermTable:
     def use_rows(self, kept: np.ndarray, others: Sequence[str]) -> None:
         """Cut every expression's columns, and some `others`, to the rows in use."""
         self.rows = int(kept.sum())
+        self.block.use_rows(kept)
         for name in dict.fromkeys(
             [*self.variables([tuple(self.expressions)]), *others]
         ):
+            if name in self.block.places:
+                continue
             column = self.whole(name)
             if self.rows < len(kept):
                 column = normalise(pd.Series(column.array[kept]), name)
@@ -133,7 +145,10 @@ class TermTable:
 
     def precision(self, terms: Sequence[Product]) -> float:
         """Find the relative rounding error of the columns behind some terms."""
-        columns = [self.columns[name] for name in self.variables(terms)]
+        names = (
+            name for name in self.variables(terms) if name not in self.block.places
+        )
+        columns = [self.columns[name] for name in names]
         short = [c for c in columns if c.dtype.kind == "f" and c.dtype.itemsize < 8]
         return 2.0**-23 if any((c != c.round()).any() for c in short) else 2.0**-52
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +31,10 @@ def pvalue(extreme: Any, total: Any, exact: bool) -> Any:
 
 
 def _counts(flags: np.ndarray) -> np.ndarray:
-    return flags.view(np.uint8).sum(axis=1, dtype=np.uint32).astype(np.int64)
+    if len(flags) <= 8:
+        return np.array([np.count_nonzero(own) for own in flags])
+    kind = np.uint16 if flags.shape[1] < 2**16 else np.uint32
+    return flags.view(np.uint8).sum(axis=1, dtype=kind).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -103,16 +106,24 @@ class Tally:
         return np.where(p <= alpha, 1.0, np.clip((alpha - below) / (p - below), 0, 1))
 
 
-class CountedScores(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CountedScores:
     """The counts, and the first replicates' scores with their probability masses.
 
     A `Polynomial` statistic may have all its `polynomials` here too.
     """
 
     tally: Tally
-    scores: np.ndarray
+    parts: list[np.ndarray]
     masses: np.ndarray
     polynomials: np.ndarray | None = None
+
+    @property
+    def scores(self) -> np.ndarray:
+        """``[outcome, replicate]``. The ranges' `parts` are joined only when this is read."""
+        if len(parts := self.parts[:]) > 1:
+            self.parts[:] = parts = [np.concatenate(parts, axis=1)]
+        return parts[0][:, : len(self.masses)]
 
 
 def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
@@ -132,10 +143,10 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
             polynomials = None if polynomials is None else polynomials[..., masses > 0]
             scores, masses = scores[:, masses > 0], masses[masses > 0]
             room = draws.size if keep else 0
-        kept = scores[:, :room].copy()
+        kept = scores if room >= scores.shape[1] else scores[:, :room].copy()
         own = np.ones(kept.shape[1]) if masses is None else masses[:room]
         return CountedScores(
-            Tally.of(scores, evaluator, masses), kept, own, polynomials
+            Tally.of(scores, evaluator, masses), [kept], own, polynomials
         )
 
     tally = Tally(setting.exact)
@@ -150,7 +161,7 @@ def count(evaluator: Evaluator, engine: Engine, keep: int = 0) -> CountedScores:
             "that the assignment draws treatments like the observed one, and that a "
             "callable statistic returns a number for them."
         )
-    scores = np.concatenate([part.scores for part in kept], axis=1)[:, :keep]
+    scores = [part.scores for part in kept]
     masses = np.concatenate([part.masses for part in kept])[:keep]
     held = [part.polynomials for part in kept if part.polynomials is not None]
     return CountedScores(

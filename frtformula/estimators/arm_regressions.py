@@ -168,7 +168,7 @@ class ArmRegressions:
         inner = np.concatenate([moments[:, rank:], target[:, None]], axis=1)
         z, factor = whiten(moments[:, :rank].swapaxes(0, 1), inner, 1e-9 * total, True)
         z, at = z[:, :-1], z[:, -1]
-        coefficients = ReplicateFits(z, total, factor).slopes()
+        coefficients = ReplicateFits(z, factor).slopes()
         return (z * at[:, None]).sum(axis=0), coefficients, (at**2).sum(axis=0) * total
 
     def _residual_products(

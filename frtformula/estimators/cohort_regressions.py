@@ -178,7 +178,7 @@ class _Block:
         target = treated[0] * (controls[0, 0] > 0)
         inner = np.concatenate([controls[rank:], target[None]]).swapaxes(0, 1)
         z, factor = whiten(controls[:rank], inner, 1e-9 * controls[0, 0], drops=True)
-        solved = ReplicateFits(z, z, factor).slopes()
+        solved = ReplicateFits(z, factor).slopes()
         slopes, reach, weights = solved[:, :-1], solved[:, -1:], target[0]
         effects = (weights > 0) * treated[rank:, 0] - (target[:, None] * slopes).sum(
             axis=0

@@ -39,7 +39,7 @@ class LeastSquares(Estimator):
 
     def residuals(self, k: int) -> np.ndarray:
         """Give what the estimated effect leaves of the fit's ``r[:, k]``."""
-        return self.fit.r[:, k] - self.fit.u @ self.fit.z[:, k]
+        return self.fit.some_r(slice(k, k + 1))[:, 0] - self.fit.u @ self.fit.z[:, k]
 
     def _unexplained(self) -> np.ndarray:
         """Give the sum of the squares of each outcome's `residuals`."""

@@ -45,6 +45,8 @@ class Namespace(Protocol):
 
     def column(self, name: str) -> pd.Series: ...
 
+    def is_numeric(self, name: str) -> bool: ...
+
     def unknown(self, name: str) -> str: ...
 
 
@@ -149,7 +151,7 @@ class Expression:
         return None
 
     def _alias(self, name: str, namespace: Namespace) -> str:
-        namespace.column(name)
+        namespace.is_numeric(name)  # An unknown or unreadable column is refused here.
         if name not in self.variables:
             self.variables.append(name)
         return f"_column{self.variables.index(name)}"

@@ -27,7 +27,7 @@ def select(
     free = (name for name in namespace.names if name not in taken)
     match = _SELECTOR.fullmatch(factor.expr)
     if factor.expr == "." and "." not in namespace.names:
-        names = [name for name in free if namespace.column(name).dtype.kind in "biuf"]
+        names = [name for name in free if namespace.is_numeric(name)]
     elif (
         match
         and factor.expr not in namespace.names

@@ -67,7 +67,9 @@ def by_term(
     is_tested = ~np.isnan(observed) & (total > 0)
     adjusted = np.full(len(estimates), np.nan)
     rows = np.flatnonzero(is_tested)
-    adjusted[rows] = step_down(observed[rows], lambda k: scores[rows[k]], masses, exact)
+    adjusted[rows] = step_down(
+        observed[rows], lambda k, _: scores[rows[k]], masses, exact
+    )
     critical = np.array([critical_value(own, masses, alpha, exact) for own in scores])
     if simultaneous and len(rows):
         largest = critical_value(np.fmax.reduce(scores[rows]), masses, alpha, exact)

@@ -83,9 +83,9 @@ def _of_least_squares(setting: Setting, excess: np.ndarray) -> Centred:
     identity, lower = np.eye(fit.terms)[..., None], np.tri(fit.terms, dtype=bool)
 
     def centred(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        total, meat, rest, factor = sandwich(draws)
+        total, meat, _, factor = sandwich(draws)
         meat = np.where(lower[..., None, None], meat, meat.swapaxes(0, 1))
-        bread = ReplicateFits(identity.repeat(draws.size, 2), rest, factor).slopes()
+        bread = ReplicateFits(identity.repeat(draws.size, 2), factor).slopes()
         bread = np.moveaxis(bread, 2, 0)  # L'^-1, by replicate.
         bread = standard @ (bread if fit.nuisance else bread @ bread.swapaxes(1, 2))
         variances = ((bread @ meat.transpose(2, 3, 0, 1)) * bread).sum(axis=-1)

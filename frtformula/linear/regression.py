@@ -12,6 +12,8 @@ from .covariates import Covariates
 from .span import norms
 
 _EPS = 2.0**-52
+# The most residuals that are stored unasked: 256 MiB.
+_STORED = 2**25
 Doses = Sequence[np.ndarray | None]
 
 
@@ -35,9 +37,11 @@ class Regression:
     ----------
     y : ndarray
         The outcomes, less the null's effect and the estimated effect of nuisance terms.
-    r, y_norm : ndarray
-        Their residuals on X, scaled to length 1, and their lengths. An outcome that X
-        fits exactly is `flat`, and its `r` is zero.
+    y_norm : ndarray
+        The lengths of their residuals on X. An outcome that X fits exactly is `flat`, and
+        its `r` is zero.
+    offsets : ndarray
+        By outcome, its largest value over the standard deviation of its residual.
     u, triangle : ndarray
         The QR factors of the treatment's residuals on X.
     z, rest : ndarray
@@ -116,16 +120,11 @@ class Regression:
         self.dose_residuals = {
             k: residuals[id(d)] for k, d in enumerate(self.doses) if d is not None
         }
-        self.r = np.empty(y.shape, order="F")
         self.y = y.copy(order="K") if self.null.any() else y
-        step = max(1, 2**21 // len(y))  # A few columns at a time need no large copies.
-        for first in range(0, y.shape[1], step):
-            self.r[:, first : first + step] = span.residual(y[:, first : first + step])
         reach = np.maximum(y.max(axis=0), -y.min(axis=0))
         for k in np.flatnonzero(self.null).tolist():
-            dose = self.w if (own := self.doses[k]) is None else own
+            dose = self.w if (given := self.doses[k]) is None else given
             self.y[:, k] -= dose[:, 0] * self.null[k]
-            self.r[:, k] -= self.dose_residual(k)[:, 0] * self.null[k]
             reach[k] += np.abs(dose).max() * abs(self.null[k])
         if self.nuisance:
             whole, count = self.whole, self.nuisance
@@ -134,18 +133,61 @@ class Regression:
                 whole.inverse[:count, :count] @ effects
             )
         noise = 4 * _EPS * np.sqrt(len(y)) * reach
-        self.y_norm = norms(self.r)
-        self.flat = self.y_norm <= noise
-        self.y_norm[self.flat] = 1.0
-        self.r /= np.where(self.flat, np.inf, self.y_norm)
-        self.z = self.u.T @ self.r
-        left = np.sqrt(np.maximum(1 - (self.z**2).sum(axis=0), 0))
-        # There the difference of squares would cancel.
-        close = (left < 0.1) | self.flat
-        left[close] = norms(self.r[:, close] - self.u @ self.z[:, close])
+        self.y_norm, self.flat = np.empty(len(noise)), np.empty(len(noise), bool)
+        self.z, left = np.empty((self.terms, len(noise))), np.empty(len(noise))
+        self._r = np.empty(y.shape, order="F") if y.size <= _STORED else None
+        for own in self._chunks():
+            r = self._unscaled(own)
+            self.flat[own] = flat = (lengths := norms(r)) <= noise[own]
+            self.y_norm[own] = np.where(flat, 1.0, lengths)
+            r /= np.where(flat, np.inf, lengths)
+            self.z[:, own] = z = self.u.T @ r
+            left[own] = np.sqrt(np.maximum(1 - (z**2).sum(axis=0), 0))
+            # There the difference of squares would cancel.
+            close = (left[own] < 0.1) | flat
+            left[own][close] = norms(r[:, close] - self.u @ z[:, close])
+            if self._r is not None:
+                self._r[:, own] = r
+        self.offsets = reach * np.sqrt(len(y)) / self.y_norm
         self.rest = np.where(left * self.y_norm <= noise, 0.0, left**2)
         self.delta = self.w_delta + np.minimum(
             4 * self.precision * reach / self.y_norm, self._cap
+        )
+
+    def _chunks(self) -> list[slice]:
+        """Cut the outcomes into a few columns at a time, which need no large copies."""
+        rows, count = self.y.shape
+        step = max(1, 2**21 // rows)
+        return [slice(first, first + step) for first in range(0, count, step)]
+
+    def _unscaled(self, columns: slice) -> np.ndarray:
+        r = self.x.span.residual(self.unshifted[:, columns])
+        for j, k in enumerate(range(len(self.null))[columns]):
+            if self.null[k]:
+                r[:, j] -= self.dose_residual(k)[:, 0] * self.null[k]
+        return r
+
+    @property
+    def stores_r(self) -> bool:
+        """Whether `r` is at hand. For a very large Y it is made only when it is read."""
+        return self._r is not None
+
+    @property
+    def r(self) -> np.ndarray:
+        """The outcomes' residuals on X, scaled to length 1."""
+        if self._r is None:
+            r = np.empty(self.y.shape, order="F")
+            for own in self._chunks():
+                r[:, own] = self.some_r(own)
+            self._r = r
+        return self._r
+
+    def some_r(self, columns: slice) -> np.ndarray:
+        """Give some columns of `r`, without making the others."""
+        if self._r is not None:
+            return self._r[:, columns]
+        return (
+            self._unscaled(columns) / np.where(self.flat, np.inf, self.y_norm)[columns]
         )
 
     def dose_residual(self, k: int) -> np.ndarray:

@@ -86,7 +86,7 @@ class Stored:
 
     def _all_scores(self) -> CountedScores:
         """Give the scores of every replicate, running them again if some were not kept."""
-        if self._count.scores.shape[1] == self._count.tally.count:
+        if len(self._count.masses) == self._count.tally.count:
             return self._count
         with self._engine() as engine:
             return count(self._evaluator, engine, keep=self._count.tally.count)

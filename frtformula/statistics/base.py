@@ -28,8 +28,6 @@ class Evaluator(ABC):
         Gives the estimates that are reported beside the test: least squares by default.
     tests_estimate : bool
         Whether those are what the statistic measures. If not, it may have an `own_estimator`.
-    residuals : ndarray
-        What the statistic correlates the treatment with, for the diagnostics.
     studentised : bool
         Whether it allows for heteroskedasticity.
     is_t : bool
@@ -55,8 +53,13 @@ class Evaluator(ABC):
     calls_user: bool = False
 
     def __init__(self, setting: Setting, estimator: Estimator | None = None) -> None:
-        self.setting, self.residuals = setting, setting.fit.r
+        self.setting = setting
         self.estimator = estimator or least_squares(setting)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """What the statistic correlates the treatment with, for the diagnostics."""
+        return self.setting.fit.r
 
     @cached_property
     def own_estimator(self) -> Estimator:

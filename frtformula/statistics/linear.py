@@ -10,6 +10,7 @@ from ..linear.regression import Regression
 from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
+from ..sums.wide import WideProjection
 from .base import Evaluator
 
 
@@ -50,13 +51,19 @@ class Linear(Evaluator):
 
     def __init__(self, setting: Setting, fit: Regression | None = None) -> None:
         super().__init__(setting)
+        if fit is not None:
+            self.residuals = fit.r
         fit = fit or setting.fit
-        self.residuals, self._flat = fit.r, fit.flat
-        self.projection = setting.projection(fit.r)
+        self._flat = fit.flat
+        self.projection = WideProjection.of(
+            fit, setting.replicates
+        ) or setting.projection(fit.r)
         self.prepare()
         factor = (fit.triangle @ self.projection.standard).T[:, :, None]
         z = fit.z[:, :, None]
-        self.observed = self._finish(ReplicateFits(z, fit.rest[:, None], factor))[:, 0]
+        self.observed = self._finish(
+            ReplicateFits(z, factor, known_rest=fit.rest[:, None])
+        )[:, 0]
         # Whatever the data's rounding could turn the observed fit into is a tie.
         length = np.sqrt((z**2).sum(axis=0))
         step = (

@@ -8,12 +8,16 @@ from scipy.special import gammaln
 
 from ..arguments import one_of
 from ..estimators.glm import GeneralizedLinear
+from ..kernels.logarithms import SMALL_SHARE, log_rest
 from ..setting import Setting
-from ..sums.fits import ReplicateFits, log_determinant
+from ..sums.fits import ReplicateFits, correlation, log_determinant
 from ..support import EVERYTHING, Feature, Support
 from .base import Evaluator, Statistic, declared
 from .laplace import Laplace
 from .linear import Linear, ResidualPath, log_t_tail
+
+# Fewer scores do not repay the compiling of a kernel.
+_MANY_SCORES = 200_000
 
 
 @dataclass(frozen=True)
@@ -67,11 +71,21 @@ class _TwoSided(Linear):
 
     def score(self, fits: ReplicateFits) -> np.ndarray:
         fit = self.setting.fit
-        score = np.log(fits.rest) * (-0.5 * fit.df) - 0.5 * log_determinant(fits.factor)
+        factor, shift = -0.5 * fit.df, -0.5 * log_determinant(fits.factor)
         if fit.nuisance:  # They explain a share of the outcome, which is else 0.
-            score += (
+            given = (
                 np.log(fits.rest + (fits.z**2).sum(axis=0)) * (fit.df + fit.terms) / 2
             )
+            return factor * np.log(fits.rest) + shift + given
+        z = correlation(fits.z)
+        if self.setting.size * len(z) < _MANY_SCORES:
+            score = factor * np.log1p(-(z**2)) + shift
+        elif not log_rest(
+            np.ascontiguousarray(z), factor, shift, score := np.empty(z.shape)
+        ):
+            return score
+        k, b = np.nonzero(z**2 > SMALL_SHARE)
+        score[k, b] = factor * np.log(fits.rest[k, b]) + shift[b]
         return score
 
     def report(self, scores: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,21 +24,31 @@ class Moments(NamedTuple):
 class ReplicateFits:
     """Least-squares fits by replicate (the last axis), in standard units.
 
-    `z` is by tested term and outcome, and its squares add up to the share that those
-    explain; `rest` is the share that no term explains; `factor` is the Cholesky factor
-    of C, given any nuisance terms.
+    `z` is by term and outcome, and its squares add up to the share that the terms explain.
+    `factor` is the Cholesky factor of C. Both leave out any nuisance terms, whose own z is
+    `nuisance`. `known_rest` is `rest`, if that is known more exactly than z would give it.
     """
 
     z: np.ndarray
-    rest: np.ndarray
     factor: np.ndarray
+    nuisance: np.ndarray | None = None
+    known_rest: np.ndarray | None = None
 
     @classmethod
     def of(cls, z: np.ndarray, factor: np.ndarray, nuisance: int = 0) -> ReplicateFits:
-        """Find what is left unexplained. The first `nuisance` terms are not tested."""
+        """Set aside the first `nuisance` terms, which are not tested."""
+        own = z[:nuisance] if nuisance else None
+        return cls(z[nuisance:], factor[nuisance:, nuisance:], own)
+
+    @cached_property
+    def rest(self) -> np.ndarray:
+        """The share of each outcome that no term explains."""
+        if self.known_rest is not None:
+            return self.known_rest
+        z = self.z if self.nuisance is None else np.concatenate([self.nuisance, self.z])
         rest = 1 - (z[0] ** 2 if len(z) == 1 else (z**2).sum(axis=0))
         rest[rest < PERFECT] = 0
-        return cls(z[nuisance:], rest, factor[nuisance:, nuisance:])
+        return rest
 
     def t(self, df: int) -> np.ndarray:
         """Give the t statistic, or with several terms the root of q times F."""
