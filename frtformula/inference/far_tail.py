@@ -16,6 +16,7 @@ from ..statistics.base import Evaluator, Statistic
 from ..streams import Purpose, key_from
 from .exact_tails import lattice_pvalue, student_pvalue
 from .importance import Importance, Replay, TailEstimate
+from .importance_bits import BitImportance, BitReplay, suits_bits
 from .proposals import law_of
 
 # So many extreme replicates give a p-value to 5%, and so many effective draws to 14%.
@@ -38,14 +39,18 @@ def far_tail(
     for k, outcome in enumerate(tested):
         if law is None or outcome.kind == "nominal" or tally.extreme[k] >= _ENOUGH:
             continue
-        replay = Replay(real.sampler, 0, exact=False)
+        as_bits = suits_bits(real.sampler)
+        replay = (
+            BitReplay(real.sampler) if as_bits else Replay(real.sampler, 0, exact=False)
+        )
         own = replace(setting.select(outcome.columns), replicates=real.under(replay))
         evaluator = statistic._prepare(own)
         if (exact := _exact(evaluator, real)) is not None:
             rows[k] = exact
             continue
         rng = np.random.default_rng(key_from(setting.seed, Purpose.TAIL))
-        found = Importance(evaluator, replay, law, rng).estimate()
+        sampler = BitImportance if as_bits else Importance
+        found = sampler(evaluator, replay, law, rng).estimate()
         defined = tally.total[k] / tally.count  # The test is conditional on this.
         is_trusted = _is_trusted(found, tally.extreme[k], tally.count)
         if is_trusted or (found.pvalue and not tally.extreme[k]):

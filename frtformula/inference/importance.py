@@ -7,6 +7,7 @@ extreme, so a poor proposal costs precision, and does not shift the estimate's m
 """
 
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch, Draws
 from ..sampling.sampler import Enumeration
 from ..statistics.base import Evaluator
-from .proposals import CellDistribution, Proposal
+from .proposals import CellDistribution
 
 # Draws of a pilot; units times draws that are held at once.
 _PILOT, _HELD = 128, 2**20
-# Drawing stops at this relative error, or at so many units times draws on a side.
-_AIM, _BUDGET = 0.02, 1.5e7
+# Drawing stops at this relative error.
+_AIM = 0.02
 _TRIAL, _FEWEST, _MOST = 512, 2560, 40_000
 
 
@@ -49,10 +50,12 @@ class Replay(Enumeration):
 class Importance:
     """Samples the tail of the one outcome of an `evaluator` that scores `replay`."""
 
+    _budget = 1.5e7  # Units times draws on a side, at which drawing stops.
+
     def __init__(
         self,
         evaluator: Evaluator,
-        replay: Replay,
+        replay: Enumeration,
         law: CellDistribution,
         rng: np.random.Generator,
     ) -> None:
@@ -75,7 +78,7 @@ class Importance:
         )
         return self._weights[:, None] * (self._law.values - centre[:, None]) ** 2
 
-    def _tilt(self, strength: float) -> Proposal:
+    def _tilt(self, strength: float) -> Any:
         """Aim at about `strength` standard deviations of a."""
         law = self._law
         pmf, linear = law.pmf, self._r[:, None] * law.values
@@ -88,16 +91,19 @@ class Importance:
             pmf = law.tilted(theta * (linear - slope / 2 * squares))
             squares = self._squares(pmf)
             c = np.sqrt(c * max((pmf * squares).sum(), 1e-6 * c))
-        return law.proposal(pmf)
+        return self._proposal(pmf)
 
-    def _draw(self, proposal: Proposal, sign: int, size: int) -> np.ndarray:
+    def _proposal(self, pmf: np.ndarray) -> Any:
+        return self._law.proposal(pmf)
+
+    def _draw(self, proposal: Any, sign: int, size: int) -> np.ndarray:
         """Give each draw's log weight, or -inf unless it is extreme on this side."""
         units, parts = len(self._r), []
         step = max(_HELD // units // LANES, 1) * LANES
         for first in range(0, size, step):
             count = min(step, size - first)
             cells, logs = proposal(self._rng.random((units, count)))
-            self._replay.draws = self._law.treatments(cells, self._rng)
+            cast(Replay, self._replay).draws = self._law.treatments(cells, self._rng)
             scores = self._evaluator.scores(Draws(0, 0, count, self._work))[0]
             is_extreme = scores >= self._evaluator.low[0]
             if len(self._signs) == 2:  # The sides must not overlap.
@@ -106,7 +112,7 @@ class Importance:
             parts.append(np.where(is_extreme, logs, -np.inf))
         return np.concatenate(parts)
 
-    def _tuned(self, sign: int) -> Proposal:
+    def _tuned(self, sign: int) -> Any:
         """Find a tilt under which a third to two thirds of the draws are extreme."""
         low, high = 0.0, np.inf
         strength = max(
@@ -129,7 +135,7 @@ class Importance:
     def _side(self, sign: int) -> np.ndarray:
         """Give weights that add up to this side's tail. A pilot fixes their number."""
         proposal = self._tuned(sign)
-        most = int(np.clip(_BUDGET / len(self._r), _FEWEST, _MOST))
+        most = int(np.clip(self._budget / len(self._r), _FEWEST, _MOST))
         if most > _FEWEST:
             pilot = _summarise([np.exp(self._draw(proposal, sign, _TRIAL)) / _TRIAL])
             relative_error = pilot.std_error / pilot.pvalue if pilot.pvalue else 0.0

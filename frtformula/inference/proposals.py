@@ -179,7 +179,7 @@ def law_of(replicates: Replicates) -> CellDistribution | None:
     if (
         isinstance(sampler, CategoricalSampler)
         and table is not None
-        and sampler.fuses(None)
+        and sampler.is_fixed
     ):
         return _Arms(sampler, table[:, 0])
     if isinstance(sampler, ContinuousSampler) and sampler.fuses(None):

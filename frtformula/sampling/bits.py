@@ -110,10 +110,30 @@ class FixedCountBits(Bits):
         is_whole = self._bounds[low] == start and self._bounds[high] == stop
         return self._totals[:, low:high].sum(axis=1) if is_whole else None
 
+    def mend(self, batch: Batch, planes: np.ndarray) -> None:
+        """Give coins of two arms, however they were drawn, the design's counts."""
+        self._mend(batch, batch.first, 0, self._totals[0][:, None], None, planes[0])
+
+    def _mend(
+        self,
+        batch: Batch,
+        first: int,
+        arm: int,
+        wanted: np.ndarray,
+        taken: np.ndarray | None,
+        bits: np.ndarray,
+    ) -> None:
+        place = batch.key, int(Stream.FIXED_COUNTS) + arm * len(wanted), first
+        scratch = (
+            batch.words(self._probes),
+            batch.work.array("counts", (1, LANES), np.uint32),
+        )
+        wanted = np.ascontiguousarray(wanted, np.int64)
+        kernels.fix_counts(*place, self._bounds, wanted, taken, *scratch, bits)
+
     def with_counts(self, batch: Batch, totals: np.ndarray) -> np.ndarray:
         """Draw with ``totals[arm - 1, block, replicate]``, which are near the usual ones."""
         planes, work = self._room(batch, "fixed"), batch.work
-        scratch = batch.words(self._probes), work.array("counts", (1, LANES), np.uint32)
         step = max(_CACHED // planes[0, 0].nbytes, 1)
         for group in range(0, batch.groups, step):
             work.check()
@@ -123,18 +143,7 @@ class FixedCountBits(Bits):
                 self._coins[arm].fill(batch, first, bits)
                 if taken is not None:
                     bits &= ~taken
-                stream = int(Stream.FIXED_COUNTS) + arm * totals.shape[1]
-                wanted = np.ascontiguousarray(own[arm, :, : step * LANES], np.int64)
-                kernels.fix_counts(
-                    batch.key,
-                    stream,
-                    first,
-                    self._bounds,
-                    wanted,
-                    taken,
-                    *scratch,
-                    bits,
-                )
+                self._mend(batch, first, arm, own[arm, :, : step * LANES], taken, bits)
                 taken = bits if taken is None else taken | bits
         return planes
 

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import frtformula as ff
+from frtformula import Bernoulli
 from frtformula.inference import far_tail
 from tests.helpers import quiet
 
@@ -155,3 +156,26 @@ def test_a_callable_statistic_has_the_tail_of_the_one_that_it_copies():
     )
     assert own.method == "importance sampling"
     assert own.pvalue == pytest.approx(named.pvalue, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"statistic": "robust", "alternative": "less"}, {"estimand": "ATE"}]
+)
+def test_tilted_bits_give_fishers_tail(options, monkeypatch):
+    monkeypatch.setattr("frtformula.inference.far_tail._exact", lambda *_: None)
+    table = {"w": [1, 1, 0, 0], "y": [1, 0, 1, 0], "n": [1200, 4800, 1500, 4500]}
+    result = quiet("y ~ w", table, freq_weights="n", n_resamples=99, rng=0, **options)
+    row, sides = result.tail_pvalues().iloc[0], options.get("alternative", "two-sided")
+    exact = stats.fisher_exact([[1200, 4800], [1500, 4500]], sides).pvalue
+    assert row.method == "importance sampling" and row.trusted
+    assert abs(row.pvalue - exact) < 4 * row.error < 0.3 * exact
+
+
+def test_tilted_coins_with_covariates_give_the_normal_tail():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=20_000), 1 * (rng.random(20_000) < 0.3)
+    data = {"y": x + 0.09 * w + rng.normal(size=20_000), "x": x, "w": w}
+    result = quiet("y ~ w | x", data, assignment=Bernoulli(0.3), n_resamples=99, rng=0)
+    row, fit = result.tail_pvalues().iloc[0], result.tidy().iloc[0]
+    want = 2 * stats.norm.sf(fit.estimate / fit.std_error)
+    assert row.trusted and want < 1e-6 and row.pvalue == pytest.approx(want, rel=0.25)
