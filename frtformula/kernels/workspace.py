@@ -27,6 +27,9 @@ class Workspace:
         self._views: dict[Any, np.ndarray] = {}
         self._shared: dict[Any, np.ndarray] | None = None
         self._shared_size = 0
+        self.pages: dict[
+            Any, np.ndarray
+        ] = {}  # Of replicates that the next batch may share.
 
     def array(
         self, name: Any, shape: tuple[int, ...], dtype: type = np.float64

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,14 +11,16 @@ import numpy as np
 from ...arguments import column_names, number
 from ...data.frame import Frame, Needs
 from ...errors import FRTError
+from ...kernels.bits import unpack
 from ...kernels.lanes import LANES
 from ...kernels.workspace import Workspace
 from ...linear.groups import Groups, by_unit
 from ...linear.span import independent_columns
 from ...notes import Remark
-from ...sampling.batch import Batch
+from ...sampling.batch import Batch, Tilt
+from ...sampling.bits import Bits
 from ...sampling.paged import Paged
-from ...sampling.sampler import Enumeration, Sampler
+from ...sampling.sampler import Enumeration, KernelCall, Sampler, run
 from ...sampling.subsets import subset_sums
 from ...sampling.support import arm_directions
 from ...support import Feature
@@ -172,6 +175,8 @@ class _Balanced(Paged):
         self._place = by_unit(rows, self._clusters)
         self._basis = self._basis_in_data_order[np.argsort(self._place)]
         self._columns = np.vstack([self._basis.T, np.ones(self.units)]).copy()
+        has_two_arms = base.bits is not None and base.bits.arms == 2
+        self.bits = _AcceptedBits(self) if has_two_arms else None
         if self._rows is not None:
             self.unit_of_row, self.codes = rows[self._rows], base.codes[self._rows]
 
@@ -200,26 +205,24 @@ class _Balanced(Paged):
         return np.where(empty, np.inf, (self.units - 1) * trace).ravel()
 
     def _candidates(self, batch: Batch) -> np.ndarray:
-        """Draw a batch of candidates; give those that pass, as ``[replicate, unit]``."""
+        """Draw a batch of candidates; give those that pass, by unit or as words of bits."""
         base = self._base
-        if base.bits is None or base.bits.arms > 2:
+        if base.bits is None or self.bits is None:
             tile = base.draw(batch.key, batch.first, batch.groups * LANES)[0]
             return tile.transpose(0, 2, 1)[self.accepts(tile).reshape(len(tile), -1)]
         (bits,) = base.bits.planes(batch)
         sums = subset_sums(bits, self._columns, batch.work)
         total = sums[-1] * (1 - sums[-1] / self.units)
-        passes = (self.units - 1) * (sums[:-1] ** 2).sum(axis=0) <= self.limit * total
-        words = bits.transpose(0, 2, 1)[(passes & (total > 0)).reshape(len(bits), -1)]
-        return np.unpackbits(
-            words.astype("<u4").view(np.uint8), 1, self.units, "little"
-        )
+        explained = np.einsum("cb,cb->b", sums[:-1], sums[:-1])
+        passes = ((self.units - 1) * explained <= self.limit * total) & (total > 0)
+        return bits.transpose(0, 2, 1)[passes.reshape(len(bits), -1)]
 
-    def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
-        is_cheap = self._base.bits is not None and self._base.bits.arms == 2
-        most = max((2**24 if is_cheap else 2**18) // self.units // LANES, 1)
+    def accepted(self, key: int, number: int, size: int, work: Workspace) -> np.ndarray:
+        """Give the first `size` candidates that pass, from one page's own sequence."""
+        most = max((2**24 if self.bits else 2**18) // self.units // LANES, 1)
         accepted: list[np.ndarray] = []
         found = tried = 0
-        while found < self.page_size:
+        while found < size:
             work.check()
             if tried > _RAREST * (found + 5):
                 raise FRTError(
@@ -227,13 +230,36 @@ class _Balanced(Paged):
                     f"to draw replicates (the limit is 1 in {_RAREST:,}). Raise "
                     "threshold=, or draw the assignments yourself and use Custom()."
                 )
-            needed = 1.2 * (self.page_size - found) * (tried + 4) / (found + 1)
+            needed = 1.1 * (size - found + 8) * (tried + 2) / (found + 1)
             groups = int(np.clip(needed // LANES, 1, min(most, 256)))
             accepted.append(
                 self._candidates(Batch(key, (number << 32) + tried, groups, work))
             )
             found, tried = found + len(accepted[-1]), tried + groups * LANES
-        return np.concatenate(accepted)[: self.page_size, :, None]
+        return np.concatenate(accepted)[:size]
+
+    def page(self, key: int, number: int, work: Workspace) -> np.ndarray:
+        return self.accepted(key, number, self.page_size, work)[:, :, None]
+
+    def pilot_share(self) -> float:
+        """Give the share of a few candidates, always the same ones, that pass."""
+        return len(self._candidates(Batch(0, 0, 16, Workspace()))) / (16 * LANES)
+
+    def fuses(self, tilt: Tilt | None) -> bool:
+        return self.bits is not None
+
+    def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
+        assert self.bits is not None
+        return unpack, (start, self.bits.planes(batch))
+
+    def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
+        if self.bits is None:
+            super().fill(batch, start, out)
+        else:
+            run(self.call(batch, start, start + out.shape[2]), out[0])
+
+    def keeps_counts(self, level: np.ndarray) -> bool:
+        return self._base.keeps_counts(level)
 
     def accepts(self, tile: np.ndarray) -> np.ndarray:
         """Apply the rule to each replicate of a tile of codes."""
@@ -251,6 +277,33 @@ class _Balanced(Paged):
         other = copy.copy(self)
         other._use(self._base.between(a, b))
         return other
+
+
+class _AcceptedBits(Bits):
+    """The accepted candidates of two arms, which stay bits."""
+
+    def __init__(self, rule: _Balanced) -> None:
+        self._rule, self.units = rule, rule.units
+
+    @cached_property
+    def _page(self) -> int:
+        """The replicates on a page: as many as a batch of candidates would give."""
+        candidates = min(4096, 2**24 // self.units)
+        return max(int(candidates * self._rule.pilot_share()) // 128, 1) * 128
+
+    def _draw(self, batch: Batch) -> np.ndarray:
+        page, size = self._page, batch.groups * LANES
+        numbers = range(batch.first // page, -(-(batch.first + size) // page))
+        last = batch.work.pages
+        pages = [
+            last[own]
+            if (own := (self, batch.key, n)) in last
+            else self._rule.accepted(batch.key, n, page, batch.work)
+            for n in numbers
+        ]
+        batch.work.pages = {(self, batch.key, numbers[-1]): pages[-1]}
+        words = np.concatenate(pages)[batch.first % page :][:size]
+        return words.reshape(1, batch.groups, LANES, -1).swapaxes(2, 3).copy()
 
 
 class _Accepted(Enumeration):
