@@ -137,7 +137,9 @@ def store(lanes: Vec, array: Array, *index: Vec) -> None:
 
 @lanewise
 def at(parameter: Array, group: Vec, row: Vec) -> Vec:
-    """Read a parameter that is given by row, or by row and replicate."""
+    """Read a parameter that is given by row, by replicate, or by both."""
+    if parameter.ndim == 2:
+        return parameter[group,]
     return parameter[row,] if parameter.ndim == 1 else parameter[group, row]
 
 

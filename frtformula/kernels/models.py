@@ -16,7 +16,7 @@ import numpy as np
 from .elementary import exp, normal_tail
 from .jit import kernel
 from .lanes import at, broadcast, lanewise, load, store
-from .random import noise
+from .random import RUN, noise
 from .vector import F32, F64, LANES, U32, U64, Array, Vec
 
 
@@ -219,3 +219,59 @@ def counts(
                 left = _above(term, 1e-300, left - term, 0.0)
                 term *= (a + b * (k - 1.0)) / k
             store(count, out, g - group, i)
+
+
+@lanewise
+def _moved(base: Vec, change: Vec, logged: Vec | None) -> Vec:
+    return base + change if logged is None else base * exp(change.to(F32))
+
+
+@kernel
+def predictors(
+    base: np.ndarray, basis: np.ndarray, level: np.ndarray, coordinates: np.ndarray,
+    effects: np.ndarray, logged: Any, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Add ``basis @ coordinates[group] + effects[group, level]`` to `base`, or to its log."""
+    for g in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            change = load(effects, g, level[i])
+            for k in range(basis.shape[1]):
+                change += load(coordinates, g, k) * load(basis, i, k)
+            store(_moved(load(base, i), change, logged), out, g, i)
+
+
+@lanewise
+def _coin(ones: Vec, word: Vec, predictor: Vec, is_logit: Vec | None, bit: Vec) -> Vec:
+    """Set a `bit` with the probability that the link gives, drawing its smaller tail."""
+    size = (predictor.view(U32) & 0x7FFFFFFF).view(F32)
+    tail = normal_tail(size) if is_logit is None else (1 / (1 + exp(size))).to(F32)
+    is_rare = (word >> 1).to(F32) + 0.5 < tail * 2.0**31
+    return ones | (is_rare ^ (predictor > 0)).where(bit.to(U32), 0)
+
+
+@kernel
+def posterior_bits(
+    key: int, stream: int, first: int, base: np.ndarray, basis: np.ndarray,
+    level: np.ndarray, coordinates: np.ndarray, effects: np.ndarray, is_logit: Any,
+    words: np.ndarray, values: np.ndarray, bits: np.ndarray,
+) -> None:  # fmt: skip
+    """Draw a probit's or a logit's bits, about single-precision `predictors`.
+
+    `words` and `values` are room for a run of units.
+    """
+    for g in range(bits.shape[0]):
+        for top in range(0, len(base), RUN):
+            size = min(RUN, len(base) - top)
+            noise(key, stream, first + g * LANES, top, words[:size])
+            for i in range(size):
+                value = load(effects, g, level[top + i]) + load(base, top + i)
+                for k in range(basis.shape[1]):
+                    value += load(coordinates, g, k) * load(basis, top + i, k)
+                store(value, values, i)
+            for start in range(0, size, 32):
+                ones = broadcast(np.uint32(0))
+                for i in range(start, min(start + 32, size)):
+                    ones = _coin(
+                        ones, load(words, i), load(values, i), is_logit, 1 << i % 32
+                    )
+                store(ones, bits, g, (top + start) // 32)

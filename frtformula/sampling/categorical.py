@@ -16,10 +16,12 @@ from ..streams import PER_MODEL, Stream
 from .batch import Batch, Tilt
 from .bits import BernoulliBits
 from .equal_units import BernoulliCells, Cells
-from .predictor import LinearPredictor, by_replicate
+from .predictor import LinearPredictor, PosteriorBits, by_replicate
 from .sampler import KernelCall, Sampler, run
 from .support import Direction
 
+# A large batch of bits can hold the posterior draws of so many groups' effects.
+_FEW_GROUPS = 256
 # Predictors, along the first axis, to the cuts between consecutive codes.
 Link = Callable[[np.ndarray], np.ndarray]
 
@@ -69,10 +71,18 @@ class CategoricalSampler(Sampler):
         self._indices, self._link, self._stream = indices, link, stream
         self._clusters = clusters
         self._fitted = link(np.array([index.value for index in indices]))
-        self._is_fixed = all(index.is_fixed for index in indices)
+        self.is_fixed = all(index.is_fixed for index in indices)
         self._known: np.ndarray | None = None
-        if self._is_fixed and len(support) == 2:
+        if self.is_fixed and len(support) == 2:
             self.bits = BernoulliBits(ndtr(-self._fitted[0]), stream // PER_MODEL)
+        elif (
+            len(support) == 2
+            and link in (probit_cuts, logit_cuts)
+            and indices[0].slopes is None
+        ):
+            value, posterior = indices[0].value, indices[0].uncertainty
+            if posterior is not None and len(posterior.group_sd) <= _FEW_GROUPS:
+                self.bits = PosteriorBits(value, posterior, link is logit_cuts, stream)
 
     @classmethod
     def known(
@@ -94,7 +104,7 @@ class CategoricalSampler(Sampler):
         return _masses(self._fitted).T if self._known is None else self._known
 
     def in_cells(self, key: np.ndarray) -> Sampler:
-        if self.bits is None or self._stream:
+        if self.bits is None or self._stream or not self.is_fixed:
             return self
         digits = np.round(self.probabilities()[:, 1] * 2**32)
         if (cells := Cells.find(key, pd.factorize(digits)[0])) is None:
@@ -109,7 +119,9 @@ class CategoricalSampler(Sampler):
         return models.categories, (*arguments, np.ascontiguousarray(cuts, np.float32))
 
     def fuses(self, tilt: Tilt | None) -> bool:
-        return self._is_fixed and not (tilt and self._is_unordered)
+        if self.bits is not None and tilt is None:
+            return True
+        return self.is_fixed and not (tilt and self._is_unordered)
 
     def call(self, batch: Batch, start: int, stop: int) -> KernelCall:
         if self.bits is not None and batch.tilt is None:
@@ -122,7 +134,7 @@ class CategoricalSampler(Sampler):
             run(self.call(batch, start, stop), out[0])
             return
         cuts = self._fitted[:, start:stop]
-        if not self._is_fixed:
+        if not self.is_fixed:
             predictors = by_replicate(
                 *(i.at(batch, start, stop) for i in self._indices)
             )

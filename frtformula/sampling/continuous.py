@@ -9,7 +9,7 @@ from ..kernels import models
 from ..kernels.lanes import LANES
 from ..streams import Stream
 from .batch import Batch, Tilt
-from .predictor import LinearPredictor, by_replicate, sigma_ratio
+from .predictor import LinearPredictor, sigma_ratio
 from .sampler import KernelCall, Sampler, run
 
 
@@ -36,9 +36,18 @@ class ContinuousSampler(Sampler):
             None if self.residuals is None else models.quantile_table(self.residuals)
         )
         self._fitted = self._law([index.value for index in indices])
+        self._changes = self._relative_changes()
         if self.hurdle is not None:
             zero_cut = np.round(ndtr(-self.hurdle.value) * 2**32) - 1
             self._zero_cut = zero_cut.clip(0, 2**32 - 1).astype(np.uint32)
+
+    def _relative_changes(self) -> np.ndarray | None:
+        """Tabulate ``exp(sd * e) - 1``, if all draws share it and single precision will do."""
+        sd = self._fitted[1]
+        if not (self.logged and self._is_fixed) or self._table is None or np.ptp(sd):
+            return None
+        logs = sd[0] * self._table.astype(float)
+        return np.expm1(logs).astype(np.float32) if np.abs(logs).max() < 6 else None
 
     def _law(self, predictors: list[np.ndarray]) -> list[np.ndarray]:
         mean, log_sd, *hurdle = predictors
@@ -46,6 +55,28 @@ class ContinuousSampler(Sampler):
             location = np.exp(mean) if self.logged else mean
             cuts = [(-predictor).astype(np.float32) for predictor in hurdle]
             return [location, np.exp(log_sd), *cuts]
+
+    def _drawn_law(self, batch: Batch, start: int, stop: int) -> list[np.ndarray]:
+        """Give the same, where each replicate has its own parameters."""
+        stream = self.stream + Stream.DISPERSION_POSTERIOR
+        ratio = sigma_ratio(batch, stream, self.df) if self.df else None
+        mean = self.mean.exp_at if self.logged else self.mean.at
+        location, sd = (
+            mean(batch, start, stop, ratio),
+            self.log_sd.exp_at(batch, start, stop),
+        )
+        if ratio is not None and sd.ndim == 1 and not np.ptp(sd):
+            sd = sd[0] * ratio[:, 0]
+        elif ratio is not None:
+            out = batch.work.array("sd", (batch.groups, stop - start, LANES))
+            sd = np.multiply(sd[:, None] if sd.ndim == 1 else sd, ratio, out=out)
+        if self.hurdle is None:
+            return [location, sd]
+        return [
+            location,
+            sd,
+            np.negative(self.hurdle.at(batch, start, stop), dtype=np.float32),
+        ]
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         run(self.call(batch, start, start + out.shape[2]), out[0])
@@ -57,19 +88,14 @@ class ContinuousSampler(Sampler):
         if self._is_fixed:
             law = [parameter[start:stop] for parameter in self._fitted]
         else:
-            stream = self.stream + Stream.DISPERSION_POSTERIOR
-            ratio = sigma_ratio(batch, stream, self.df) if self.df else None
-            mean = self.mean.at(batch, start, stop, 1.0 if ratio is None else ratio)
-            others = (i.at(batch, start, stop) for i in (self.log_sd, self.hurdle) if i)
-            predictors = by_replicate(mean, *others)
-            if ratio is not None:
-                predictors[1] += np.log(ratio)
-            law = self._law(predictors)
+            law = self._drawn_law(batch, start, stop)
         # Only a tilted or a redrawn hurdle needs a normal of its own.
         is_plain = self.hurdle is not None and self._is_fixed and batch.tilt is None
         is_latent = self.hurdle is not None and not is_plain
         size = 0 if self.residuals is None else len(self.residuals)
         amount = law[0], law[1], self._table, size, self.logged or None
+        if self._changes is not None:  # This saves each draw its exponential.
+            amount = law[0], law[0], self._changes, size, None
         rest = (
             self._zero_cut[start:stop] if is_plain else None,
             batch.words(stop - start),

@@ -44,9 +44,8 @@ class OutcomeResidual:
         shrunk = self.values[start:stop, None] / sigma_ratio(
             batch, Stream.OUTCOME_DISPERSION, self.df
         )
-        return (shrunk - self.side * self.posterior.draw(batch, start, stop)).astype(
-            np.float32
-        )
+        change = self.posterior.move(batch, start, np.zeros(stop - start))
+        return (shrunk - self.side * change).astype(np.float32)
 
 
 def outcome_residuals(

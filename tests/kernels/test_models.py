@@ -3,6 +3,10 @@ import pytest
 from scipy import stats
 
 from frtformula.kernels import models
+from frtformula.kernels.workspace import Workspace
+from frtformula.sampling.batch import Batch
+from frtformula.sampling.bits import unpacked
+from frtformula.sampling.predictor import sigma_ratio
 from frtformula.sampling.sampler import from_tile, to_tile
 from tests.kernels import twins
 
@@ -139,3 +143,43 @@ def test_each_residual_is_equally_likely(size):
     models.resampled(0, out, KEY, 0, 0, 0, *law, *scratch)
     counts = np.bincount(out.astype(int).ravel(), minlength=size)
     assert stats.chisquare(counts).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("logged", [None, True])
+def test_predictors_match_numpy(logged):
+    rng, out = np.random.default_rng(0), np.empty((2, 9, 16))
+    base, basis, level = rng.random(9), rng.normal(size=(9, 3)), np.arange(9) % 2
+    coordinates, effects = rng.normal(size=(2, 3, 16)), rng.normal(size=(2, 2, 16))
+    models.predictors(base, basis, level, coordinates, effects, logged, out)
+    change = basis @ coordinates + effects[:, level]
+    want = base[:, None] * np.exp(change) if logged else base[:, None] + change
+    np.testing.assert_allclose(out, want, rtol=2e-6 if logged else 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("is_logit", "law"), [(None, stats.norm), (True, stats.logistic)]
+)
+def test_posterior_bits_match_numpy(is_logit, law):
+    rng, bits, level = (
+        np.random.default_rng(0),
+        np.empty((2, 5, 16), np.uint32),
+        np.arange(150) % 2,
+    )
+    shapes = 150, (150, 3), (2, 3, 16), (2, 2, 16)
+    base, basis, *drawn = (rng.standard_normal(own, np.float32) for own in shapes)
+    scratch = np.empty((128, 16), np.uint32), np.empty((128, 16), np.float32)
+    models.posterior_bits(
+        1, 2, 16, base, basis, level, *drawn, is_logit, *scratch, bits
+    )
+    predictor = from_tile(base[:, None] + basis @ drawn[0] + drawn[1][:, level])
+    is_rare = twins.words(1, 2, 16, 32, 150) / 2**32 < law.sf(np.abs(predictor))
+    np.testing.assert_array_equal(
+        unpacked(bits[None], 150)[0], is_rare ^ (predictor > 0)
+    )
+
+
+@pytest.mark.parametrize("df", [1, 5, 500])
+def test_the_posterior_of_sigma_inverts_chi_squared(df):
+    batch = Batch(1, 0, 500, Workspace())
+    want = np.sqrt(df / stats.chi2.isf(stats.norm.cdf(batch.normals(4, 1)), df))
+    np.testing.assert_allclose(sigma_ratio(batch, 4, df), want, rtol=2e-5)
