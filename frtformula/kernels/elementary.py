@@ -1,4 +1,4 @@
-"""Branch-free elementary functions on lanes, good to single precision."""
+"""Branch-free elementary functions on lanes, good to single precision unless they say more."""
 
 import math
 
@@ -36,6 +36,18 @@ def exp(x: Vec) -> Vec:
     k, f = _split_exp(x)
     power = ((k + 1023).to(U64) << 52).view(F64)
     return power * f.to(F64) + power
+
+
+def exact_exp(x: Vec) -> Vec:
+    """Exponentiate in double precision."""
+    x = (x > 700).where(x.like(700), x)
+    x = (x < -700).where(x.like(-700), x)
+    rounder, short_ln2 = 1.5 * 2**52, 744261117 / 2**30
+    shifted = x * (1 / _LN2) + rounder
+    k = shifted - rounder
+    r = (x - k * short_ln2) - k * 8.893134238886677e-10  # The rest of log 2.
+    power = ((shifted.view(U64) + 1023) << 52).view(F64)
+    return power * r.polynomial([1 / math.factorial(j) for j in range(13)])
 
 
 def normal_tail(z: Vec) -> Vec:

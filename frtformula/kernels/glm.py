@@ -1,10 +1,16 @@
 """Posterior modes of logistic and Poisson regressions, one for each replicate."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from .elementary import exact_exp
 from .jit import kernel
+from .lanes import broadcast, lanewise, load, store
+from .vector import Vec
+
+FACTORS = 512
 
 
 @kernel
@@ -101,3 +107,61 @@ def posterior_modes(
                 break
             for j in range(size):
                 theta[j] += step[j]
+
+
+# The two kernels below take arrays ``[replicate, chunk, lane]``, whose lanes are rows. `eta`
+# comes as the covariates' part of the predictor, which also has ``slope[replicate] * u``.
+
+
+@lanewise
+def _logistic(eta: Vec) -> tuple[Vec, Vec, Vec]:
+    """Give the mean, and log(1 + exp(eta)) as a term and a factor between 1 and 2."""
+    positive = (eta > 0).where(eta, 0.0)
+    small = exact_exp(eta - 2 * positive)
+    return (eta > 0).where(eta.like(1.0), small) / (1 + small), positive, 1 + small
+
+
+@lanewise
+def _mean(eta: Vec, binomial: Vec | None) -> Vec:
+    return exact_exp(eta) if binomial is None else 1 / (1 + exact_exp(0.0 - eta))
+
+
+@kernel
+def residuals(
+    eta: np.ndarray, slope: np.ndarray, u: np.ndarray, y: np.ndarray, binomial: Any,
+    totals: np.ndarray,
+) -> None:  # fmt: skip
+    """Replace `eta` by y less its mean, and add up the product of that with u."""
+    for b in range(eta.shape[0]):
+        total = broadcast(0.0)
+        for i in range(eta.shape[1]):
+            own = load(u, b, i)
+            gap = load(y, i) - _mean(load(eta, b, i) + own * slope[b], binomial)
+            store(gap, eta, b, i)
+            total += gap * own
+        store(total, totals, b)
+
+
+@kernel
+def curvatures(
+    eta: np.ndarray, slope: np.ndarray, u: np.ndarray, y: np.ndarray, binomial: Any,
+    terms: np.ndarray, factors: np.ndarray,
+) -> None:  # fmt: skip
+    """Replace `eta` by the variance of y, and give the log likelihood.
+
+    That is the sum of `terms`, less that of the logs of `factors`, which come as ones. Each
+    takes up to FACTORS rows, which saves as many logarithms.
+    """
+    for b in range(eta.shape[0]):
+        total = broadcast(0.0)
+        for i in range(eta.shape[1]):
+            own = load(eta, b, i) + load(u, b, i) * slope[b]
+            if binomial is None:
+                term = variance = _mean(own, binomial)
+            else:
+                mean, term, factor = _logistic(own)
+                variance = mean - mean * mean
+                store(load(factors, b, i // FACTORS) * factor, factors, b, i // FACTORS)
+            total += load(y, i) * own - term
+            store(variance, eta, b, i)
+        store(total, terms, b)

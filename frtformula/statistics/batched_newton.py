@@ -4,9 +4,21 @@ A replicate's mode is near the null's, so Newton's method can keep the null's cu
 (the chord method). The exact curvature is then needed only once, at the mode.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.special import expit
+
+from ..kernels import glm
+from ..kernels.lanes import LANES
 
 _ROUNDS, _TOLERANCE, _LARGEST = 12, 1e-12, 2**23
+
+
+def _padded(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Add rows of zeros, up to a multiple of LANES."""
+    widths = [(0, -size % LANES * (k == axis)) for k, size in enumerate(values.shape)]
+    return np.ascontiguousarray(np.pad(values, widths))
 
 
 class BatchedNewton:
@@ -23,67 +35,82 @@ class BatchedNewton:
         start: np.ndarray,
         prior: np.ndarray,
     ) -> None:
-        self._y, self._z, self._binomial = y, z, binomial
+        self._y, self._z, self._binomial = _padded(y), _padded(z), binomial or None
         self._start, self._prior = start, prior
-        self._mean = self._means(z @ start[:-1])
-        self._weight = self._weights(self._mean)
-        self._inverse = np.linalg.inv((z.T * self._weight) @ z + np.diag(prior[1, :-1]))
+        # Each row of zeros takes this from the log likelihood.
+        self._padding = (len(self._y) - len(y)) * (np.log(2) if binomial else 1)
+        mean = (expit if binomial else np.exp)(self._z @ start[:-1])
+        self._gap, self._weight = (
+            self._y - mean,
+            mean * (1 - mean) if binomial else mean,
+        )
+        self._inverse = np.linalg.inv(
+            (self._z.T * self._weight) @ self._z + np.diag(prior[1, :-1])
+        )
 
     @staticmethod
     def products(z: np.ndarray) -> np.ndarray | None:
         """Multiply each pair of columns, unless that takes too much memory."""
         rows, columns = np.tril_indices(z.shape[1])
-        return z[:, rows] * z[:, columns] if len(z) * len(rows) <= _LARGEST else None
+        return (
+            _padded(z[:, rows] * z[:, columns])
+            if len(z) * len(rows) <= _LARGEST
+            else None
+        )
 
-    def _means(self, eta: np.ndarray) -> np.ndarray:
-        """Overwrite the linear predictor with the outcome's mean."""
-        if not self._binomial:
-            return np.exp(eta, out=eta)
-        np.exp(np.negative(eta, out=eta), out=eta)
-        eta += 1
-        return np.reciprocal(eta, out=eta)
-
-    def _weights(self, mean: np.ndarray) -> np.ndarray:
-        return mean * (1 - mean) if self._binomial else mean
+    def _on_rows(
+        self,
+        kernel: Callable[..., None],
+        theta: np.ndarray,
+        u: np.ndarray,
+        eta: np.ndarray,
+        *out: np.ndarray,
+    ) -> None:
+        """Run a kernel on the predictor of each ``theta[replicate]``; `eta` gets its answer."""
+        np.matmul(theta[:, :-1], self._z.T, out=eta)
+        own, slope, u = (
+            eta.reshape(len(u), -1, LANES),
+            theta[:, -1].copy(),
+            u.reshape(len(u), -1, LANES),
+        )
+        kernel(own, slope, u, self._y.reshape(-1, LANES), self._binomial, *out)
 
     def maximise(
         self, u: np.ndarray, products: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Do as `kernels.glm.posterior_modes` for ``u[replicate]``; NaN if not converged."""
-        y, z, (centre, precision) = self._y, self._z, self._prior
-        weighted = u * self._weight
-        border = weighted @ z
+        z, (centre, precision), u = self._z, self._prior, _padded(u, 1)
+        rows, totals = u * self._weight, np.empty((len(u), LANES))
+        border = rows @ z
         pull = border @ self._inverse
-        curvature = _dot(weighted, u) + precision[-1] - _dot(pull, border)
-        theta, mean = np.tile(self._start, (len(u), 1)), self._mean[None]
+        curvature = _dot(rows, u) + precision[-1] - _dot(pull, border)
+        theta = np.tile(self._start, (len(u), 1))
+        gradient = np.column_stack([np.tile(self._gap @ z, (len(u), 1)), u @ self._gap])
         with np.errstate(all="ignore"):
             for _ in range(_ROUNDS):
-                gap = np.broadcast_to(y - mean, u.shape)
-                gradient = np.column_stack([gap @ z, _dot(gap, u)])
                 gradient -= precision * (theta - centre)
                 last = (gradient[:, -1] - _dot(pull, gradient[:, :-1])) / curvature
                 step = np.column_stack(
                     [gradient[:, :-1] @ self._inverse - pull * last[:, None], last]
                 )
                 theta += step
-                eta = theta[:, :-1] @ z.T
-                eta += theta[:, -1:] * u
                 is_done = _dot(step, gradient) < _TOLERANCE
                 if is_done.all():
                     break
-                mean = self._means(eta)
-            else:
-                eta = theta[:, :-1] @ z.T + theta[:, -1:] * u
-            value = eta @ y - (theta - centre) ** 2 @ precision / 2
-            if self._binomial:
-                value -= np.log1p(np.exp(eta)).sum(axis=1)
-            mean = self._means(eta)
-            value -= 0 if self._binomial else mean.sum(axis=1)
+                self._on_rows(glm.residuals, theta, u, rows, totals)
+                gradient = np.column_stack([rows @ z, totals.sum(axis=1)])
+            factors = np.ones((len(u), len(z) // LANES // glm.FACTORS + 1, LANES))
+            self._on_rows(glm.curvatures, theta, u, rows, totals, factors)
+            value = (
+                totals.sum(axis=1) - np.log(factors).sum(axis=(1, 2)) + self._padding
+            )
+            value -= (theta - centre) ** 2 @ precision / 2
             is_done &= np.isfinite(value)
-            weight = self._weights(np.where(is_done[:, None], mean, self._mean))
-        weighted, hessian = weight * u, np.zeros((len(u), len(centre), len(centre)))
-        hessian[:, *np.tril_indices(z.shape[1])] = weight @ products
-        hessian[:, -1] = np.column_stack([weighted @ z, _dot(weighted, u)])
+        rows[~is_done] = self._weight
+        hessian = np.zeros((len(u), len(centre), len(centre)))
+        hessian[:, *np.tril_indices(z.shape[1])] = rows @ products
+        rows *= u
+        hessian[:, -1] = np.column_stack([rows @ z, _dot(rows, u)])
         factor = np.linalg.cholesky(hessian + np.diag(precision))
         log_root = np.log(np.einsum("bjj->bj", factor)).sum(axis=1)
         return theta, np.column_stack([np.where(is_done, value, np.nan), log_root])

@@ -40,27 +40,44 @@ class Laplace(Evaluator):
 
     def _modes(self, k: int, u: np.ndarray) -> tuple[np.ndarray, ...]:
         """Maximise together what converges so, and the rest one at a time."""
-        if self._products is None:
+        if self._products is None or not len(u):
             return self._model.maximise(k, u)[:2]
         modes, out = self._batched[k].maximise(u[:, :, 0], self._products)
         if (left := np.isnan(out[:, 0])).any():
             modes[left], out[left], _ = self._model.maximise(k, u[left])
         return modes, out
 
+    def _residuals(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Make the residuals of ``w[replicate, row, term]`` orthogonal, with a variance of 1.
+
+        Give those of the replicates that have such, their pivots, and which they are.
+        """
+        fit, z = self.setting.fit, self._z
+        if fit.terms == 1:
+            u = w[:, :, 0] - w.mean(axis=1)
+            raw = np.einsum("bi,bi->b", u, u)[:, None] * fit.inverse**2
+            u -= (u @ z / fit.nobs) @ z.T
+            lengths = np.sqrt(np.einsum("bi,bi->b", u, u))[:, None]
+            u *= np.sqrt(fit.nobs) / lengths
+            u, pivots = u[:, :, None], lengths * fit.inverse
+        else:
+            centred = np.tensordot(w - w.mean(axis=1, keepdims=True), fit.inverse, 1)
+            flat = centred.transpose(0, 2, 1).reshape(-1, fit.nobs)
+            flat = flat - (flat @ z / fit.nobs) @ z.T
+            residual = flat.reshape(len(w), -1, fit.nobs).transpose(0, 2, 1)
+            is_finite = np.isfinite(residual).all(axis=(1, 2))
+            u, triangle = np.linalg.qr(np.where(is_finite[:, None, None], residual, 0))
+            u, pivots = u * np.sqrt(fit.nobs), np.diagonal(triangle, axis1=1, axis2=2)
+            raw = (centred**2).sum(axis=1)
+        usable = (pivots**2 > 1e-20 * raw + fit.w_delta**2).all(axis=1)
+        return u if usable.all() else u[usable], pivots[usable], usable
+
     def _score(self, w: np.ndarray) -> np.ndarray:
         fit, sign = self.setting.fit, self.setting.sign
-        # The prior is set on each replicate's own residuals, made orthonormal.
-        centred = np.tensordot(w - w.mean(axis=1, keepdims=True), fit.inverse, 1)
-        flat = centred.transpose(0, 2, 1).reshape(-1, fit.nobs)
-        flat = flat - (flat @ self._z / fit.nobs) @ self._z.T
-        residual = flat.reshape(len(w), -1, fit.nobs).transpose(0, 2, 1)
-        usable = np.isfinite(residual).all(axis=(1, 2))
-        u, triangle = np.linalg.qr(np.where(usable[:, None, None], residual, 0))
-        pivots = np.diagonal(triangle, axis1=1, axis2=2)
-        usable &= (pivots**2 > 1e-20 * (centred**2).sum(axis=1) + fit.w_delta**2).all(
-            axis=1
-        )
-        u, pivots = u[usable] * np.sqrt(fit.nobs), pivots[usable]
+        with np.errstate(
+            all="ignore"
+        ):  # The prior is set on each replicate's own residuals.
+            u, pivots, usable = self._residuals(w)
         units = np.log(
             np.abs(pivots) * np.diag(fit.triangle) / np.sqrt(2 * np.pi * fit.nobs)
         )
@@ -82,10 +99,10 @@ class Laplace(Evaluator):
         parts = []
         for batch in self.setting.replicates.batches(draws, held=self.setting.fit.nobs):
             dense = batch.dense()
-            # A few milliseconds, and arrays that stay in the cache.
+            # Some milliseconds, in which Python's own time is small.
             step = max(
                 1,
-                min(2**24 // (self._z.size * self._z.shape[1]), 2**16 // len(self._z)),
+                min(2**26 // (self._z.size * self._z.shape[1]), 2**18 // len(self._z)),
             )
             for start in range(0, len(dense), step):
                 draws.work.check()
