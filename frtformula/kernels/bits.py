@@ -95,7 +95,7 @@ def fix_counts(
             store(ones, counts, 0)
             size = np.uint64(end - begin)
             base = np.uint64(begin)
-            probed = 0
+            probed = np.int64(0)  # A plain 0 would have `noise` compiled once more.
             is_open = True
             while is_open:
                 noise(key, stream + b, first + g * LANES, probed, words)

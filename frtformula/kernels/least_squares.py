@@ -137,3 +137,26 @@ def partial_out(
                 store(c, cross, j, k, first + g)
             for k in range(inner.shape[1]):
                 store(load(products, g, j, rank + k), inner, j, k, first + g)
+
+
+@kernel
+def plain_sums(
+    tile: np.ndarray, centre: np.ndarray, scale: float, columns: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
+    """Add w'w, and then each column's product with w, to ``sums[:, group]``.
+
+    This is `accumulate` for one term with no factors or weights. It is slower, but compiles in
+    a sixth of the time. w overwrites ``tile[group, row]``.
+    """
+    for g in range(tile.shape[0]):
+        total = load(sums, 0, g)
+        for i in range(tile.shape[1]):
+            w = (load(tile, g, i) - load(centre, i)) * scale
+            store(w, tile, g, i)
+            total += w * w
+        store(total, sums, 0, g)
+        for k in range(columns.shape[1]):
+            total = load(sums, k + 1, g)
+            for i in range(tile.shape[1]):
+                total += load(tile, g, i) * load(columns, i, k)
+            store(total, sums, k + 1, g)

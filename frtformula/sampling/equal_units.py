@@ -223,8 +223,8 @@ def hypergeometric(
     drawn, is_open = np.zeros_like(sizes), np.arange(sizes.shape[1])
     later = sizes.sum(axis=0) - sizes.cumsum(axis=0)
     if len(wanted) == 1 and max(sizes.max(), later.max()) < 10**9:
-        for cell, own in enumerate(zip(sizes, later, strict=True)):
-            drawn[cell] = rng.hypergeometric(*own, wanted)
+        for cell, size in enumerate(sizes):
+            drawn[cell] = rng.hypergeometric(size, later[cell], wanted)
             wanted = wanted - drawn[cell]
         return drawn
     block = np.repeat(np.arange(len(wanted)), np.diff(bounds))

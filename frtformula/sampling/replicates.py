@@ -54,6 +54,8 @@ class Replicates:
     derived : Derived, optional
         The columns' recipe, if they are not the treatment itself.
     subset : Subset, optional
+    is_brief : bool
+        Whether the test takes only milliseconds, and so should compile as little as it can.
 
     Attributes
     ----------
@@ -73,7 +75,9 @@ class Replicates:
         w: np.ndarray,
         derived: Derived | None,
         subset: Subset | None = None,
+        is_brief: bool = False,
     ) -> None:
+        self.is_brief = is_brief
         self.sampler, self._given = sampler, (w, derived, subset)
         self.nobs, self.terms = w.shape
         units, used = (
@@ -197,6 +201,8 @@ class Replicates:
 
     def fuses(self, tilt: Tilt | None) -> bool:
         """Tell whether one kernel's draws are the treatment's column, as they come."""
+        if self.is_brief and tilt is None and self.value_sampler is None:
+            return False
         if self.value_sampler is not None and tilt is None:
             return True
         direct = self.derived is None and (self.table is None or self._is_identity)

@@ -21,6 +21,9 @@ from ..setting import Setting
 from ..sums.source import SumSource
 from .study import Plan
 
+# Multiplications that take about as long as preparing a test does.
+_BRIEF = 6 * 10**7
+
 
 class DeterminedError(FRTError):
     """The covariates fix the treatment. `frt` looks in the data for the kind of study."""
@@ -64,12 +67,16 @@ def observe(
             )
             doubts.append(Advice(message))
     enumeration, tested = sampler.enumerated(plan.n_resamples), frame.outcomes.tested
+    size = enumeration.size if enumeration else plan.n_resamples
+    is_brief = size * len(fit.w) * (fit.x.span.rank + len(fit.flat) + 4) < _BRIEF
     setting = Setting(
         fit=fit,
         outcomes=tuple(outcome.name for outcome in tested for _ in outcome.columns),
         variables=frame.variables,
-        replicates=Replicates(enumeration or sampler, frame.w, frame.derived, subset),
-        size=enumeration.size if enumeration else plan.n_resamples,
+        replicates=Replicates(
+            enumeration or sampler, frame.w, frame.derived, subset, is_brief
+        ),
+        size=size,
         source=source_for(frame) if source_for else SumSource(),
         clusters=clusters,
         blocks=blocks,

@@ -31,6 +31,12 @@ class RowLayout:
     panels: np.ndarray
     rank: int
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is one term, with no weights, factors or sparse columns."""
+        has_more = self.weight is not None or self.level is not None or self.slots.size
+        return len(self.centre) == 1 and not has_more
+
     @classmethod
     def of(
         cls,

@@ -150,9 +150,29 @@ class RowProjection(Projection):
             )
         return totals
 
+    def _plain_moments(self, draws: Draws) -> Moments:
+        rows, parts = self._rows, []
+        columns = np.hstack([np.ones((rows.panels.shape[1], 1)), *rows.panels])
+        columns = columns[:, : 1 + rows.rank + self.columns].copy()
+        for batch in self.batches(draws):
+            parts.append(np.zeros((columns.shape[1] + 1, batch.groups, LANES)))
+            for start, (tile,) in self._tiles(batch):
+                standard = rows.centre[0, start:], self._scale[0]
+                kernels.plain_sums(tile, *standard, columns[start:], parts[-1])
+        raw, total, *products = flatten(np.concatenate(parts, axis=1), draws.size)
+        with np.errstate(invalid="ignore", over="ignore"):
+            cross = (
+                raw
+                - total**2 / self._fit.nobs
+                - sum(own**2 for own in products[: rows.rank])
+            )
+        return Moments(cross[None, None], raw[None], np.array([products[rows.rank :]]))
+
     def moments(self, draws: Draws) -> Moments:
         if self.additive is not None and draws.tilt is None:
             return self.additive.moments(draws)
+        if self.replicates.is_brief and draws.tilt is None and self._rows.is_plain:
+            return self._plain_moments(draws)
         out, fused = self.empty(-(-draws.size // LANES), draws.work), self.fuses(draws)
         for batch in self.batches(draws, fused):
             self.add(batch, out, batch.offset, fused)

@@ -245,10 +245,10 @@ EXAMPLE = """
 import sys, frtformula
 data = frtformula.datasets.simulate_lottery(rng=1)
 frtformula.frt("earn ~ prize | age", data, rng=1).summary()
-from frtformula.kernels import fused, permutations, sandwich
+from frtformula.kernels import models, permutations, sandwich
 assert not {"matplotlib", "sklearn", "tqdm", "scipy.stats", "pooch"} & set(sys.modules)
 assert not permutations.select.signatures and not sandwich.residualise.signatures
-print(frtformula.__file__, sum(fused.FUSED[fused.resampled].stats.cache_hits.values()))
+print(frtformula.__file__, sum(models.resampled.stats.cache_hits.values()))
 """
 
 

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.special import expit
 
+from frtformula.kernels import glm, sandwich
 from frtformula.kernels import least_squares as kernels
-from frtformula.kernels import sandwich
 from frtformula.kernels.glm import posterior_modes
+from frtformula.kernels.least_squares import plain_sums
+from frtformula.kernels.logarithms import log_rest
 
 TERMS, GROUPS, ROWS, RANK, OUTCOMES = 2, 3, 300, 5, 2
 RNG = np.random.default_rng(0)
@@ -163,3 +166,40 @@ def test_posterior_modes(binomial):
         assert value == pytest.approx(-best.fun)
         hessian = (x.T * weights) @ x + np.diag(prior[1])
         assert log_root == pytest.approx(np.linalg.slogdet(hessian)[1] / 2)
+
+
+def test_plain_sums_match_numpy():
+    rng, sums = np.random.default_rng(0), np.zeros((4, 2, 16))
+    tile, centre, columns = (rng.normal(size=own) for own in [(2, 9, 16), 9, (9, 3)])
+    w = (tile - centre[:, None]) * 0.3
+    plain_sums(tile, centre, 0.3, columns, sums)
+    np.testing.assert_allclose(
+        sums, [(w**2).sum(axis=1), *(columns.T @ w).swapaxes(0, 1)]
+    )
+
+
+def test_the_series_for_the_logarithm_matches_numpy():
+    z, out = np.array([[0, 1e-9, -0.01, 0.31, 0.5, np.nan]]), np.empty((1, 6))
+    assert log_rest(z, -3.0, np.zeros(6), out) == 1
+    np.testing.assert_allclose(out[:, :4], -3 * np.log1p(-(z[:, :4] ** 2)), rtol=1e-15)
+    assert np.isnan(out[0, 5])
+
+
+@pytest.mark.parametrize("binomial", [None, True])
+def test_the_residuals_and_curvatures_of_a_glm_match_numpy(binomial):
+    rng, slope = np.random.default_rng(0), np.array([0.5, -30.0])
+    eta, u = rng.normal(size=(2, 2, 600, 16))
+    y, whole = rng.integers(0, 2, (600, 16)) * 1.0, eta + slope[:, None, None] * u
+    mean = expit(whole) if binomial else np.exp(whole)
+    gaps, totals, factors = eta.copy(), np.empty((2, 16)), np.ones((2, 2, 16))
+    glm.residuals(gaps, slope, u, y, binomial, totals)
+    np.testing.assert_allclose(gaps, y - mean, rtol=1e-12, atol=1e-14)
+    np.testing.assert_allclose(totals, (gaps * u).sum(axis=1), rtol=1e-9)
+    glm.curvatures(eta, slope, u, y, binomial, totals, factors)
+    np.testing.assert_allclose(
+        eta, mean * (1 - mean) if binomial else mean, 1e-12, 1e-15
+    )
+    want = y * whole - (np.logaddexp(0, whole) if binomial else mean)
+    np.testing.assert_allclose(
+        totals - np.log(factors).sum(axis=1), want.sum(axis=1), 1e-12
+    )

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from frtformula import Bernoulli, Complete, Panel, Probit
+from frtformula import Bernoulli, Complete, Gaussian, Panel, Probit
+from frtformula.sums.wide import WideProjection
 from tests.helpers import quiet
 
 
@@ -51,3 +52,30 @@ def test_sums_match_the_product_of_tiles(data, formula, options, monkeypatch):
         fast.null_distribution, slow.null_distribution, atol=1e-8
     )
     pd.testing.assert_series_equal(fast.pvalues, slow.pvalues)
+
+
+@pytest.mark.parametrize("formula", ["y0 + y1 ~ x | y2 + y3", "y0 ~ I(x**2) | y1"])
+def test_a_brief_test_gives_the_sums_of_a_long_one(data, formula, monkeypatch):
+    options = {"assignment": Gaussian(), "n_resamples": 300, "rng": 0}
+    brief = quiet(formula, data, **options)
+    assert brief._evaluator.setting.replicates.is_brief
+    monkeypatch.setattr("frtformula.study.fitting._BRIEF", 0)
+    long = quiet(formula, data, **options)
+    np.testing.assert_allclose(
+        brief.null_distribution, long.null_distribution, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("design", [Complete(), Bernoulli(0.4), Gaussian()])
+def test_many_outcomes_need_not_store_their_residuals(data, design, monkeypatch):
+    formula = f"starts_with('y') ~ {'size' if design == Gaussian() else 'w'} | x"
+    data = data.drop(columns="year").assign(y1=data.y1 + 50)
+    stored = quiet(formula, data, assignment=design, n_resamples=99, rng=0)
+    monkeypatch.setattr("frtformula.linear.regression._STORED", 0)
+    lean = quiet(formula, data, assignment=design, n_resamples=99, rng=0)
+    assert isinstance(lean._evaluator.projection, WideProjection)
+    assert design == Gaussian() or not lean._evaluator.setting.fit.stores_r
+    np.testing.assert_allclose(
+        lean.null_distribution, stored.null_distribution, atol=1e-9
+    )
+    pd.testing.assert_frame_equal(lean.tidy(conf_int=True), stored.tidy(conf_int=True))
