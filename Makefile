@@ -29,11 +29,10 @@ vignettes: $(VENV)/.with-test
 benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.default
+	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.tails
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.panel
-	$(BIN)/python -m benchmarks.avx2 peers
 	$(BIN)/python -m benchmarks.partitions
 
 calibration: $(VENV)/.with-test $(VENV)/.with-benchmarks

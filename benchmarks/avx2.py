@@ -1,4 +1,4 @@
-"""Run a benchmark with every side held to AVX2: python -m benchmarks.avx2 peers"""
+"""Run a benchmark with every side held to AVX2: python -m benchmarks.avx2 analyses"""
 
 import os
 import subprocess

@@ -41,13 +41,16 @@ class Lottery:
         return second
 
     def test(self, size):
-        rng, latents = np.random.default_rng(0), np.empty((2, BATCH, len(self.w)))
-        extreme = np.zeros(len(OUTCOMES))
+        """With no confounder to tilt it, a uniform serves for the gate."""
+        rng, (gate, prize) = np.random.default_rng(0), np.empty((2, BATCH, len(self.w)))
+        extreme, p = np.zeros(len(OUTCOMES)), stats.norm.sf(self.cut)
         for _ in range(size // BATCH):
-            rng.standard_normal(out=latents)
-            extreme += (
-                self.statistic(self.prizes(latents), self.basis) >= self.observed
-            ).sum(axis=0)
+            rng.standard_normal(out=prize)
+            prize *= self.sd
+            prize += self.mean
+            np.exp(prize, out=prize)
+            prize *= rng.random(out=gate) < p
+            extreme += (self.statistic(prize, self.basis) >= self.observed).sum(axis=0)
         return (extreme + 1) / (size + 1)
 
     def curves(self, size, reach=0.7, cells=351):

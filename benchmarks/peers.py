@@ -9,12 +9,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pyfixest
+import statsmodels.api as sm
+import tea_tasting
 from causaldata import nhefs_complete, nsw_mixtape
+from formulaic import model_matrix
 from ritest import ritest
 from scipy import stats
 
+from benchmarks.analyses import experiment
 from benchmarks.baseline import Lottery
-from benchmarks.common import LOTTERY, colombia, header, machine, race, released, row
+from benchmarks.common import LOTTERY, colombia, header, machine, race, row
 from frtformula import Complete, Posterior, TwoPart, datasets, frt
 
 MILLION = 1_000_000
@@ -26,7 +30,7 @@ cat(min(replicate(3, system.time(pvalue(test()))[["elapsed"]])))
 """
 
 
-def report(task, own, name, theirs, target):
+def report(task, own, name, theirs):
     """Print microseconds per replicate."""
     row(
         task,
@@ -34,31 +38,30 @@ def report(task, own, name, theirs, target):
         name,
         f"{theirs * 1e6:,.1f}",
         f"{theirs / own:,.1f}",
-        target,
     )
 
 
 def compare(task, ours, size, *peers, rounds=3):
-    """A peer is (name, call, replicates, target)."""
-    own, *others = race(ours, *(call for _, call, _, _ in peers), rounds=rounds)
-    for (name, _, count, target), seconds in zip(peers, others, strict=True):
-        report(task, own / size, name, seconds / count, target)
+    """A peer is (name, call, replicates)."""
+    own, *others = race(ours, *(call for _, call, _ in peers), rounds=rounds)
+    for (name, _, count), seconds in zip(peers, others, strict=True):
+        report(task, own / size, name, seconds / count)
 
 
-def beside_coin(task, data, size, count, target):
+def beside_coin(task, data, size, count):
     """R times its own call, so starting R and reading the data do not count."""
     command = ["Rscript", "-e", (COIN % count).strip().replace("\n", "; ")]
     run = shutil.which("Rscript") and subprocess.run(
         command, input=data.to_csv(), capture_output=True, text=True, check=False
     )
     if not run or run.returncode:
-        row(task, "skipped: R's coin is not installed", "", "", "", "")
+        row(task, "skipped: R's coin is not installed", "", "", "")
         return
     (own,) = race(
         partial(frt, "y ~ w", data, assignment=Complete(), n_resamples=size, workers=1),
         rounds=3,
     )
-    report(f"{task}, one thread", own / size, "coin", float(run.stdout) / count, target)
+    report(f"{task}, one thread", own / size, "coin", float(run.stdout) / count)
 
 
 def lottery():
@@ -68,10 +71,10 @@ def lottery():
         "Lottery, 7 outcomes",
         partial(call, n_resamples=MILLION),
         MILLION,
-        ("tuned NumPy", partial(peer.test, 25_000), 25_000, "10; 20 with AVX-512"),
-        ("statsmodels refits", partial(peer.refit, 30), 30, "3,000"),
+        ("tuned NumPy", partial(peer.test, 25_000), 25_000),
+        ("statsmodels refits", partial(peer.refit, 30), 30),
     )
-    curves = "tuned NumPy", partial(peer.curves, 12_500), 12_500, 8
+    curves = "tuned NumPy", partial(peer.curves, 12_500), 12_500
     compare("Lottery, 7 sensitivity curves", call().sensitivity, 100_000, curves)
 
 
@@ -86,10 +89,10 @@ def nsw():
     permute = partial(
         stats.permutation_test, vectorized=True, n_resamples=25_000, batch=1000
     )
-    scipy = "scipy", partial(permute, arms, difference), 25_000, 100
+    scipy = "scipy", partial(permute, arms, difference), 25_000
     compare("NSW", partial(call, "re78 ~ treat"), MILLION, scipy)
     beside_coin(
-        "NSW", pd.DataFrame({"y": data.re78, "w": data.treat}), MILLION, 100_000, 30
+        "NSW", pd.DataFrame({"y": data.re78, "w": data.treat}), MILLION, 100_000
     )
     formula = f"re78 ~ treat + {NSW}"
     fast = partial(
@@ -99,12 +102,11 @@ def nsw():
         "NSW, 8 covariates",
         partial(call, f"re78 ~ treat | {NSW}"),
         MILLION,
-        ("pyfixest", partial(fast, reps=5000), 5000, 300),
+        ("pyfixest", partial(fast, reps=5000), 5000),
         (
             "ritest-python",
             partial(_ritest, data, formula, "treat", reps=3000),
             3000,
-            150,
         ),
     )
 
@@ -130,7 +132,6 @@ def clusters():
             "",
             "",
             "",
-            "",
         )
         return
     covariates = "b_dayscorab + miss_b_dayscorab + round2 + round3"
@@ -146,17 +147,15 @@ def clusters():
         assignment=design,
         n_resamples=MILLION,
     )
-    compare(
-        "Colombia, blocks of clusters", ours, MILLION, ("ritest-python", peer, 300, 200)
-    )
+    compare("Colombia, blocks of clusters", ours, MILLION, ("ritest-python", peer, 300))
 
 
 def doses():
-    for rows, size in (500, 500_000), (100_000, 3000):
+    for rows, size in (500, 500_000), (100_00000):
         data = pd.DataFrame(
             np.random.default_rng(0).normal(size=(rows, 2)), columns=["y", "w"]
         )
-        beside_coin(f"A dose, {rows:,} rows", data, size, size // 10, 5)
+        beside_coin(f"A dose, {rows:,} rows", data, size, size // 10)
 
 
 def outcomes():
@@ -170,54 +169,55 @@ def outcomes():
         return sum((np.abs(d @ y) >= np.abs(w @ y)).sum(axis=0) for d in draws)
 
     ours = partial(frt, ". ~ w", table, assignment=Complete())
-    compare(
-        "2,000 outcomes, 1,000 rows", ours, 9999, ("NumPy and BLAS", numpy, 10_000, 1.5)
-    )
+    compare("2,000 outcomes, 1,000 rows", ours, 9999, ("NumPy and BLAS", numpy, 10_000))
 
 
-def release():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame(rng.normal(size=(MILLION, 11))).add_prefix("x")
-    data["w"] = rng.integers(0, 2, MILLION)
-    deaths = (
-        "death ~ qsmk | sex + race + age + education + smokeintensity + smokeyrs + "
-        "exercise + active + wt71"
+def logistic():
+    formula = "death ~ qsmk + sex + race + age + education + smokeintensity + smokeyrs"
+    formula += " + exercise + active + wt71"
+    table, rng = nhefs_complete.load_pandas().data, np.random.default_rng(0)
+    y, x = (np.array(own, float) for own in model_matrix(formula, table))
+
+    def refits():
+        for _ in range(100):
+            x[:, 1] = rng.permutation(x[:, 1])
+            sm.Logit(y, x).fit(disp=0)
+
+    options = {"assignment": Complete(), "statistic": Posterior("binomial")}
+    ours = partial(frt, formula.replace("qsmk +", "qsmk |"), table, **options)
+    compare("NHEFS deaths, logistic", ours, 9999, ("statsmodels refits", refits, 100))
+
+
+def ab_test():
+    """tea-tasting draws no replicates, and pyfixest's time is scaled up from 32."""
+    data = experiment(MILLION)[["y", "w", "x1"]]
+    options = {"assignment": Complete(), "estimand": "ATE"}
+    tea = tea_tasting.Experiment(y=tea_tasting.Mean("y", "x1"), variant="w")
+    fit = partial(pyfixest.feols, "y ~ w + x1", data, vcov="HC1")
+    permute = partial(fit().ritest, "w", reps=32, choose_algorithm="fast")
+    own, cuped, normal, permuted = race(
+        lambda: frt("y ~ w | x1", data, **options).conf_int(),
+        partial(tea.analyze, data),
+        lambda: fit().confint(),
+        permute,
+        rounds=2,
     )
-    with released() as old:
-        for task, formula, target in [
-            ("A/B test, 1,000,000 rows", "x0 ~ w", 12),
-            (
-                "The same, 10 covariates",
-                f"x0 ~ w | {' + '.join(data.columns[1:11])}",
-                4,
-            ),
-        ]:
-            before = partial(old.frt, formula, assignment=old.Complete())
-            now = partial(frt, formula, assignment=Complete())
-            before(data[:5000]), now(data[:5000])
-            times = race(
-                partial(now, data), partial(before, data), rounds=1, is_warm=True
-            )
-            report(task, times[0] / 9999, "0.1.0", times[1] / 9999, target)
-        table, size = nhefs_complete.load_pandas().data, 3000
-        before = partial(
-            old.frt, deaths, table, assignment=old.Complete(), n_resamples=size
-        )
-        now = partial(frt, deaths, table, assignment=Complete(), n_resamples=size)
-        peer = "0.1.0", partial(before, statistic=old.Posterior("binomial")), size, 10
-        compare(
-            "NHEFS deaths, logistic",
-            partial(now, statistic=Posterior("binomial")),
-            size,
-            peer,
-            rounds=1,
-        )
+    header(
+        "1,000,000 rows, one covariate", "Inference", "Seconds", "Times frtformula's"
+    )
+    for name, kind, seconds in [
+        ("frtformula's ATE", "9,999 replicates, with the interval", own),
+        ("tea-tasting's CUPED", "Normal approximation", cuped),
+        ("pyfixest's `feols`", "Normal approximation", normal),
+        ("pyfixest's `ritest`", "9,999 replicates, no interval", permuted * 9999 / 32),
+    ]:
+        row(name, kind, f"{seconds:.2f}", f"{seconds / own:.3g}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    machine("scipy", "statsmodels", "pyfixest", "ritest-python")
-    header("Task", "frtformula", "Peer", "Peer's time", "Times faster", "Target")
-    for task in lottery, nsw, clusters, doses, outcomes, release:
+    machine("scipy", "statsmodels", "pyfixest", "ritest-python", "tea-tasting")
+    header("Task", "frtformula", "Peer", "Peer's time", "Times faster")
+    for task in lottery, nsw, clusters, doses, outcomes, logistic, ab_test:
         if task.__name__ in sys.argv[1:] or not sys.argv[1:]:
             task()

@@ -137,13 +137,13 @@ def main():
             f"{peer / each:.1f}",
             f"{peak:,.0f}",
         )
-    header("Rows", "Outcomes", "Seconds", "Data MB", "Peak MB", "Target")
+    header("Rows", "Outcomes", "Seconds", "Data MB", "Peak MB")
     seconds, size, peak = apart(wide, 10**6, 200)
     row(
         "1,000,000",
         200,
         f"{seconds:.0f}",
-        *(f"{v:,.0f}" for v in (size, peak, 2 * size + 500)),
+        *(f"{v:,.0f}" for v in (size, peak)),
     )
     header("Rows", "Seconds from Ctrl-C to the prompt")
     for rows in (1000, 10**6):
