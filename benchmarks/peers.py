@@ -151,7 +151,7 @@ def clusters():
 
 
 def doses():
-    for rows, size in (500, 500_000), (100_00000):
+    for rows, size in (500, 500_000), (100_000, 3000):
         data = pd.DataFrame(
             np.random.default_rng(0).normal(size=(rows, 2)), columns=["y", "w"]
         )

@@ -142,9 +142,14 @@ class FixedCountBits(Bits):
             for arm, bits in enumerate(planes[:, group : group + step]):
                 self._coins[arm].fill(batch, first, bits)
                 if taken is not None:
-                    bits &= ~taken
+                    bits |= taken  # In place, this and the next clear the units that are taken.
+                    bits ^= taken
                 self._mend(batch, first, arm, own[arm, :, : step * LANES], taken, bits)
-                taken = bits if taken is None else taken | bits
+                if arm + 1 < len(planes):
+                    room = work.array("taken", bits.shape, np.uint32)
+                    taken = (
+                        bits if taken is None else np.bitwise_or(taken, bits, out=room)
+                    )
         return planes
 
 

@@ -18,7 +18,7 @@ from .equal_units import CellBits, CellDraws
 # Packs of columns that share one pass over the bits.
 _PACKS = 8
 # Bytes of bits in a batch. It still has enough groups to share each table of subsets.
-_BITS, _FEWEST_GROUPS, _MOST_GROUPS = 2**26, 24, 256
+_BITS, _FEWEST_GROUPS, _MOST_GROUPS = 2**28, 24, 256
 
 
 def subset_sums(
@@ -53,7 +53,7 @@ def batches_of(draws: Draws, bits_each: int) -> Iterator[Draws]:
     """Cut a range evenly, if each replicate holds `bits_each` bits."""
     most = int(np.clip(_BITS // (2 * bits_each + 1), _FEWEST_GROUPS, _MOST_GROUPS))
     groups = -(-draws.size // LANES)
-    step = -(-groups // -(-groups // most)) * LANES
+    step = -(-groups // max(round(groups / most), 1)) * LANES
     for at in range(0, draws.size, step):
         tilt = draws.tilt and replace(draws.tilt, zeta=draws.tilt.zeta[at : at + step])
         size = min(step, draws.size - at)
