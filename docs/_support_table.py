@@ -13,6 +13,7 @@ from frtformula.estimators.staggered import Staggered
 from frtformula.estimators.two_stage import TwoStage
 from frtformula.partitioned.source import PartitionSums
 from frtformula.statistics.choose import NAMED, choose_statistic
+from frtformula.sums.table import TableSums
 from frtformula.support import CONFLICTS, Feature
 
 STATISTICS = {
@@ -108,7 +109,10 @@ def page():
         table(
             "Data",
             ["`data`", "Refused"],
-            [(PartitionSums.support.name, lacking(PartitionSums.support.features))],
+            [
+                (own.support.name, lacking(own.support.features))
+                for own in (PartitionSums, TableSums)
+            ],
         ),
     ]
     return "\n\n".join([INTRODUCTION, *sections]) + "\n"
