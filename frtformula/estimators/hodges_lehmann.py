@@ -15,6 +15,17 @@ Scores = Callable[[int, float], np.ndarray]
 _SMOOTH = 5000
 
 
+def median_slope(w: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """Give a slope that resists outliers, and about its standard error, from random pairs."""
+    pairs = np.random.default_rng(0).integers(len(w), size=(2, 20_000))
+    run = w[pairs[0]] - w[pairs[1]]
+    slopes = (y[pairs[0]] - y[pairs[1]])[run != 0] / run[run != 0]
+    low, middle, high = (
+        np.quantile(slopes, [0.25, 0.5, 0.75]) if len(slopes) else [0] * 3
+    )
+    return middle, (high - low) / np.sqrt(len(w))
+
+
 class HodgesLehmann(Estimator):
     """The constant effect at which the treatment has no relation to the ranks.
 
@@ -22,7 +33,7 @@ class HodgesLehmann(Estimator):
     Its standard error is Lehmann's (1963), from the effects at which t is -1.96 and 1.96.
     """
 
-    name = "the Hodges-Lehmann estimator"
+    name = "Hodges and Lehmann's"
     estimand = "a constant effect"
 
     def __init__(self, setting: Setting, scores: Scores) -> None:
@@ -56,9 +67,12 @@ class HodgesLehmann(Estimator):
                 break
         else:
             return np.nan
-        is_smooth = self.setting.fit.nobs >= _SMOOTH
+        fit = self.setting.fit
+        # Outliers swell the standard error of least squares, but not this estimator's.
+        unit = min(unit, median_slope(fit.w[:, 0], fit.unshifted[:, k])[1] or unit)
+        is_smooth = fit.nobs >= _SMOOTH
         margins = [0.0] if is_smooth or level else [-1e-9, 1e-9]
-        tolerance = unit * (1e-3 if level else 1e-6 if is_smooth else 1e-12)
+        tolerance = unit * (1e-6 if level or is_smooth else 1e-12)
         roots = [
             brentq(
                 lambda x, own=own: t(x) - level - own,

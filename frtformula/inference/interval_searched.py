@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..estimators.choose import least_squares
+from ..estimators.hodges_lehmann import median_slope
 from ..linear.span import norms
 from ..statistics.base import Evaluator
 from ..statistics.polynomials import Polynomial
@@ -51,7 +52,8 @@ def search(
             break
     else:
         # Outliers can pull the estimate, and swell its error, far from a rank's set.
-        around = _around_median_slope(fit.w[:, 0], fit.unshifted[:, outcome], _REACH)
+        slope, scale = median_slope(fit.w[:, 0], fit.unshifted[:, outcome])
+        around = slope + scale * np.concatenate([-_REACH, [0.0], _REACH])
         grid = np.union1d(grid, (around - estimate) / unit)
         values = at(grid)
     inside = values > 0
@@ -61,6 +63,12 @@ def search(
     ends = (
         estimate + unit * _edges(at, grid[sides], values[sides], shares, is_smooth)
     ).tolist()
+    # Ties can put an edge at the null itself, and the set must agree with the test there.
+    null = float(fit.null[outcome])
+    for place, end in enumerate(ends):
+        gap = (end - null) * (-1 if inside[edges[place]] else 1)
+        if 0 < gap < 2e-5 * unit and margins(np.array([null]))[0] > 0:
+            ends[place] = null
     if inside[0]:
         ends.insert(0, -np.inf)
     if inside[-1]:
@@ -105,15 +113,3 @@ def _edges(
             np.abs(points[:, 1] - points[:, 0]) < np.abs(width) / 3
         )
     return points[:, 0]
-
-
-def _around_median_slope(w: np.ndarray, y: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Give a second grid of effects, about a slope that resists outliers."""
-    pairs = np.random.default_rng(0).integers(len(w), size=(2, 20_000))
-    run = w[pairs[0]] - w[pairs[1]]
-    slopes = (y[pairs[0]] - y[pairs[1]])[run != 0] / run[run != 0]
-    if not len(slopes):
-        return slopes
-    low, middle, high = np.quantile(slopes, [0.25, 0.5, 0.75])
-    steps = np.concatenate([-reach, [0.0], reach]) * (high - low) / np.sqrt(len(w))
-    return middle + steps
