@@ -94,7 +94,7 @@ class Engine:
                 future.cancel()
 
 
-def _cost(evaluator: Evaluator) -> float:
+def cost(evaluator: Evaluator) -> float:
     """Guess how many nanoseconds a replicate takes."""
     setting = evaluator.setting
     fit = setting.fit
@@ -131,7 +131,7 @@ def start(evaluator: Evaluator, options: Options) -> Iterator[Engine]:
     pool, progress = open_pool(options.workers, calls_user), Progress(options.progress)
     try:
         with one_blas_thread():
-            yield Engine(pool, progress, _cost(evaluator))
+            yield Engine(pool, progress, cost(evaluator))
     finally:
         if pool is not None:
             pool.close()

@@ -7,7 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from ..engine.counting import KEPT, POLYNOMIALS, CountedScores, count, pvalue
-from ..engine.ranges import Engine
+from ..engine.ranges import Engine, cost
+from ..estimators.average import AverageEffect
 from ..sampling.batch import Draws
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Linear, ResidualPath
@@ -32,6 +33,8 @@ def confidence_sets(
     at which it is at most `critical`.
     """
     if isinstance(evaluator, Polynomial):
+        if evaluator.for_interval is not evaluator:
+            evaluator, run = evaluator.for_interval, None
         setting, estimates = evaluator.setting, evaluator.estimator.estimates[0]
         if setting.fit.rest.min() < 1e-6 and np.isfinite(estimates).all():
             # So far from the null hypothesis, the variances would cancel.
@@ -40,22 +43,49 @@ def confidence_sets(
         own = _polynomials(statistic, evaluator, engine, run)
         return [
             search(
-                evaluator, k, partial(_accepts, evaluator, k, *drawn, alpha, critical)
+                evaluator, k, partial(_margins, evaluator, k, *drawn, alpha, critical)
             )
             for k, drawn in enumerate(own)
         ]
-    fit, one = evaluator.setting.fit, np.ones(1)
-    is_simple = fit.whole.terms == 1 and np.isfinite(evaluator.estimator.excess).all()
-    if (
-        is_simple
-        and isinstance(evaluator, Linear)
-        and evaluator.boundary(ResidualPath(one, one, one))
-    ):
-        return solve(evaluator, alpha, engine)
+    if _has_closed_form(evaluator):
+        return solve(cast(Linear, evaluator), alpha, engine)
     return [
         search(evaluator, k, partial(_retested, statistic, evaluator, k, alpha, engine))
-        for k in range(len(fit.flat))
+        for k in range(len(evaluator.low))
     ]
+
+
+def _has_closed_form(evaluator: Evaluator) -> bool:
+    one = np.ones(1)
+    return (
+        evaluator.setting.fit.whole.terms == 1
+        and isinstance(evaluator, Linear)
+        and evaluator.boundary(ResidualPath(one, one, one)) is not None
+        and bool(np.isfinite(evaluator.estimator.excess).all())
+    )
+
+
+def is_quick(evaluator: Evaluator) -> bool:
+    """Tell whether its intervals take about as long as the test, or about a second."""
+    setting, fit = evaluator.setting, evaluator.setting.fit
+    if evaluator.calls_user or setting.replicates.sampler.calls_user:
+        return False
+    if _has_closed_form(evaluator):
+        return True
+    if setting.source.is_remote:  # Anything else is another pass over the partitions.
+        return False
+    estimator, replicates = evaluator.estimator, setting.replicates
+    if isinstance(evaluator, Polynomial) or isinstance(estimator, AverageEffect):
+        return True
+    rows, outcomes, terms = len(fit.w), len(fit.flat), fit.whole.terms
+    if len(estimator.excess) == 1:
+        # A search costs about 30 tests, each with its preparation. Times are in nanoseconds.
+        return 30 * outcomes * (setting.size * cost(evaluator) + 100 * rows) < 1e9
+    has_arms = replicates.sampler.bits is not None and replicates.by_unit
+    if has_arms and fit.x.span.rank == 1:
+        return True  # The terms' robust variances follow from sums by arm.
+    columns = terms * (terms * outcomes + len(fit.x.names) + 10)
+    return 0.2 * setting.size * rows * columns < 2e9
 
 
 def _polynomials(
@@ -86,7 +116,7 @@ def _polynomials(
         yield from ((own, masses) for own in drawn.swapaxes(0, 1))
 
 
-def _accepts(
+def _margins(
     evaluator: Polynomial,
     outcome: int,
     drawn: np.ndarray,
@@ -95,12 +125,13 @@ def _accepts(
     critical: float,
     effects: np.ndarray,
 ) -> np.ndarray:
-    """Test some effects on the polynomials that were `drawn`, with no further pass."""
+    """Give 1 for each effect that is accepted and else -1, from the polynomials `drawn`."""
     setting, own = evaluator.setting, evaluator.observed_polynomials[:, outcome]
     shifts = effects - setting.fit.null[outcome]
     observed = evaluator.score(own, shifts)
     # Far from the null hypothesis, the variance is a difference of large numbers.
     rounding = 1e-9 + 1e-14 * min(evaluator.observed[outcome] ** 2, HUGE**2)
+    # Near it, count as ties what the test itself does, so that the two agree.
     if np.isfinite(at_null := evaluator.observed[outcome]) and abs(at_null) < 10:
         rounding = max(
             rounding, (at_null - evaluator.low[outcome]) / (1 + abs(at_null))

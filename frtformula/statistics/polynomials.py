@@ -40,6 +40,11 @@ class Polynomial(Studentised):
     observed_polynomials: np.ndarray
     keeps_polynomials: bool = True
 
+    @property
+    def for_interval(self) -> "Polynomial":
+        """The evaluator whose polynomials hold near the estimate."""
+        return self
+
     @abstractmethod
     def with_polynomials(self) -> Callable[[Draws], tuple[np.ndarray, np.ndarray]]:
         """Prepare the replicates' scores, and their ``[5, outcome, replicate]``."""

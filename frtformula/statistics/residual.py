@@ -127,18 +127,22 @@ class _OneTerm(_Product, Polynomial):
     keeps_polynomials = False
 
     @cached_property
-    def _columns(self) -> np.ndarray:
-        """The residuals of the outcomes, of their doses, and of the sums of the two."""
+    def _doses(self) -> np.ndarray:
+        """The learner's residuals of each outcome's dose."""
         fit = self.setting.fit
         distinct = {id(own): fit.w if own is None else own for own in fit.doses}
         learnt = {
             k: learnt_residuals(self._learner, self.setting, v)
             for k, v in distinct.items()
         }
-        doses = np.hstack([learnt[id(own)] for own in fit.doses]) / fit.y_norm
-        self._ratio = np.maximum(norms(doses), 1e-300)[
-            :, None
-        ]  # Like sizes do not cancel.
+        return np.hstack([learnt[id(own)] for own in fit.doses])
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """The residuals of the outcomes, of their doses, and of the sums of the two."""
+        doses = self._doses / self.setting.fit.y_norm
+        # Scaled to the outcomes' size, they do not cancel in the sums.
+        self._ratio = np.maximum(norms(doses), 1e-300)[:, None]
         doses /= self._ratio.T
         return np.hstack([self.residuals, doses, self.residuals + doses])
 
@@ -164,10 +168,26 @@ class _OneTerm(_Product, Polynomial):
         return on_replicates
 
     @cached_property
+    def for_interval(self) -> "_OneTerm":
+        """Learn the outcome again at the estimate, if that is far from the null hypothesis.
+
+        A shift multiplies the errors in the dose's prediction, so it must be small. Near the
+        null, the test's own residuals serve, and the interval then agrees with its p-value.
+        """
+        first = _PartialledOut(self.setting, self)
+        is_far = np.abs(first.excess[0]) > 8 * first.std_errors[0]
+        if not is_far.any():
+            return self
+        nulls = np.where(is_far, first.estimates[0], self.setting.fit.null)
+        again = _OneTerm(self.setting.select(range(len(nulls)), nulls), self._learner)
+        again._doses, again.for_interval = self._doses, again
+        return again
+
+    @cached_property
     def own_estimator(self) -> Estimator:
         if self.setting.survival:
             return self.estimator
-        return _PartialledOut(self.setting, self.observed_polynomials[..., 0])
+        return _PartialledOut(self.setting, self.for_interval)
 
 
 class _PartialledOut(Estimator):
@@ -176,16 +196,18 @@ class _PartialledOut(Estimator):
     name = "double machine learning"
     estimand = "a constant effect"
 
-    def __init__(self, setting: Setting, polynomials: np.ndarray) -> None:
+    def __init__(self, setting: Setting, product: _OneTerm) -> None:
         super().__init__(setting)
-        self._y, dose, *self._variances = polynomials[:, None]
+        y, dose, *self._variances = product.observed_polynomials[:, None, :, 0]
         self._dose = np.where(dose == 0, np.nan, dose)
+        self._shift = y / self._dose
+        self._start = product.setting.fit.null - setting.fit.null
 
     @property
     def excess(self) -> np.ndarray:
-        return self._y / self._dose
+        return self._start + self._shift
 
     @property
     def std_errors(self) -> np.ndarray:
-        (yy, cross, dd), s = self._variances, self.excess
+        (yy, cross, dd), s = self._variances, self._shift
         return np.sqrt((yy - 2 * s * cross + s**2 * dd).clip(0)) / np.abs(self._dose)

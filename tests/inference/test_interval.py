@@ -206,3 +206,29 @@ def test_a_learners_interval_and_estimate_shift_the_residuals():
     assert row.std_error == pytest.approx(2 / np.sqrt(300), rel=0.1)
     for end, outward in (row.lower, -1e-4), (row.upper, 1e-4):
         assert call(null=end - outward).pvalue > 0.05 >= call(null=end + outward).pvalue
+
+
+@pytest.mark.parametrize("options", [{"statistic": "robust"}, {"estimand": "ATE"}])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_edge_at_the_null_includes_it_if_the_test_does(options, sign):
+    data = {"y": sign * np.repeat([0, 1], [17, 3]), "w": np.repeat([0, 1], 10)}
+    result = frt("y ~ w", data, rng=0, **options)
+    lower, upper = result.conf_int().iloc[0]
+    assert result.pvalue > 0.05
+    assert lower <= 0 <= upper
+
+
+def test_a_learners_interval_far_from_the_null_inverts_the_test():
+    from sklearn.tree import DecisionTreeRegressor
+
+    x, u, e = np.random.default_rng(0).normal(size=(3, 600))
+    data = {"x": x, "w": x + u, "y": 100 * (x + u) + np.sin(2 * x) + e}
+    statistic = Residual(DecisionTreeRegressor(min_samples_leaf=20))
+    options = {"statistic": statistic, "adapt": False, "n_resamples": 999, "rng": 0}
+    far, near = (
+        quiet("y ~ w | x", data, null=null, **options).effects().iloc[0]
+        for null in (0, 100)
+    )
+    for name in "estimate", "lower", "upper":
+        assert far[name] == pytest.approx(near[name], abs=0.4 * near.std_error)
+    assert far.std_error == pytest.approx(near.std_error, rel=0.1)
