@@ -28,7 +28,7 @@ class Feature(Enum):
     )
     LARGE_TABLE = (
         "a table of over 2,000,000 units",
-        "thin it at random, as with numpy.random.binomial(counts, 0.01)",
+        "give each unit its own row, as with data.loc[data.index.repeat(counts)]",
     )
     FREQUENCIES = "freq_weights=", "give each unit its own row"
     GREATER = "alternative='greater'", "use the two-sided test"

@@ -34,7 +34,13 @@ def frequency_readers(table: Dataset, name: str) -> Iterator[TableReader]:
     counts = read_counts(table, name)
     if counts.sum() > _LARGE:
         rows = np.flatnonzero(counts)
-        yield LargeTableReader(RepeatedRows(table, rows, name), counts=counts[rows])
+        own = counts[rows]
+        if (
+            len(rows) < 3
+        ):  # A frame needs three rows, so two units get rows of their own.
+            own[own.argmax()] -= 2
+            rows, own = np.append(rows, [counts.argmax()] * 2), np.append(own, [1, 1])
+        yield LargeTableReader(RepeatedRows(table, rows, name), counts=own)
     if counts.sum() <= MOST_ROWS:
         yield TableReader(expanded(table, name, counts))
 
@@ -70,7 +76,11 @@ class LargeTableReader(TableReader):
     def _require_rowwise(
         self, frame: Frame, formula: str, needs: Needs, missing: str
     ) -> None:
-        """Refuse a term such as ``center(x)``, which would be computed without the counts."""
+        """Refuse a term such as ``center(x)``, which would be computed without the counts.
+
+        Such a term changes when the rows are repeated. A small copy of the table shows that:
+        it has each row once, and about three more for each row, in proportion to the counts.
+        """
         shares = self.counts / self.counts.sum()
         repeats = 1 + (shares * (3 * len(shares) + 1000)).astype(int)
         rows = np.arange(len(repeats)).repeat(repeats)

@@ -55,9 +55,8 @@ def find_dependence(
     values = np.hstack([u, r - fit.u[rows] @ z])
     values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
     tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
-    is_ordered = candidates.dataset.origin is not None or _is_sorted(
-        setting, candidates
-    )
+    is_expanded = candidates.dataset.origin is not None  # The order is then our own.
+    is_ordered = is_expanded or _is_sorted(setting, candidates)
     found = [] if is_ordered else [tests.serial(None, None)]
     treatment = treatment_codes(setting.variables)[rows]
     for groups in candidates.columns:
@@ -74,7 +73,8 @@ def find_dependence(
         found += filter(
             None, (tests.in_cells(groups, time) for time in times if time.is_time)
         )
-        if is_grouping and groups.is_id and not any(time.is_time for time in times):
+        has_time = any(time.is_time for time in times)
+        if is_grouping and groups.is_id and not has_time and not is_expanded:
             found.append(tests.serial(groups, None))
     # Each place where one residual is correlated is an opportunity for the other to seem so.
     tests_run = max(sum(min(own.pvalues) < _LEVEL / 2 for own in found), 2)

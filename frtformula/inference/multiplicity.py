@@ -96,6 +96,7 @@ def _own_pvalues(
     scores, tally = run.scores[k], run.tally
     low, high = evaluator.low[k], evaluator.high[k]
     slack = min(high - low, 1e-6) / 2 if np.isfinite([low, high]).all() else 0.0
+    # A few more are ranked than `most` implies, for the rounding and the added 1 of a p-value.
     least, skipped = -np.inf, int((1 - most) * (len(scores) - tally.undefined[k])) - 4
     if skipped > 0:
         least = np.partition(scores, skipped)[skipped]

@@ -66,6 +66,8 @@ class TableSums(SumSource):
         clusters: Groups | None,
         correction: float,
     ) -> np.ndarray:
+        # Both parts of a score are divided by the root of the count. The vector in `less` was
+        # divided by the number of units and not of rows, which the mean count undoes.
         root, mean = np.sqrt(self._counts), self._counts.mean()
         own = (
             Influence(residuals, less and (less[0] / root[:, 0], less[1] * mean))
@@ -111,6 +113,7 @@ class _TableProjection(Projection):
     def _fitted(self, counts: np.ndarray) -> tuple[np.ndarray, Moments]:
         """Give the treatment's residuals ``[arm, row, term, replicate]``, and the moments."""
         span, coding = self._fit.x.span, self._coding
+        # The regression of the units' treatments on X is that of each row's mean treatment.
         means = np.einsum("aj,air->ijr", coding, counts) / counts.sum(axis=0)[:, None]
         left = span.scaled(span.residual(means.reshape(len(means), -1)), -1)
         w = coding[:, None, :, None] - (means - left.reshape(means.shape))
