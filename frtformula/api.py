@@ -204,6 +204,9 @@ def frt(
             raise FRTError(cause)
     except Refusal as refusal:
         raise FRTError(call.message(refusal.advice)) from None
+    except FRTError as error:
+        # The frames inside the package would only hide the message.
+        raise error.with_traceback(None) from error.__cause__
     finally:  # A doubt about the data often explains the error that follows it.
         for warning in warnings:
             warn(call.message(warning), warning.category)

@@ -2,12 +2,14 @@
 
 import importlib
 import sys
-import warnings
+import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
+
+from .notebook import show_warning
 
 _PACKAGE = str(Path(__file__).parent / "x")[:-1]
 
@@ -24,6 +26,14 @@ class FRTError(ValueError):
     ...     print(error)
     'dos' is not a column of the data. Did you mean 'dose'?
     """
+
+    def _render_traceback_(self) -> list[str]:
+        """Give IPython the user's own lines and the message, without this package's frames."""
+        frames = traceback.extract_tb(self.__traceback__)
+        own = [f for f in frames if not f.filename.startswith(_PACKAGE)]
+        own = [f for f in own if not f.filename.endswith("interactiveshell.py")]
+        lines = [f"line {f.lineno}, in {f.name}: {f.line}" for f in own[-3:]]
+        return [*lines, f"\x1b[31mFRTError\x1b[0m: {self}"]
 
 
 class FRTWarning(UserWarning):
@@ -66,7 +76,7 @@ def warn(message: str, category: type[FRTWarning] = FRTWarning) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    show_warning(message, category, level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -12,7 +12,7 @@ from frtformula.results.check import AssignmentCheck
 from tests.compatibility.record import surface
 from tests.compatibility.test_releases import RELEASES
 
-LAYERS = """errors notes support arguments dtypes machine streams kernels linear report
+LAYERS = """notebook errors notes support arguments dtypes machine streams kernels linear report
     learners formula data sampling assignment sums setting estimators statistics study
     engine inference search checks advice sensitivity results datasets reading
     partitioned differences tables analysis api"""

@@ -4,12 +4,14 @@ import sys
 from time import monotonic
 from typing import Any
 
+from ..notebook import current_cell
+
 _PATIENCE = 2.0
 
 
 def _is_watched() -> bool:
     terminal = getattr(sys.stderr, "isatty", lambda: False)()
-    return bool(terminal) or "ipykernel" in sys.modules
+    return bool(terminal) or current_cell() is not None
 
 
 class Progress:
@@ -38,7 +40,7 @@ class Progress:
             self._bar.total = total
             self._bar.update(replicates)
         elif self._shows and monotonic() >= self._due:
-            from tqdm.auto import tqdm
+            from tqdm import tqdm  # Its notebook widget would need another package.
 
             self._bar = tqdm(
                 total=total,
@@ -46,6 +48,8 @@ class Progress:
                 unit=f" {self._unit}",
                 unit_scale=True,
                 leave=False,
+                position=0,
+                file=sys.stderr if current_cell() is None else sys.stdout,
             )
 
     def close(self) -> None:

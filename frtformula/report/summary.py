@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..notebook import was_just_shown
 from . import markup, text
 from .table import Report
 
@@ -36,8 +37,15 @@ class Summary:
         """Write GitHub-flavoured Markdown."""
         return markup.markdown(self._report)
 
+    def _for_display(self) -> Report:
+        """Leave out the warnings that stand just above, in a notebook's cell."""
+        others = [own for own in self._report.warnings if not was_just_shown(own)]
+        if len(others) < len(self._report.warnings):
+            others.append("See the warning above before you use this result.")
+        return self._report._replace(warnings=others)
+
     def __repr__(self) -> str:
-        return self.as_text()
+        return text.render(self._for_display())
 
     def _repr_html_(self) -> str:
-        return self.as_html()
+        return markup.html(self._for_display())
