@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from pandas.api.types import is_float_dtype
 
 from .events import plot_adoption
-from .style import BLUE, GREY, PALE, RED, axes, colours, legend, text
+from .style import BLUE, GREY, PALE, RED, axes, colours, legend, room_for, text
 
 _MOST_COVARIATES = 24
 
@@ -19,7 +19,7 @@ def _ranges(ax: Axes, labels: Any, observed: Any, table: pd.DataFrame) -> None:
     places = np.arange(len(table))[::-1]
     band = ax.hlines(places, table["lower"], table["upper"], color=PALE, linewidth=6)
     (dots,) = ax.plot(observed, places, "o", color=RED, markersize=4)
-    ax.set_yticks(places, [text(label, 20) for label in labels], fontsize="small")
+    ax.set_yticks(places, [text(label) for label in labels], fontsize="small")
     ax.locator_params(axis="x", nbins=5)
     ax.set_ylim(-0.7, len(table) * 1.1)
     legend(
@@ -32,7 +32,7 @@ def _ranges(ax: Axes, labels: Any, observed: Any, table: pd.DataFrame) -> None:
 
 def _distribution(name: str, table: pd.DataFrame, ax: Axes) -> None:
     ax.set_title(
-        f"{text(name, 20)} against its replicates", loc="left", fontsize="medium"
+        f"{text(name)} against its replicates", loc="left", wrap=True, fontsize="medium"
     )
     if not is_float_dtype(table.index):
         _ranges(ax, table.index, table["observed"], table)
@@ -95,7 +95,7 @@ def plot_check(
         panels.append(functools.partial(_calibration, calibration))
     if ax is None:
         size = (
-            4.2 * len(panels),
+            4.2 * len(panels) + room_for(balance.index) + room_for(distribution.index),
             max(3.8, 1.2 + 0.17 * min(len(balance), _MOST_COVARIATES)),
         )
         ax = plt.subplots(

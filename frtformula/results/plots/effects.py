@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ...report.table import figure, probability
-from .style import BLUE, GREY, RED, axes, colours, legend, text
+from .style import BLUE, GREY, RED, axes, colours, legend, room_for, text
 
 
 def _limits(*values: Any) -> tuple[float, float]:
@@ -22,7 +22,13 @@ def plot_forest(
     ax: Axes | None, table: pd.DataFrame, null: float, alpha: float, title: str
 ) -> Axes:
     """Draw a row for each outcome and term. An unbounded end is an arrow."""
-    ax, places = axes(ax, height=1.5 + 0.3 * len(table)), np.arange(len(table))[::-1]
+    varying = [c for c in ("outcome", "term") if table[c].nunique() > 1] or ["outcome"]
+    ax = axes(
+        ax,
+        1.5 + 0.3 * len(table),
+        6.4 + sum(room_for(table[c]) + 0.6 for c in varying) - 0.6,
+    )
+    places = np.arange(len(table))[::-1]
     low, high = _limits(table[["estimate", "lower", "upper"]], null)
     ax.axvline(null, color=GREY, linewidth=0.8)
     ax.hlines(
@@ -36,7 +42,6 @@ def plot_forest(
         if len(rows := places[np.isinf(table[column])]):
             ax.plot(np.full(len(rows), end), rows, arrow, color=BLUE, clip_on=False)
     ax.plot(table["estimate"], places, "o", color=RED, markersize=5)
-    varying = [c for c in ("outcome", "term") if table[c].nunique() > 1] or ["outcome"]
     labels = [": ".join(map(text, row)) for row in table[varying].to_numpy()]
     subject = "" if "term" in varying else f" of {text(table['term'].iloc[0])}"
     subject += f" on {text(table['outcome'].iloc[0])}" * (varying == ["term"])
@@ -51,7 +56,9 @@ def plot_forest(
             fontsize="small",
         )
     ax.set(xlim=(low, high), ylim=(-0.7, len(table) - 0.3))
-    ax.set_xlabel(f"Effect{subject}, with its {100 * (1 - alpha):g}% interval")
+    ax.set_xlabel(
+        f"Effect{subject}, with its {100 * (1 - alpha):g}% confidence interval"
+    )
     ax.set_title(title, loc="left")
     return ax
 
@@ -73,7 +80,7 @@ def plot_band(
     band = ax.fill_between(ends.index, lower, upper, color=BLUE, alpha=0.3, linewidth=0)
     ax.plot(ends.index, np.column_stack([lower, upper]), color=BLUE, linewidth=1.2)
     entries: list[tuple[Any, str]] = [
-        (band, f"{100 * (1 - alpha):g}% interval"),
+        (band, f"{100 * (1 - alpha):g}% confidence interval"),
         (ax.axhline(estimate, color=BLUE, linestyle=":"), "Estimate"),
         (ax.axhline(null, color=GREY, linewidth=0.8), "Null effect"),
     ]
@@ -89,7 +96,7 @@ def plot_band(
         ylim=(low, high),
         xlabel=r"Strength of hidden confounding, up to $|\zeta|$",
     )
-    ax.set_ylabel(f"Effect of {text(labels[0], 20)} on {text(labels[1], 20)}")
+    ax.set_ylabel(f"Effect of {text(labels[0])} on {text(labels[1])}")
     ax.set_title("Effects that a hidden confounder would leave possible", loc="left")
     legend(ax, entries, loc="center left", bbox_to_anchor=(1.01, 0.5))
     return ax
@@ -111,7 +118,7 @@ def plot_power(
         if np.isfinite(marks[name]):
             ax.plot(marks[name], 0.8, "o", color=colour)
             words = f"80% at {figure(float(f'{marks[name]:.3g}'))}"
-        entries.append((line, f"{text(name, 20)}: {words}"))
+        entries.append((line, f"{text(name)}: {words}"))
     ax.set(
         xlabel=f"Constant effect of {text(term)}",
         ylabel="Probability of rejecting",

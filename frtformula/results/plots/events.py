@@ -76,7 +76,7 @@ def plot_adoption(table: pd.DataFrame, ax: Axes) -> None:
         )
     ticks = np.arange(0, periods, -(-periods // 6))
     ax.set_xticks(
-        ticks, [text(label, 10) for label in table.index[ticks]], fontsize="small"
+        ticks, [text(label) for label in table.index[ticks]], fontsize="small"
     )
     ax.set(xlabel=text(table.index.name), ylabel="Units", xlim=(-0.5, periods - 0.5))
     ax.set_ylim(0, 1.15 * counts.sum())

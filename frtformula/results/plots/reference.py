@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ...report.table import probability
-from .style import BLUE, PALE, RED, axes, legend, text
+from .style import BLUE, PALE, RED, axes, legend, room_for, text
 
 
 def plot_reference(
@@ -19,7 +19,11 @@ def plot_reference(
 ) -> Axes:
     """Draw a histogram for each outcome, one above the other."""
     count = len(observed)
-    ax = axes(ax, height=3.6 if count == 1 else 1.4 + 0.55 * count)
+    ax = axes(
+        ax,
+        height=3.6 if count == 1 else 1.4 + 0.55 * count,
+        width=6.4 + room_for(observed.index) * (count > 1),
+    )
     values = replicates.to_numpy()
     finite = values[np.isfinite(values)]
     ends = np.quantile(finite, [0.0005, 0.9995]) if len(finite) > 5000 else finite
@@ -62,11 +66,13 @@ def plot_reference(
                 "pad": 1,
             },
         )
-    ax.set_xlabel(text(name, 60))
+    ax.set_xlabel(text(name))
     if count == 1:
         ax.set_ylabel("Share of replicates")
         ax.set_title(
-            f"Reference distribution for {text(observed.index[0])}", loc="left"
+            f"Reference distribution for {text(observed.index[0])}",
+            loc="left",
+            wrap=True,
         )
         ax.set_ylim(0, 1.2 * top)
     else:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..robustness import strongest
-from .style import BLUE, GREY, RED, axes, colours, legend, text
+from .style import BLUE, GREY, RED, axes, colours, legend, room_for, text
 
 _MARKERS = "^sD"
 
@@ -25,7 +25,8 @@ def plot_curves(
     alpha: float,
 ) -> Axes:
     """Draw the p-value against zeta."""
-    ax, entries = axes(ax, width=7.2), []
+    names = [*tidy["outcome"], *_top(benchmarks, 3)["covariate"]]
+    ax, entries = axes(ax, width=7.6 + room_for(names)), []
     for colour, row in zip(colours(len(tidy)), tidy.itertuples(), strict=True):
         entries.append(
             (
@@ -57,11 +58,12 @@ def plot_curves(
             place, height, _MARKERS[k], color=GREY, markersize=6, clip_on=False
         )
         entries.append(
-            (dot, f"As strong as {text(mark.covariate, 20)} ({abs(mark.zeta):.2g})")
+            (dot, f"As strong as {text(mark.covariate)} ({abs(mark.zeta):.2g})")
         )
     ax.set_yticks(np.linspace(0, 1, 6))
     ax.set(
-        xlabel=r"Strength of hidden confounding, $\zeta$",
+        xlabel="Strength of hidden confounding, $\\zeta$\n"
+        "(below 0, it moves the treatment and the outcome in opposite directions)",
         ylabel="p-value",
         ylim=(-0.04 - 0.055 * len(marks), 1.02),
     )
@@ -75,7 +77,10 @@ def plot_tipping_points(
     ax: Axes | None, tipping: pd.Series, benchmarks: pd.DataFrame, alpha: float
 ) -> Axes:
     """Draw the tipping points in the order of the outcomes."""
-    ax, places = axes(ax), np.arange(len(tipping))
+    ax = axes(
+        ax, 4 + 0.6 * room_for(tipping.index), 6.4 + 0.6 * room_for(tipping.index)
+    )
+    places = np.arange(len(tipping))
     entries: list[tuple[Any, str]] = [
         (
             ax.plot(places, tipping.to_numpy(), "o-", color=BLUE, clip_on=False)[0],
@@ -104,9 +109,9 @@ def plot_tipping_points(
         names = strongest(benchmarks)["covariate"].unique()
         label = "Strongest observed covariate"
         if len(names) == 1:
-            label += f" ({text(names[0], 20)})"
+            label += f" ({text(names[0])})"
         entries.append((dots, label))
-    labels = [text(name, 20) for name in tipping.index]
+    labels = [text(name) for name in tipping.index]
     slant: dict[str, Any] = (
         {"rotation": 35, "ha": "right"} if len("".join(labels)) > 50 else {}
     )
@@ -127,7 +132,8 @@ def plot_contour(
     alpha: float,
 ) -> Axes:
     """Draw lines of equal p-value over the confounder's two correlations."""
-    ax, marks = axes(ax, height=4.8, width=7.2), _top(benchmarks, 3)
+    marks = _top(benchmarks, 3)
+    ax = axes(ax, height=4.8, width=7.2 + room_for(marks["covariate"]))
     grid, p = curve.index.to_numpy(), curve.to_numpy()
     reach = 1.15 * np.abs(marks[["zeta_w", "zeta_y"]].to_numpy()).max(initial=0.0)
     reach = min(
@@ -170,12 +176,13 @@ def plot_contour(
         (dot,) = ax.plot(
             abs(mark.zeta_w), abs(mark.zeta_y), marker, color=BLUE, clip_on=False
         )
-        entries.append((dot, f"As strong as {text(mark.covariate, 20)}"))
+        entries.append((dot, f"As strong as {text(mark.covariate)}"))
     ax.set_xlabel(r"Correlation with the assignment's noise, $|\zeta_W|$")
     ax.set_ylabel(r"Correlation with the outcome's residual, $|\zeta_Y|$")
     ax.set_title(
-        f"Confounders that overturn the finding on {text(curve.name, 20)} (shaded)",
+        f"Confounders that overturn the finding on {text(curve.name)} (shaded)",
         loc="left",
+        wrap=True,
         fontsize="medium",
     )
     if entries:

@@ -1,5 +1,8 @@
 """What the figures share. Nothing here touches matplotlib's global settings."""
 
+import itertools
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,11 +15,29 @@ from ...errors import FRTError
 BLUE, RED, GREY, PALE = "#1F83C4", "#E0661A", "#808080", "#94BEDB"
 
 
-def text(label: Any, most: int = 32) -> str:
-    """Keep a user's label from being read as mathtext, or from crowding the figure."""
+_LONGEST = 60
+
+
+def text(label: Any) -> str:
+    """Keep a user's label from being read as mathtext. Of a very long one, omit whole words."""
     words = str(label)
-    words = words if len(words) <= most else words[: most - 3] + "..."
+    if len(words) > _LONGEST:
+        parts = re.split(r"(?<=[ _.:,(\[])", words)
+        ends = np.cumsum([len(part) for part in parts])
+        head, tail = (
+            ends <= _LONGEST // 2,
+            len(words) - np.append(0, ends[:-1]) < _LONGEST // 2,
+        )
+        kept = ("".join(itertools.compress(parts, own)) for own in (head, tail))
+        words = (
+            "...".join(kept) if head.any() or tail.any() else f"{words[:_LONGEST]}..."
+        )
     return words.replace("$", r"\$")
+
+
+def room_for(labels: Iterable[Any]) -> float:
+    """Give the inches by which to widen a figure that has these labels at its side."""
+    return 0.075 * max(max((len(text(label)) for label in labels), default=0) - 16, 0)
 
 
 def axes(ax: Axes | None, height: float = 4.0, width: float = 6.4) -> Axes:
@@ -26,6 +47,8 @@ def axes(ax: Axes | None, height: float = 4.0, width: float = 6.4) -> Axes:
     if not isinstance(ax, Axes):
         raise FRTError(f"ax= must be one matplotlib Axes, not a {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
+    for label in ax.xaxis.label, ax.yaxis.label:
+        label.set_wrap(True)
     return ax
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ...data.frame import Frame
 from ...report.table import probability
 from .reference import plot_reference
-from .style import GREY, PALE, RED, axes, legend, text
+from .style import GREY, PALE, RED, axes, legend, room_for, text
 
 _NUMBER = re.compile(r"\[(?:T\.)?(-?\d+(?:\.\d*)?)\]|==\s*(-?\d+)")
 
@@ -51,7 +51,8 @@ def plot_effects(
         label = f"{estimand or 'Least-squares effect'} of {frame.effects[0]}"
         return plot_reference(ax, table, masses, own, pvalues, label, shades_tail=False)
     outcome, observed, replicates = names[0], observed[:, 0], replicates[:, 0]
-    ax, defined = axes(ax, width=7.2), np.isfinite(replicates).all(axis=0)
+    ax = axes(ax, 4 + 0.5 * room_for(terms) * (_places(terms) is None), 7.2)
+    defined = np.isfinite(replicates).all(axis=0)
     replicates, masses = replicates[:, defined], masses[defined]
     own = np.array(
         [_quantiles(values, masses, [0.025, 0.975]) for values in replicates]
@@ -69,13 +70,11 @@ def plot_effects(
     ax.axhline(0, color=GREY, linewidth=0.8)
     (dots,) = ax.plot(places, observed, "o", color=RED, markersize=5)
     if periods is None:
-        ax.set_xticks(
-            places, [text(term, 24) for term in terms], rotation=30, ha="right"
-        )
+        ax.set_xticks(places, [text(term) for term in terms], rotation=30, ha="right")
     else:
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         stem = re.match(r"\w+\((.*?)(?:, ref.*)?\)\[", terms[0])
-        ax.set_xlabel(text(stem[1], 60) if stem else "Period")
+        ax.set_xlabel(text(stem[1]) if stem else "Period")
     ax.set_ylabel(f"Effect on {text(outcome)}")
     ax.set_title(
         f"Estimates against their replicates (joint p = {probability(pvalues[outcome])})",
