@@ -14,6 +14,7 @@ from ..arguments import Seed, column_names, seed_from, whole_number
 from ..data.frame import Frame, Needs
 from ..errors import Advice, FRTError
 from ..formula.variable import Variable
+from ..formula.written import without_knots
 from ..linear.covariates import Covariates
 from ..linear.groups import Groups
 from ..notes import Note
@@ -106,7 +107,7 @@ class Mechanism:
         count = self.sampler.units if copies is None else int(copies.sum())
         units = name_units(count, self.clusters)
         drawn = " ".join(note.text(units=units) for note in self.description)
-        return [drawn, *(note.text() for note in self.notes)]
+        return [without_knots(drawn), *(note.text() for note in self.notes)]
 
     @property
     def is_overfitted(self) -> bool:

@@ -1,6 +1,7 @@
 """The observed treatment beside its replicates: balance, shape and calibration."""
 
 import functools
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ..data.enrolled import arms_of
 from ..engine.counting import pvalue
 from ..engine.ranges import Engine
 from ..formula.variable import Variable
+from ..formula.written import without_knots
 from ..linear.covariates import Covariates
 from ..linear.groups import by_unit
 from ..linear.regression import Regression
@@ -26,6 +28,7 @@ from .finding import LEVEL, Check, Finding
 
 _REPLICATES = 999
 _MOST_COLUMNS = 60
+_SPLINE = re.compile(r"(?:bs|cr|cc)\(([^,:]+),[^:]*\)")
 
 
 class Balance(NamedTuple):
@@ -55,7 +58,7 @@ def balance(
     columns = ["correlation", "lower", "upper", "pvalue"]
     if not len(varying):
         return Balance(pd.DataFrame(columns=columns, dtype=float), pd.DataFrame())
-    values, names = x.matrix[:, varying], pd.Index([x.names[j] for j in varying])
+    values, names, shown = _by_variable(x, varying)
     fit = Regression(values, w, Covariates.intercept(len(w)), setting.fit.precision)
     projection = RowProjection(fit, setting.replicates.drawn, fit.r)
     key = key_from(setting.seed, Purpose.BALANCE_CHECK)
@@ -68,12 +71,30 @@ def balance(
     table = np.column_stack([observed, *np.quantile(draws, [0.025, 0.975], axis=1), p])
     means = pd.DataFrame()
     if (arms := arms_of(setting.variables)) is not None:
-        means = pd.DataFrame(arms.means(values).T, names, arms.labels)
+        means = pd.DataFrame(arms.means(values[:, shown]).T, names, arms.labels)
     return Balance(
-        pd.DataFrame(table, names.rename("covariate"), columns),
+        pd.DataFrame(table[shown], names.rename("covariate"), columns),
         means,
-        _omnibus(z.reshape(-1, z.shape[-1])),
+        _omnibus(z[:, : len(varying)].reshape(-1, z.shape[-1])),
     )
+
+
+def _by_variable(
+    x: Covariates, varying: np.ndarray
+) -> tuple[np.ndarray, pd.Index, list[int]]:
+    """Give the columns, and the names and places of those to show.
+
+    A spline is shown by its variable, which is added after the columns unless it is one.
+    """
+    columns, shown = [*x.matrix.T[varying]], {}
+    for place, j in enumerate(varying):
+        spline = _SPLINE.fullmatch(x.terms[j])
+        if spline is None or (variable := spline[1].strip()) not in x.sources:
+            shown[without_knots(x.names[j])] = place
+        elif variable not in shown and variable not in x.names:
+            shown[variable] = len(columns)
+            columns.append(x.sources[variable])
+    return np.transpose(columns), pd.Index([*shown]), [*shown.values()]
 
 
 def _omnibus(imbalances: np.ndarray) -> Finding:

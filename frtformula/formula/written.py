@@ -62,3 +62,8 @@ def spell_code(code: str) -> str:
         return code
     kinds = [token.kind for token in tokenize(code)]
     return code if kinds == [Token.Kind.PYTHON] else f"{{{code}}}"
+
+
+def without_knots(term: str) -> str:
+    """Shorten a spline's name for a reader, as in ``bs(age)``."""
+    return re.sub(r"\b(bs|cr|cc)\(([^,]+), ?knots=\[[^]]*\][^)]*\)", r"\1(\2)", term)

@@ -17,6 +17,7 @@ from ..checks.trial import LEVELS
 from ..data.enrolled import rows_by_arm
 from ..engine.ranges import Engine
 from ..errors import FRTError
+from ..formula.written import without_knots
 from ..report.summary import Summary
 from ..report.table import Report, Table, figure, probability
 from .stored import Stored
@@ -29,13 +30,14 @@ _MOST_ARMS_SHOWN = 6
 _MEANINGS = {
     Check.CURVATURE: "curves and interactions that the mean model misses and the outcome "
     "shares. Its size is the statistic's shift, in standard errors.",
-    Check.HETEROSKEDASTICITY: "a treatment whose variance follows the outcome's. Its size "
-    "is the statistic's variance over that of its replicates.",
+    Check.HETEROSKEDASTICITY: "heteroskedasticity that the treatment and the outcome "
+    "share. Its size is the statistic's variance over that of its replicates.",
     Check.DEPENDENCE: "rows that are redrawn one by one, but whose treatments and outcomes are "
     "both correlated. Its size is the factor on the statistic's variance.",
     Check.OVERLAP: "a model that leaves nothing to redraw. Its size is the share of units that "
     "could have had another treatment.",
-    Check.DISPERSION: "a treatment unlike its replicates. Its size is their residual variance "
+    Check.DISPERSION: "a check of dispersion, for a treatment unlike its replicates. Its "
+    "size is their residual variance "
     "over the observed one.",
     Check.ARM_SIZES: "a sample ratio mismatch. Its size is the number treated over the "
     "number expected.",
@@ -44,7 +46,7 @@ _MEANINGS = {
     Check.CENSORING: "follow-up that depends on the treatment. Its size is the partial "
     "correlation with early censoring.",
     Check.WEIGHTS: "weights that depend on the treatment. Its size is the partial "
-    "correlation with their level or their spread.",
+    "correlation with their level or their variance.",
     Check.TRENDS: "a test of parallel trends before adoption, from untreated rows only. Its "
     "size is the largest t of any lead, or of a linear trend. Passing it does not prove that "
     "trends would have stayed parallel.",
@@ -83,7 +85,7 @@ class AssignmentCheck:
         return f"<AssignmentCheck: {self.tidy()['flagged'].sum()} flagged>"
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()
 
     def tidy(self) -> pd.DataFrame:
         """Tabulate the checks.
@@ -118,7 +120,7 @@ class AssignmentCheck:
         -------
         Summary
         """
-        tables, notes = [], [f"Warning: {warning}" for warning in self._warnings]
+        tables, notes = [], []
         if self._findings:
             rows = [
                 (check, figure(size), probability(p), "FLAGGED" if failed else "ok")
@@ -145,7 +147,9 @@ class AssignmentCheck:
             tables += self._balance_tables()
         else:
             notes.append("To check the balance of covariates, name them after the bar.")
-        return Summary(Report("Checks of the assignment", self._facts, tables, notes))
+        warnings = [f"Warning: {warning}" for warning in self._warnings]
+        title = "Checks of the assignment"
+        return Summary(Report(title, self._facts, tables, notes, warnings=warnings))
 
     def _rule(self) -> str:
         """Say what flags a check."""
@@ -241,7 +245,7 @@ def run_check(test: Stored, engine: Engine) -> AssignmentCheck:
         study, evaluator = test._study, test._evaluator
     frame, mechanism, setting = test._study.frame, study.mechanism, evaluator.setting
     facts = {
-        "Formula": frame.formula,
+        "Formula": without_knots(frame.formula),
         "Treatment": frame.treatment,
         "Statistic": test._evaluator.name,
     }
