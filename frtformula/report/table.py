@@ -29,6 +29,24 @@ def figure(value: float) -> str:
     return f"{value:.{min(6, max(0, 3 - math.floor(math.log10(abs(value)))))}f}"
 
 
+def ends(lower: float, upper: float, estimate: float) -> tuple[str, str]:
+    """Write an interval's ends with the same decimals, and enough to tell them apart."""
+    size = max(
+        (abs(v) for v in (lower, upper, estimate) if math.isfinite(v)), default=0
+    )
+    if not 1e-4 <= size < 1e7:
+        return figure(lower), figure(upper)
+    decimals = min(6, max(0, 3 - math.floor(math.log10(size))))
+    if 0 < upper - lower < math.inf:
+        decimals = max(decimals, min(1 - math.floor(math.log10(upper - lower)), 9))
+    return f"{lower:z.{decimals}f}", f"{upper:z.{decimals}f}"
+
+
+def interval(lower: float, upper: float, estimate: float) -> str:
+    """Write a confidence interval."""
+    return "-" if math.isnan(lower) else f"[{', '.join(ends(lower, upper, estimate))}]"
+
+
 def probability(value: float) -> str:
     """Write a probability so that a small one never reads as zero."""
     if math.isnan(value):
@@ -39,9 +57,16 @@ def probability(value: float) -> str:
 
 
 class Report(NamedTuple):
-    """All that a summary shows. A note's lines after the first are code."""
+    """All that a summary shows. The lines of a note or a warning after its first are code.
+
+    The tables come first, then the `finding` in a sentence, the warnings, and the notes.
+    The `details` are tables that belong with the notes.
+    """
 
     title: str
     facts: Facts
     tables: Sequence[Table]
     notes: Sequence[str]
+    finding: str = ""
+    warnings: Sequence[str] = ()
+    details: Sequence[Table] = ()

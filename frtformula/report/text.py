@@ -1,6 +1,8 @@
 """Plain text in the manner of statsmodels."""
 
+import re
 import textwrap
+from collections.abc import Sequence
 from itertools import zip_longest
 
 from .table import Facts, Report, Table
@@ -10,10 +12,15 @@ _HALF = WIDTH // 2 - 1
 
 
 def _wrap(words: str, width: int, indent: str = "") -> list[str]:
+    """Break lines at spaces only. A name that is longer than a line stays whole."""
     lines = textwrap.wrap(
-        words, width, subsequent_indent=indent, break_on_hyphens=False
+        re.sub(r"\b([pn]) = ", "\\1\0=\0", words),  # These stay on one line.
+        width,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+        break_long_words=False,
     )
-    return lines or [""]
+    return [line.replace("\0", " ") for line in lines] or [""]
 
 
 def _wrap_code(code: str) -> list[str]:
@@ -27,11 +34,7 @@ def _wrap_code(code: str) -> list[str]:
         for letter in word:
             if letter in "'\"" and quote in ("", letter):
                 quote = "" if quote else letter
-    return [part for whole in (*lines, line) for part in _cut(whole.rstrip())]
-
-
-def _cut(line: str) -> list[str]:
-    return [line[at : at + WIDTH] for at in range(0, len(line), WIDTH)]
+    return [whole.rstrip() for whole in (*lines, line)]
 
 
 def _facts(facts: Facts) -> list[str]:
@@ -78,41 +81,57 @@ def _panels(table: Table) -> list[Table]:
 def _table(table: Table) -> list[str]:
     cells = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    gaps = len(widths) - 1
+    gaps, labels = len(widths) - 1, table.labels
     gap = 2 if sum(widths) + 2 * gaps <= WIDTH else 1
-    while sum(widths) + gap * gaps > WIDTH and max(widths[: table.labels]) > 1:
-        widths[widths.index(max(widths[: table.labels]))] -= 1
-    spare, numbers = WIDTH - sum(widths) - gap * gaps, len(widths) - table.labels
-    for j in range(table.labels, len(widths)):
-        widths[j] += spare // numbers
-    widths[table.labels - 1] += spare % numbers if numbers else 0
+    while sum(widths) + gap * gaps > WIDTH:
+        spare = [widths[j] - len(table.header[j]) for j in range(labels)]
+        if max(spare) <= 0:
+            break
+        widths[spare.index(max(spare))] -= 1
+    free, numbers = max(WIDTH - sum(widths) - gap * gaps, 0), len(widths) - labels
+    for j in range(labels, len(widths)):
+        widths[j] += free // numbers
+    widths[labels - 1] += free % numbers if numbers else 0
     lines = _wrap(table.caption, WIDTH) if table.caption else []
     for row in cells:
-        wrapped = [_wrap(cell, width) for cell, width in zip(row, widths, strict=True)]
-        for line in zip_longest(*wrapped, fillvalue=""):
-            padded = (
-                cell.ljust(widths[j]) if j < table.labels else cell.rjust(widths[j])
-                for j, cell in enumerate(line)
-            )
-            lines.append((" " * gap).join(padded))
+        own = list(row)
+        if any(len(row[j]) > widths[j] for j in range(labels)):
+            # Labels that do not fit stand above their numbers.
+            lines += _wrap("  ".join(row[:labels]), WIDTH, "  ")
+            own[:labels] = [""] * labels
+        padded = (
+            cell.ljust(widths[j]) if j < labels else cell.rjust(widths[j])
+            for j, cell in enumerate(own)
+        )
+        lines.append((" " * gap).join(padded))
         if row is table.header:
             lines.append("-" * WIDTH)
     return lines
 
 
+def _tables(tables: Sequence[Table]) -> list[str]:
+    panels = (panel for table in tables for panel in _panels(table))
+    return [line for panel in panels for line in (*_table(panel), "=" * WIDTH)]
+
+
+def _note(note: str) -> list[str]:
+    first, *code = note.split("\n")
+    return _wrap(first, WIDTH, "  ") + [
+        own for line in code for own in _wrap_code(line)
+    ]
+
+
 def render(report: Report) -> str:
     """Lay out a summary."""
-    title, facts, tables, notes = report
-    lines = [*(line.center(WIDTH) for line in _wrap(title, WIDTH)), "=" * WIDTH]
-    blocks = [_facts(facts)] if facts else []
-    for block in [
-        *blocks,
-        *(_table(panel) for table in tables for panel in _panels(table)),
-    ]:
-        lines += [*block, "=" * WIDTH]
-    for note in notes:
-        first, *code = note.split("\n")
-        lines += _wrap(first, WIDTH, "  ")
-        for line in code:
-            lines += _wrap_code(line)
-    return "\n".join(line.rstrip() for line in lines)
+    lines = [*(line.center(WIDTH) for line in _wrap(report.title, WIDTH)), "=" * WIDTH]
+    if report.facts:
+        lines += [*_facts(report.facts), "=" * WIDTH]
+    lines += _tables(report.tables)
+    if report.finding:
+        lines += [*_wrap(report.finding, WIDTH), ""]
+    for warning in report.warnings:
+        lines += [*_note(warning), ""]
+    lines += [line for note in report.notes for line in _note(note)]
+    if report.details:
+        lines += ["=" * WIDTH, *_tables(report.details)]
+    return "\n".join(line.rstrip() for line in lines).rstrip()
