@@ -62,14 +62,13 @@ class Remark(Enum):
     )
     EVENT_CODES = "In {name}, 2 is an event and 1 is censored, as in R."
     SURVIVAL = (
-        "{name} has {events}, and is tested by its logrank scores. A positive coefficient "
-        "means a longer time, and usually a hazard ratio below 1. That is Cox's estimate, "
-        "given the covariates and within any blocks. Censoring is "
-        "taken to be unaffected by the treatment."
+        "{name} has {events}, and is tested by its logrank scores. The hazard ratio is "
+        "Cox's estimate, given the covariates and within any blocks. Censoring is taken to "
+        "be unaffected by the treatment."
     )
     RATIO = (
         "{name} is a ratio of sums, linearised for the test. Its estimate is the change in "
-        "that ratio, with the delta method's error."
+        "that ratio, with the delta method's standard error."
     )
 
     # How replicates are drawn. The mechanism fills in its `units`.

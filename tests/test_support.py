@@ -187,8 +187,8 @@ def test_auto_is_the_default_and_posterior_is_always_t_pos(formula, name):
     options = {"assignment": ff.Complete(), "n_resamples": 99, "rng": 0}
     auto = words_of(ff.frt(formula, DATA, statistic="auto", **options))
     assert auto == words_of(ff.frt(formula, DATA, **options))
-    assert f"Statistic: {name}" in auto
-    assert "Statistic: T_pos" in words_of(
+    assert f"Test statistic: {name}" in auto
+    assert "Test statistic: T_pos" in words_of(
         ff.frt(formula, DATA, statistic="posterior", **options)
     )
 

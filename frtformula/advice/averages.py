@@ -57,7 +57,7 @@ def unsupported_population(study: Study, evaluator: Evaluator) -> Advice | None:
         return None
     message = (
         f"Overlap is poor: {found[1]:.0%} of the {study.estimand}'s population have almost no "
-        f"chance of {arm_name(study, population, found[0])}. The data do not show their "
+        f"probability of {arm_name(study, population, found[0])}. The data do not show their "
         "outcomes in that arm, so the estimate leaves them out or extrapolates."
     )
     is_ate = study.estimand is Estimand.ATE
@@ -143,7 +143,7 @@ def other_doubts(study: Study, evaluator: Evaluator) -> Iterator[Advice]:
         if _move_together(estimator.population):
             yield Advice(
                 "Your draws assign groups of rows together, but the variance of the average "
-                "effect takes each row on its own, so the interval may be too narrow. Name "
+                "effect takes each row on its own, so its interval may be too narrow. Name "
                 "those groups in clusters=."
             )
         if counts.min() < FEWEST_UNITS:
@@ -187,8 +187,8 @@ def constant_effect_in_doubt(study: Study, evaluator: Evaluator) -> Advice | Non
         return Advice(
             f"The effect on {setting.outcomes[k]} differs with the probability of treatment, "
             "and least squares gives most weight to the units whose arm is least certain. "
-            "Its estimate is then not the average effect. The test of no effect on anyone "
-            "stands.",
+            "Its estimate is then not the average effect. The test of the sharp null "
+            "hypothesis stands.",
             cure(),
         )
     if (
@@ -200,9 +200,10 @@ def constant_effect_in_doubt(study: Study, evaluator: Evaluator) -> Advice | Non
     if found := understated_variance(setting):
         return Advice(
             f"The variance of {setting.outcomes[found.outcome]} differs with "
-            f"{study.frame.treatment}, as it does when effects vary. The test of no effect "
-            "on anyone stands, but conf_int() is for a constant effect. One for the average "
-            f"effect would be at least {np.sqrt(found.size):.1f} times as wide.",
+            f"{study.frame.treatment}, as it does when effects vary. The test of the sharp "
+            "null hypothesis stands, but the confidence interval is for a constant effect. "
+            f"One for the average effect would be at least {np.sqrt(found.size):.1f} times as "
+            "wide.",
             cure(),
         )
     return None

@@ -9,7 +9,7 @@ import pandas as pd
 from ..arguments import number
 from ..errors import FRTError
 from ..report.summary import Summary
-from ..report.table import Report, Table, figure, probability
+from ..report.table import Report, Table, figure, interval, probability
 from .result import FRTResult
 
 
@@ -50,7 +50,7 @@ def compare(
         {key for column in columns for key in column},
         key=lambda key: (terms.index(key[:2]), key[2]),
     )
-    lines = ["", f"{100 * (1 - alpha):g}% interval", "Standard error", "p-value"]
+    lines = ["", f"{100 * (1 - alpha):g}% conf. interval", "Standard error", "p-value"]
     rows = [
         (
             lines[key[2]] or ": ".join(filter(None, key[:2])),
@@ -69,8 +69,14 @@ def compare(
         *rows,
     ]
     rows += [(label, *(own[label] or "-" for own in facts)) for label in labels]
+    warnings = [
+        f"Warning in {name}: {warning}"
+        for name, result in named.items()
+        for warning in result._warnings
+    ]
+    table = Table(["", *named], rows)
     return Summary(
-        Report("Randomization tests", (), (Table(["", *named], rows),), _notes(named))
+        Report("Randomization tests", (), [table], _notes(named), "", warnings)
     )
 
 
@@ -111,7 +117,7 @@ def _estimates(
             if not np.isnan(ratio := getattr(row, "hazard_ratio", np.nan)):
                 cells[name, term, 0] = f"HR {figure(ratio)}"
             elif "lower" in own:
-                cells[name, term, 1] = f"[{figure(row.lower)}, {figure(row.upper)}]"
+                cells[name, term, 1] = interval(row.lower, row.upper, row.estimate)
             else:
                 cells[name, term, 2] = f"({figure(row.std_error)})"
             if "lower" in own or len(own) == 1:
@@ -140,11 +146,7 @@ def _facts(result: FRTResult) -> dict[str, str | None]:
 
 
 def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
-    notes = [
-        f"Warning in {name}: {warning}"
-        for name, result in named.items()
-        for warning in result._warnings
-    ]
+    notes = []
     for name, result in named.items():
         study, adaptation = result._study, result._adaptation
         sentence = f"{name}: {(adaptation or study.frame).formula}"
@@ -159,6 +161,8 @@ def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
         notes.append("At the floor, no replicate was as extreme as the data.")
     return (
         *notes,
-        "An interval holds the effects that the test does not reject: constant effects, "
-        "unless an estimand is named. Several terms are tested one at a time by robust t.",
+        "A confidence interval holds the effects that the test does not reject. They are "
+        "constant effects, unless an estimand is named."
+        + " Several terms are tested one at a time, by robust t statistics."
+        * any(len(result._study.frame.effects) > 1 for result in named.values()),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..errors import FRTError, warn
 from ..estimators.adoption import Cells
 from ..estimators.staggered import Staggered
 from ..inference.effects import Rows, by_term, critical_value, joint_level
-from ..inference.interval import Pieces, confidence_sets, outer_ends
+from ..inference.interval import Pieces, confidence_sets, is_quick, outer_ends
 from ..inference.multiplicity import max_t
 from ..inference.terms import TermTests, breakdown_tests, term_tests
 from ..statistics.polynomials import Polynomial
@@ -26,7 +27,7 @@ from .stored import Stored
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS = 40
+MOST_ROWS = 40
 
 
 class WithEffects(Stored):
@@ -83,8 +84,6 @@ class WithEffects(Stored):
             raise FRTError(
                 f"simultaneous= must be True or False, not {simultaneous!r}."
             )
-        study = self._study
-        terms: Sequence[Any] = study.frame.effects
         if (
             one_of("by", by, ("term", "event", "cohort")) != "term"
             and not self._is_staggered
@@ -93,17 +92,28 @@ class WithEffects(Stored):
                 f"by={by!r} is for staggered adoption. Use assignment=Panel(unit, time) with "
                 "estimand='ATT', or drop by=."
             )
+        table, doubts = self._effects(alpha, by, simultaneous)
+        for doubt in doubts:
+            warn(doubt)
+        return table
+
+    def _effects(
+        self, alpha: float, by: str, simultaneous: bool
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Give the table of ``effects()``, and what should be said of its intervals."""
+        study = self._study
+        terms: Sequence[Any] = study.frame.effects
         with self._engine(Feature.EFFECTS) as engine:
             if by != "term":
                 terms, tests = self._breakdown(by, engine)
-                rows = self._by_term(tests, alpha, simultaneous)
+                rows, doubts = self._by_term(tests, alpha, simultaneous)
             elif len(terms) > 1:
                 tests = [
                     term_tests(g.evaluator.estimator, engine) for g in self._groups
                 ]
-                rows = self._by_term(tests, alpha, simultaneous)
+                rows, doubts = self._by_term(tests, alpha, simultaneous)
             else:
-                rows = self._by_test(alpha, simultaneous, engine)
+                rows, doubts = self._by_test(alpha, simultaneous, engine)
         index = pd.MultiIndex.from_product([self._outcomes, terms])
         every = [study.frame.outcomes.named, terms]
         table = pd.DataFrame(rows._asdict(), index).reindex(
@@ -118,7 +128,20 @@ class WithEffects(Stored):
             table = table.dropna(subset="estimate")
         table = table.reset_index()
         table.attrs["exact"] = [is_exact] * len(table)
-        return table
+        return table, doubts
+
+    @cached_property
+    def _summary_effects(self) -> tuple[pd.DataFrame, list[str]] | None:
+        """The 95% intervals, if there are any and they cost about as much as the test."""
+        if (
+            not self._study.supports_also(Feature.EFFECTS)
+            or len(self._outcomes) > MOST_ROWS
+        ):
+            return None
+        is_kept = self._count.polynomials is not None
+        if is_kept or all(is_quick(group.evaluator) for group in self._groups):
+            return self._effects(0.05, "term", False)
+        return None
 
     @property
     def _is_staggered(self) -> bool:
@@ -137,20 +160,23 @@ class WithEffects(Stored):
 
     def _by_term(
         self, tests: list[TermTests], alpha: float, simultaneous: bool
-    ) -> Rows:
+    ) -> tuple[Rows, list[str]]:
         order = np.argsort(np.concatenate([group.places for group in self._groups]))
         study, exact = self._study, self._count.tally.exact
         rows = by_term(tests, order, alpha, simultaneous, exact, study.sign)
+        doubts = []
         if (np.isinf(rows.lower) & np.isinf(rows.upper)).any():
-            warn(f"Some {100 * (1 - alpha):g}% intervals are {_too_few(alpha, exact)}")
+            doubts.append(
+                f"Some {100 * (1 - alpha):g}% intervals are {_too_few(alpha, exact)}"
+            )
         if flat := int((rows.std_error == 0).sum()):
-            warn(
+            doubts.append(
                 f"In {counted(flat, 'row')}, the outcome does not vary among the units that "
                 "are compared, so the standard error is 0 and there is no interval."
                 + " For rare events, pairwise() gives exact tests."
                 * (not self._is_staggered)
             )
-        return rows
+        return rows, doubts
 
     def _plot_events(self, ax: Axes | None) -> Axes:
         """Draw a staggered panel's event study."""
@@ -167,7 +193,9 @@ class WithEffects(Stored):
         base = estimator.panel.event_times(Cells(np.ones(1, int), np.zeros(1, int)))[0]
         return plot_events(ax, self._outcomes, np.array(times), base, each, joint)
 
-    def _by_test(self, alpha: float, simultaneous: bool, engine: Engine) -> Rows:
+    def _by_test(
+        self, alpha: float, simultaneous: bool, engine: Engine
+    ) -> tuple[Rows, list[str]]:
         """Give the rows of a treatment with one effect, from the test's own statistic."""
         tally, estimator = self._count.tally, self._evaluator.own_estimator
         adjusted, level, critical = tally.pvalues, alpha, -np.inf
@@ -175,10 +203,10 @@ class WithEffects(Stored):
             adjusted = max_t(self._all_scores(), self._evaluator)
             if simultaneous:
                 level, critical = self._for_bands(alpha, engine)
-        sets = self._confidence_sets(level, engine, critical)
+        sets, doubts = self._confidence_sets(level, engine, critical)
         lower, upper = np.transpose([*map(outer_ends, sets)])
         figures = estimator.estimates[0], estimator.std_errors[0]
-        return Rows(*figures, lower, upper, tally.pvalues, adjusted)
+        return Rows(*figures, lower, upper, tally.pvalues, adjusted), doubts
 
     def _for_bands(self, alpha: float, engine: Engine) -> tuple[float, float]:
         """Give the level, or else the critical t, at which all outcomes are covered.
@@ -199,8 +227,8 @@ class WithEffects(Stored):
 
     def _confidence_sets(
         self, alpha: float, engine: Engine, critical: float = -np.inf
-    ) -> list[Pieces]:
-        """Invert each outcome's test, and warn of a set that is not a bounded interval."""
+    ) -> tuple[list[Pieces], list[str]]:
+        """Invert each outcome's test, and describe a set that is not a bounded interval."""
         study, run = self._study, self._count if len(self._groups) == 1 else None
         sets = self._gather(
             lambda g: confidence_sets(
@@ -211,14 +239,17 @@ class WithEffects(Stored):
         exact = self._count.tally.exact
         remarks = [_odd_set(pieces, study, alpha, exact) for pieces in sets]
         odd = [pair for pair in zip(self._outcomes, remarks, strict=True) if pair[1]]
+        doubts = []
         for name, remark in odd[:10]:
             if study.mechanism.is_separated:
                 remark = f"unbounded. {self._warnings[-1]}"
-            warn(f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}")
-        return sets
+            doubts.append(
+                f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}"
+            )
+        return sets, doubts
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Find the effects that this test, on its replicates, does not reject.
+        """Give a confidence interval: the effects that this test does not reject.
 
         They are constant effects, or with ``estimand=`` average ones. A treatment of
         several terms gets the intervals of ``effects()``.
@@ -242,9 +273,9 @@ class WithEffects(Stored):
 
         Notes
         -----
-        The ends are exact for "posterior" and "coefficient". Other statistics are
-        searched, to 1e-5 standard errors, and a piece between the search's first
-        43 points can be missed.
+        The test is inverted on its own replicates. The ends are exact for "posterior" and
+        "coefficient". Other statistics are searched, to 1e-5 standard errors, and a narrow
+        piece between the search's first points can be missed.
 
         Examples
         --------
@@ -261,7 +292,9 @@ class WithEffects(Stored):
                 ["lower", "upper"]
             ]
         with self._engine() as engine:
-            sets = self._confidence_sets(alpha, engine)
+            sets, doubts = self._confidence_sets(alpha, engine)
+        for doubt in doubts:
+            warn(doubt)
         table = self._by_outcome([*map(outer_ends, sets)], "lower", "upper")
         table.attrs["pieces"] = dict(zip(self._outcomes, sets, strict=True))
         return table
@@ -292,10 +325,10 @@ class WithEffects(Stored):
 
         self._study.require(Feature.CONF_INT)
         table = self.effects(alpha).dropna(subset="pvalue")
-        title = "Estimates and randomization intervals"
-        if len(table) > _MOST_ROWS:
-            title = f"The {_MOST_ROWS} smallest p-values of {len(table):,}, unadjusted"
-            table = table.nsmallest(_MOST_ROWS, "pvalue")
+        title = "Estimates and confidence intervals"
+        if len(table) > MOST_ROWS:
+            title = f"The {MOST_ROWS} smallest p-values of {len(table):,}, unadjusted"
+            table = table.nsmallest(MOST_ROWS, "pvalue")
         return plot_forest(ax, table, self._study.null, alpha, title)
 
 

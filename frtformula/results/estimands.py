@@ -16,8 +16,8 @@ from ..study.study import Study
 from ..support import Feature
 
 _JOINT = (
-    "The p-value is for all terms together. effects() gives each term its own, with a "
-    "confidence interval; those hold in large samples, and are not exact."
+    "The joint test is of all terms together. A single term's confidence interval and p-value, "
+    "from effects(), hold in large samples, and are not exact."
 )
 _WHO = {
     Estimand.ATE: "the average treatment effect (ATE)",
@@ -151,8 +151,9 @@ def _on_staggered(estimator: Staggered) -> list[str]:
     if alone := int((counts[:, np.unique(estimator.cells.cohort)] == 1).sum()):
         notes.append(
             f"Cohorts of a single unit{' in a block' * (len(counts) > 1)}: {alone}. "
-            "The test stays exact under the sharp null hypothesis, but the interval takes "
-            "such a unit's outcomes, with its effect, to vary no more than the others' do."
+            "The test stays exact under the sharp null hypothesis, but the confidence "
+            "interval takes such a unit's outcomes, with its effect, to vary no more than the "
+            "others' do."
         )
     return notes
 
@@ -179,10 +180,11 @@ def _on_weights(study: Study, estimator: AverageEffect) -> list[str]:
 
 def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
     setting, frame = evaluator.setting, study.frame
-    note = "conf_int() is for a constant effect."
+    note = "The confidence interval is for a constant effect."
     if evaluator.studentised and evaluator.follows_coefficient:
         note = (
-            "conf_int() is for a constant effect, and in large samples for an average."
+            "The confidence interval is for a constant effect, and in large samples for an "
+            "average."
         )
     if not evaluator.follows_coefficient or frame.nuisance or frame.rows_each > 1:
         return [note]
@@ -194,8 +196,6 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
             " If effects vary, least squares averages them, with most weight where the "
             "treatment varies most."
         )
-    else:
-        note += " If effects vary, least squares estimates an average of them."
     if (
         has_arms
         and not setting.source.is_remote
@@ -204,7 +204,8 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
         if (fewest := setting.smallest_arm()) < FEWEST_UNITS:
             note = (
                 f"An arm has only {counted(fewest, 'unit')}, so nothing but the sharp "
-                "null hypothesis can be tested, and conf_int() is for a constant effect."
+                "null hypothesis can be tested. The confidence interval is for a constant "
+                "effect."
             )
         else:
             name = (
@@ -214,5 +215,5 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
                 if setting.varies_in_clusters
                 else "ATE"
             )
-            note += f" For an interval that covers the average, use estimand={name!r}."
+            note += f" For the average of effects that vary, use estimand={name!r}."
     return [note]

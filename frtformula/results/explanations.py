@@ -37,7 +37,8 @@ def hypothesis(study: Study) -> str:
     else:
         verb = "has" if len(frame.variables) == 1 else "have"
         claim = f"{frame.treatment} {verb} no effect on {outcome}"
-    sentence = f"Null hypothesis: {claim}."
+    is_sharp = not (study.estimand or frame.nuisance or frame.rows_each > 1)
+    sentence = f"{'Sharp null' if is_sharp else 'Null'} hypothesis: {claim}."
     if sign := study.sign:
         sentence += (
             f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
@@ -83,10 +84,15 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         notes.append(
             f"The estimator is {estimator.name}, and estimates {estimator.estimand}."
         )
-    if not evaluator.tests_estimate:
+    if (own := evaluator.own_estimator) is not estimator:
+        name = getattr(own, "name", "each statistic's own")
         notes.append(
-            "The coefficient and its error are those of least squares, for reference. "
-            "They are not what the statistic and the p-value measure."
+            f"The estimator is {name}. tidy() has the least-squares coefficient."
+        )
+    elif not evaluator.tests_estimate and not frame.outcomes.first("survival"):
+        notes.append(
+            "The coefficient and its standard error are those of least squares, for "
+            "reference. They are not what the statistic and the p-value measure."
         )
     return notes
 
@@ -114,7 +120,7 @@ def _on_instrument(frame: Frame, setting: Setting, is_late: bool) -> list[str]:
     if not f >= 10:
         notes.append(
             "The instrument is weak, so the estimate and its standard error are unreliable. "
-            "The p-value and conf_int() stay valid."
+            "The p-value and the confidence interval stay valid, as Anderson and Rubin's do."
         )
     return notes
 
@@ -124,7 +130,7 @@ def on_minor_misfit(findings: list[Finding]) -> list[str]:
     return [
         f"The model misses a curve or interaction that the outcome shares, worth about "
         f"{finding.size:.1f} standard errors. That could not overturn the finding, but the "
-        "estimate and its interval may be off by as much."
+        "estimate and its confidence interval may be off by as much."
         for finding in findings
         if finding.minor
     ]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -61,7 +62,7 @@ class FRTResult(WithEffects, WithPower):
         return f"<FRTResult of {self._study.frame.treatment}, with p for {shown}>"
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()
 
     def _only(self, values: pd.Series, name: str) -> float:
         if len(values) > 1:
@@ -142,8 +143,10 @@ class FRTResult(WithEffects, WithPower):
         -------
         pandas.DataFrame
             Columns `outcome`, `term`, `estimate`, `std_error`, `statistic`, `pvalue`
-            and `mc_error`. The estimate and its error are the outcome model's, and the
-            error is clustered if the assignment is. With several terms, the last three
+            and `mc_error`. The estimate and its standard error are the estimand's, or
+            else the outcome model's. For ranks and `Residual`, ``effects()`` has their own.
+            The standard error is clustered if the assignment is.
+            With several terms, the last three
             repeat the outcome's joint test, and a column `joint_terms` counts them. A nominal
             outcome has a row for each value, named in `joint_level`. With
             a callable statistic, `estimate_from` says that the estimate is not its own.
@@ -162,14 +165,16 @@ class FRTResult(WithEffects, WithPower):
                 f"conf_int= must be True or False, not {conf_int!r}. For another level, "
                 "use conf_int(alpha)."
             )
-        table = self._tidy()
+        table = self._tidy(self._evaluator.estimator)
         if conf_int:
             ends = self.conf_int()
             table = table.join(ends, on=ends.index.names)
         return table
 
     def summary(self) -> Summary:
-        """Report what was tested, how, and with what result.
+        """Report the estimate, its 95% confidence interval and the p-value, and the method.
+
+        An interval that would take much longer than the test is left to ``conf_int()``.
 
         Returns
         -------
@@ -483,7 +488,7 @@ class FRTResult(WithEffects, WithPower):
             )
             curves = estimate_curves(tests, engine, size, bounds, bandwidth)
         return SensitivityResult(
-            **vars(self),
+            **{own.name: getattr(self, own.name) for own in fields(self)},
             _confounder=confounder,
             _tests=tests,
             _curves=curves,
@@ -492,16 +497,16 @@ class FRTResult(WithEffects, WithPower):
 
     def rosenbaum(
         self,
-        gamma: float,
+        gamma: float | Sequence[float],
         *,
         scores: Literal["statistic", "huber"] = "statistic",
         tail: Literal["exact", "normal"] = "exact",
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Bound the p-value if a hidden bias changes the odds of treatment by `gamma`.
 
         Parameters
         ----------
-        gamma : float
+        gamma : float or list of float
             At least 1: the most by which the odds differ within a matched set.
         scores : {"statistic", "huber"}, default "statistic"
             "huber" limits each difference within a set to 2.5 times their median size,
@@ -512,8 +517,9 @@ class FRTResult(WithEffects, WithPower):
 
         Returns
         -------
-        pandas.Series
-            The upper bound, by outcome, for the sum of the treated units' residuals
+        pandas.Series or pandas.DataFrame
+            A list gives a table, with a row for each gamma and a column for each outcome.
+            It is the upper bound, by outcome, for the sum of the treated units' residuals
             (of ranks, with ``statistic="rank"``). Two-sided, it is twice the smaller
             one-sided bound.
 
@@ -535,12 +541,20 @@ class FRTResult(WithEffects, WithPower):
         8
         """
         self._study.require(Feature.ROSENBAUM)
-        if number("gamma", gamma) < 1:
-            raise FRTError(f"gamma= is an odds ratio of at least 1, not {gamma!r}.")
-        bounds = rosenbaum(
-            self._evaluator,
-            float(gamma),
-            huber=one_of("scores", scores, ("statistic", "huber")) == "huber",
-            normal=one_of("tail", tail, ("exact", "normal")) == "normal",
+        is_list = pd.api.types.is_list_like(gamma)
+        gammas = [number("gamma", own) for own in (gamma if is_list else [gamma])]  # type: ignore[union-attr]
+        if min(gammas, default=0) < 1:
+            raise FRTError(f"gamma= takes odds ratios of at least 1, not {gamma!r}.")
+        huber = one_of("scores", scores, ("statistic", "huber")) == "huber"
+        normal = one_of("tail", tail, ("exact", "normal")) == "normal"
+        bounds = [
+            self._by_outcome(
+                rosenbaum(self._evaluator, own, huber=huber, normal=normal), "pvalue"
+            )
+            for own in gammas
+        ]
+        return (
+            pd.DataFrame(bounds, pd.Index(gammas, name="gamma"))
+            if is_list
+            else bounds[0]
         )
-        return self._by_outcome(bounds, "pvalue")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..advice.remedies import models_of
 from ..assignment.models.continuous import TwoPart
+from ..formula.written import without_knots
 from ..learners import name_learner
 from ..report.summary import Summary
 from ..report.table import Report, Table, probability
@@ -39,11 +40,15 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
         return f"For {row.outcome}, no zeta in the range brings p up to {alpha:g}."
     if not row.tipping_point:
         return f"For {row.outcome}, the test does not reject even without confounding."
-    sentence = f"For {row.outcome}, p reaches {alpha:g} at zeta = {row.zeta:.3f}."
+    way = "the same direction" if row.zeta > 0 else "opposite directions"
+    sentence = (
+        f"For {row.outcome}, p reaches {alpha:g} under a hidden confounder of strength "
+        f"{row.tipping_point:.3f} that moves {row.tilted} and {row.outcome} in {way}."
+    )
     if row.outcome in marks.index:
         mark = marks.loc[row.outcome]
         sentence += (
-            f" A confounder would have to be {_times(mark['ratio'])} times as strong as "
+            f" It would have to be {_times(mark['ratio'])} times as strong as "
             f"{mark['covariate']}, the strongest observed covariate."
         )
     return sentence
@@ -60,15 +65,12 @@ def summarise_sensitivity(
     """Tabulate the tipping points, and read the least robust finding in words."""
     study, evaluator, learner = test._study, test._evaluator, confounder.learner
     facts = (
-        ("Formula", study.frame.formula),
+        ("Formula", without_knots(study.frame.formula)),
         ("Statistic", evaluator.name),
         ("Level", f"{alpha:g}"),
-        ("Range of zeta", f"{curves.zeta[0]:.3f} to {curves.zeta[-1]:.3f}"),
-        ("Replicates per curve", f"{curves.size:,}"),
-        ("Bandwidth", f"{curves.bandwidth:.3g}"),
-        ("Seed", str(confounder.seed)),
     )
     marks = strongest(benchmarks)
+    marks["covariate"] = marks["covariate"].map(without_knots)
     rows = [
         (
             row.outcome,
@@ -94,11 +96,11 @@ def summarise_sensitivity(
         tidy[tidy["tipping_point"] != 0] if tidy["tipping_point"].ne(0).any() else tidy
     )
     weakest = next(findings.sort_values("tipping_point", kind="stable").itertuples())
-    notes = [f"Warning: {warning}" for warning in test._warnings] + [
-        _reading(weakest, marks, alpha),
-        "zeta is the correlation that a hidden confounder brings between the assignment's "
-        "noise and the outcome's residual. The tipping point is the smallest |zeta| that "
-        "overturns the finding, and the ratio sets it against the benchmark's own zeta.",
+    notes = [
+        "The strength, zeta, is the correlation that a hidden confounder brings between the "
+        "treatment's and the outcome's residuals. It is negative if they move in opposite "
+        "directions. The tipping point is the smallest size of zeta that overturns the "
+        "finding, and the ratio sets it against the benchmark's own.",
         "RV is Cinelli and Hazlett's robustness value: the share of both residual variances "
         "that a confounder must explain to remove the OLS estimate, or its significance.",
     ]
@@ -134,5 +136,12 @@ def summarise_sensitivity(
         )
     if learner is not None:
         notes.append(f"The outcome's residual comes from {name_learner(learner)}.")
+    notes.append(
+        f"Each curve has {curves.size:,} replicates (seed {confounder.seed}), for zeta from "
+        f"{curves.zeta[0]:.3f} to {curves.zeta[-1]:.3f}, and a bandwidth of "
+        f"{curves.bandwidth:.3g}."
+    )
     title = "Sensitivity to a hidden confounder"
-    return Summary(Report(title, facts, (Table(header, rows, 2),), notes))
+    finding, table = _reading(weakest, marks, alpha), Table(header, rows, 2)
+    warnings = [f"Warning: {warning}" for warning in test._warnings]
+    return Summary(Report(title, facts, [table], notes, finding, warnings))

@@ -60,7 +60,7 @@ class SensitivityResult(Stored):
         return f"<SensitivityResult with tipping points {shown}>"
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self.summary()._repr_html_()
 
     @property
     def curve(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from ..checks.finding import Finding
 from ..engine.counting import CountedScores, count
 from ..engine.ranges import Engine, Options, start
 from ..engine.workers import dumps
+from ..estimators.base import Estimator
 from ..estimators.cox import hazard_ratios
 from ..statistics.base import Evaluator
 from ..study.study import Study
@@ -62,10 +63,10 @@ class Stored:
         self._study.require(*purpose)
         return start(self._evaluator, self._options)
 
-    def _tidy(self) -> pd.DataFrame:
+    def _tidy(self, estimator: Estimator) -> pd.DataFrame:
         """Give the table of ``tidy()``, without intervals."""
         frame = self._study.frame
-        table = tidy_test(frame, self._evaluator, self._count.tally)
+        table = tidy_test(frame, self._evaluator, estimator, self._count.tally)
         if frame.outcomes.has_gaps:
             rows = self._gather(lambda g: [g.study.frame.user_rows] * len(g.places))
             rows_of = dict(zip(self._outcomes, rows, strict=True))

@@ -7,10 +7,13 @@ import pandas as pd
 
 from ..data.frame import Frame
 from ..engine.counting import Tally
+from ..estimators.base import Estimator
 from ..statistics.base import Evaluator
 
 
-def tidy_test(frame: Frame, evaluator: Evaluator, tally: Tally) -> pd.DataFrame:
+def tidy_test(
+    frame: Frame, evaluator: Evaluator, estimator: Estimator, tally: Tally
+) -> pd.DataFrame:
     """Set each estimate beside its outcome's test."""
     outcomes, effects = frame.outcomes, frame.effects
     # For each row: the outcome's place among those tested, its column of Y, and its level.
@@ -35,8 +38,8 @@ def tidy_test(frame: Frame, evaluator: Evaluator, tally: Tally) -> pd.DataFrame:
         {
             "outcome": names.repeat(len(effects)).tolist(),
             "term": effects * len(rows),
-            "estimate": by_term(evaluator.estimator.estimates),
-            "std_error": by_term(evaluator.estimator.std_errors),
+            "estimate": by_term(estimator.estimates),
+            "std_error": by_term(estimator.std_errors),
             "statistic": by_test(evaluator.statistics()),
             "pvalue": by_test(tally.pvalues),
             "mc_error": by_test(tally.mc_errors),

@@ -54,7 +54,7 @@ def test_one_warning_with_a_cure_that_runs(name, options, cure):
     assert cure in message
     assert result.check().tidy()["flagged"].any()
     printed = str(result.summary())
-    pasted = printed[printed.index("frt(") : printed.index("Null hypothesis")]
+    pasted = printed[printed.index("frt(") : printed.index("Sharp null")]
     for call in (message.splitlines()[-1], pasted):
         assert run(call, data)[1] == []
 

@@ -74,7 +74,7 @@ class TestTheWalkThrough:
 
     def test_the_summary_names_the_estimand(self, trial):
         summary = words_of(ff.frt("y ~ w", trial, statistic="welch"))
-        assert "Statistic: Welch's t" in summary
+        assert "Test statistic: Welch's t" in summary
         assert (
             "the difference in means, and estimates the average treatment effect"
             in summary

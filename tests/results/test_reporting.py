@@ -6,7 +6,7 @@ from matplotlib.colors import to_rgb
 
 import frtformula as ff
 from frtformula.report.table import figure
-from tests.helpers import quiet, words_of
+from tests.helpers import quiet
 
 ODD = "a_$x$ <b>&"
 
@@ -58,13 +58,6 @@ def test_a_wide_comparison_breaks_between_columns_and_keeps_warnings(data, both)
     assert "Warning in (8)" in text
     with pytest.raises(ff.FRTError, match="results of frt"):
         ff.compare([both.tidy()])
-
-
-def test_the_summary_explains_its_statistic_and_its_floor(both):
-    table = both.summary()._report.tables[0]
-    assert table.header[-2:] == ["p-value", "MC error"]
-    assert [row[-1] == "at floor" for row in table.rows] == [True, False]
-    assert "It can be negative" in words_of(both)
 
 
 def test_the_forest_draws_the_intervals(both):

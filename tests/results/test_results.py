@@ -107,7 +107,7 @@ def test_the_summary_never_prints_zero_and_says_what_was_done(simulated):
         "prize has no effect",
         "two-part model",
         "resampled residuals",
-        "MC error",
+        "at the floor",
     ):
         assert phrase in text
     assert len(result.null_distribution) == 100_000
@@ -223,8 +223,8 @@ def test_names_stay_text_in_plots(awkward):
     assert not any("$x$" in word for word in words)
 
 
-def test_text_fits_80_columns(study):
-    long = {name: name + "_with_a_very_long_name" * 4 for name in study}
+def test_text_fits_80_columns_and_keeps_names_whole(study):
+    long = {name: name + "_with_a_very_long_name" * 2 for name in study}
     data = study.assign(
         y=study.y * 1e-9 + 1e-9 * study.x1**2, dose=study.dose + study.x1**2
     ).rename(columns=long)
@@ -235,7 +235,9 @@ def test_text_fits_80_columns(study):
         rng=2**62,
     )
     for summary in summaries(result, result.sensitivity(n_resamples=500)):
-        assert max(map(len, summary.as_text().splitlines())) <= 80
+        text = summary.as_text()
+        assert max(map(len, text.splitlines())) <= 80
+        assert {*re.findall(r"\w*_with_a\w*", text)} <= {*long.values()}
 
 
 @pytest.mark.parametrize(

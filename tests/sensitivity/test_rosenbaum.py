@@ -117,3 +117,13 @@ def test_large_strata_with_rare_events():
     result = frt("y ~ w", data, assignment=ff.Complete("s"), alternative="greater")
     one = stats.nchypergeom_fisher(60, 4, 30, 2).pmf(range(5))
     assert result.rosenbaum(2).item() == pytest.approx(np.convolve(one, one)[7:].sum())
+
+
+def test_a_list_of_gammas_gives_a_row_for_each():
+    result = pairs(np.arange(-2.0, 9))
+    table = result.rosenbaum([1, 2, 3])
+    assert [*table.index] == [1, 2, 3]
+    assert [*table["y"]] == [result.rosenbaum(gamma).item() for gamma in (1, 2, 3)]
+    for bad in [], [2, 0.5], ["2"]:
+        with pytest.raises(FRTError, match="gamma="):
+            result.rosenbaum(bad)
