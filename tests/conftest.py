@@ -1,3 +1,4 @@
+import gc
 import json
 from pathlib import Path
 
@@ -40,3 +41,14 @@ def darwin(reference):
             "pair": [*range(15)] * 2,
         }
     )
+
+
+@pytest.fixture
+def collect_afterwards():
+    """Free a closed Dask cluster at once.
+
+    Its remains log tracebacks as they are collected. In Python 3.11.7, that raises a
+    SystemError if it happens inside ast.parse, which any later formula calls.
+    """
+    yield
+    gc.collect()

@@ -42,6 +42,7 @@ def test_code_blocks_run_and_print_what_is_shown(page):
 
 
 @pytest.mark.parametrize("script", VIGNETTES, ids=lambda script: script.stem)
+@pytest.mark.usefixtures("collect_afterwards")
 def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch):
     if script.stem == "lottery":
         data_file("lottery.RData")

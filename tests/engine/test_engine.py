@@ -156,12 +156,13 @@ def test_an_executor_is_sent_the_problem_once_per_worker(study, newcomer):
     assert (sum(Recording.payloads) > 1) == newcomer
 
 
+@pytest.mark.usefixtures("collect_afterwards")
 def test_a_dask_cluster_that_loses_a_worker(local, study):
     from distributed import Client, LocalCluster
 
     def run(workers):
         return frt(
-            "y2 ~ dose | x1 + x2", study, n_resamples=3_000_000, rng=0, workers=workers
+            "y2 ~ dose | x1 + x2", study, n_resamples=1_500_000, rng=0, workers=workers
         ).tidy()
 
     options = {

@@ -56,6 +56,7 @@ def pvalue(workers):
     return frt("y2 ~ dose", data, n_resamples=50_000, rng=0, workers=workers).pvalue
 
 
+@pytest.mark.usefixtures("collect_afterwards")
 def test_calls_inside_a_dask_task():
     with LocalCluster(n_workers=1, **CLUSTER) as cluster, Client(cluster) as client:
         nested = client.submit(lambda: pvalue(get_client()))
@@ -63,6 +64,7 @@ def test_calls_inside_a_dask_task():
         assert client.submit(lambda: open_pool(None, False) is None).result(timeout=60)
 
 
+@pytest.mark.usefixtures("collect_afterwards")
 def test_an_adaptive_cluster_is_shown_work_for_many_workers(monkeypatch):
     class Enough(Exception):  # noqa: N818
         pass

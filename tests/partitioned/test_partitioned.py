@@ -246,6 +246,7 @@ def test_progress_counts_partitions(rows, capsys):
     assert "partitions" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("collect_afterwards")
 def test_any_workers_give_one_result_and_one_may_be_killed(rows, tmp_path):
     for k in range(6):
         rows.iloc[150 * k : 150 * (k + 1)].to_parquet(tmp_path / f"{k}.parquet")

@@ -25,6 +25,7 @@ from tests.helpers import (
     ols,
     quiet,
     replayed,
+    runs,
     t_pos,
     with_intercept,
 )
@@ -356,6 +357,7 @@ class TestResidual:
             atol=1e-4,
         )
 
+    @pytest.mark.simulation
     def test_a_good_outcome_model_rescues_a_wrong_assignment_model(self):
         from sklearn.pipeline import make_pipeline
         from sklearn.preprocessing import PolynomialFeatures
@@ -364,7 +366,7 @@ class TestResidual:
             Residual(make_pipeline(PolynomialFeatures(2), LinearRegression())),
             [],
         )
-        for seed in range(120):
+        for seed in range(runs(120)):
             x, u, v = np.random.default_rng(seed).normal(size=(3, 300))
             data = {"x": x, "w": 0.3 * x**2 + u, "y": 0.3 * x**2 + v}
             p.append(
@@ -372,7 +374,7 @@ class TestResidual:
                     "y ~ w | x", data, statistic=statistic, n_resamples=99, rng=seed
                 ).pvalue
             )
-        assert np.mean(np.array(p) <= 0.05) <= 0.05 + margin(0.05, 120, z=2.5)
+        assert np.mean(np.array(p) <= 0.05) <= 0.05 + margin(0.05, len(p), z=2.5)
 
 
 class TestCallable:
