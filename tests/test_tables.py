@@ -15,6 +15,7 @@ from frtformula import (
     Complete,
     DataWarning,
     FRTError,
+    FRTWarning,
     frt,
 )
 from frtformula.sums.table import TableSums
@@ -220,6 +221,16 @@ def test_the_order_of_an_expanded_table_is_no_sign_of_dependence():
     assert "Warning" not in str(result.summary())
     # Mantel and Haenszel's test, without a continuity correction, gives 0.217.
     assert result.pvalue == pytest.approx(0.217, abs=0.03)
+    by_hand = table.loc[table.index.repeat(table.Freq), ["Admit", "Gender", "Dept"]]
+    assert "Warning" not in str(frt("Admit ~ Gender | Dept", by_hand, rng=0).summary())
+
+
+def test_a_table_of_villages_that_were_assigned_whole_still_warns():
+    rng = np.random.default_rng(0)
+    events = rng.binomial(100, rng.beta(5, 5, 40))
+    table = {"village": [*range(40)] * 2, "w": [0, 1] * 40, "y": [1] * 40 + [0] * 40}
+    with pytest.warns(FRTWarning, match="clusters='village'"):
+        frt("y ~ w", table | {"n": [*events, *(100 - events)]}, freq_weights="n", rng=0)
 
 
 def test_a_large_table_of_two_rows():

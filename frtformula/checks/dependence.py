@@ -55,7 +55,7 @@ def find_dependence(
     values = np.hstack([u, r - fit.u[rows] @ z])
     values = (values / np.maximum(values.std(axis=0), 1e-9 / len(rows))).clip(-3, 3)
     tests = _Tests(values, u.shape[1], len(rows) / fit.nobs, (fit.df + 2) / fit.nobs)
-    is_expanded = candidates.dataset.origin is not None  # The order is then our own.
+    is_expanded = candidates.dataset.origin is not None or _is_expanded_table(values)
     is_ordered = is_expanded or _is_sorted(setting, candidates)
     found = [] if is_ordered else [tests.serial(None, None)]
     treatment = treatment_codes(setting.variables)[rows]
@@ -131,6 +131,15 @@ def periods_of(
         ):
             found.append(time)
     return found[:2]
+
+
+def _is_expanded_table(values: np.ndarray) -> bool:
+    """Tell whether each distinct row forms one long run, as when counts are written out."""
+    changes = (np.abs(np.diff(values, axis=0)) > 1e-8).any(axis=1)
+    runs = values[np.append(True, changes)]
+    if not 2 < len(runs) <= len(values) / 20:
+        return False
+    return len(np.unique(runs.round(6), axis=0)) == len(runs)
 
 
 def _is_sorted(setting: Setting, candidates: CandidateGroups) -> bool:

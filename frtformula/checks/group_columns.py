@@ -97,6 +97,10 @@ class CandidateGroups:
         codes, labels = pd.factorize(column, sort=kind != "O")
         if not 1 < len(labels) < len(codes) - 8:
             return None
+        # A table's own row labels repeat only because its rows were expanded.
+        origin = self.dataset.origin
+        if origin is not None and len(labels) > 0.8 * len(np.unique(origin[rows])):
+            return None
         if codes.min() < 0:
             if (codes < 0).mean() > _MOST_GAPS or not (
                 kind == "O" or is_named_as_id(name)
