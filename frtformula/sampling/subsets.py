@@ -19,6 +19,8 @@ from .equal_units import CellBits, CellDraws
 _PACKS = 8
 # Bytes of bits in a batch. It still has enough groups to share each table of subsets.
 _BITS, _FEWEST_GROUPS, _MOST_GROUPS = 2**28, 24, 256
+# With so few bits a replicate, a range is one batch, or threads would queue for the GIL.
+_FEW_BITS = 1024
 
 
 def subset_sums(
@@ -52,6 +54,7 @@ def subset_sums(
 def batches_of(draws: Draws, bits_each: int) -> Iterator[Draws]:
     """Cut a range evenly, if each replicate holds `bits_each` bits."""
     most = int(np.clip(_BITS // (2 * bits_each + 1), _FEWEST_GROUPS, _MOST_GROUPS))
+    most *= 8 if 0 < bits_each < _FEW_BITS else 1
     groups = -(-draws.size // LANES)
     step = -(-groups // max(round(groups / most), 1)) * LANES
     for at in range(0, draws.size, step):

@@ -61,6 +61,7 @@ class Additive(ABC):
     """
 
     held: int  # The number of units that a replicate draws one by one.
+    thrift = 1  # Its batches of bits take this many times less memory than usual.
 
     def __init__(self, replicates: Replicates, columns: _Columns) -> None:
         self.replicates, self._rank = replicates, len(columns.basis)
@@ -84,7 +85,7 @@ class Additive(ABC):
     def _assignments(self, draws: Draws) -> Iterator[Assignments]:
         bits = self.replicates.sampler.bits
         assert bits is not None
-        for batch in batches_of(draws, self.held * (bits.arms - 1)):
+        for batch in batches_of(draws, self.thrift * self.held * (bits.arms - 1)):
             yield Assignments.of(bits, batch)
 
 

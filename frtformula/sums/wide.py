@@ -25,6 +25,9 @@ class WideProjection(Projection):
             RowProjection(fit, replicates, own) for own in (fit.y, q)
         )
         self._coordinates, self.additive = fit.y.T @ q, self._on_y.additive
+        for own in self._on_y.additive, self._on_q.additive:
+            if own is not None:
+                own.thrift = 4  # So many outcomes already strain the memory.
         self._lengths = np.where(fit.flat, np.inf, fit.y_norm)[:, None]
 
     @classmethod
