@@ -40,10 +40,9 @@ def _reading(row: Any, marks: pd.DataFrame, alpha: float) -> str:
         return f"For {row.outcome}, no zeta in the range brings p up to {alpha:g}."
     if not row.tipping_point:
         return f"For {row.outcome}, the test does not reject even without confounding."
-    way = "the same direction" if row.zeta > 0 else "opposite directions"
     sentence = (
         f"For {row.outcome}, p reaches {alpha:g} under a hidden confounder of strength "
-        f"{row.tipping_point:.3f} that moves {row.tilted} and {row.outcome} in {way}."
+        f"{row.tipping_point:.3f}."
     )
     if row.outcome in marks.index:
         mark = marks.loc[row.outcome]
@@ -116,8 +115,8 @@ def summarise_sensitivity(
         )
     if evaluator.setting.varies_in_clusters:
         notes.append(
-            "Each unit has one latent. The outcome's residual is the unit's contrast between "
-            "the periods in which that latent raises the treatment and the others."
+            "Each unit has one latent variable. The outcome's residual is the unit's "
+            "contrast between the periods in which it raises the treatment and the others."
         )
     if study.mechanism.clusters is not None:
         notes.append(
