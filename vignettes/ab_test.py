@@ -35,13 +35,13 @@ result = frt(
     "ratio(clicks, views) ~ variant | clicks_before", users, assignment=coin, rng=1
 )
 print(result.summary())
-print(result.conf_int().round(4))
 
 # %% [markdown]
 # ## Many metrics
 #
 # A pattern names the outcomes, and they share their replicates. Ten of 200 would pass 0.05 by
-# chance. `"max-t"` holds the chance of any false discovery, and `"fdr"` their share.
+# chance. `"max-t"` controls the probability of any false discovery, as Romano and Wolf do, and
+# `"fdr"` controls the false discovery rate.
 
 # %%
 metrics = frt("starts_with('m_') ~ variant", users, assignment=coin, rng=1)

@@ -1,8 +1,9 @@
 # %% [markdown]
-# # Beyond the usual
+# # Doses, spillovers and no overlap
 #
 # The test puts no limit on the type of treatment, and needs neither overlap nor the
-# absence of interference. The data here are simulated, except in "No overlap".
+# absence of interference. The data here are simulated, except in "No overlap". The tutorial
+# needs `pip install causaldata`, and the `dask` extra for its last section.
 #
 # ## A dose
 #
@@ -51,7 +52,7 @@ print(result.pairwise()[["arm", "reference", "estimate", "pvalue_holm"]].round(3
 #
 # Set the 185 treated men of the National Supported Work experiment against 15,992
 # respondents to the Current Population Survey (LaLonde 1986; from `causaldata`). Most
-# of the controls had no real chance of treatment. Nothing is trimmed: they just keep
+# of the controls had a propensity score near zero. Nothing is trimmed: they just keep
 # their treatment in nearly every replicate.
 
 # %%

@@ -2,7 +2,8 @@
 # # Experiments
 #
 # In an experiment the assignment is known, so the test needs no model. Say how the
-# treatment was randomized, and `frt` repeats just that.
+# treatment was randomized, and `frt` repeats just that. The real data here come with the
+# `causaldata` package, which `pip install causaldata` provides.
 #
 # ## Fisher's tea
 #
@@ -47,8 +48,7 @@ print(darwin.conf_int().round(3))
 # plant of a pair had up to `gamma` times the other's odds of being the crossed one.
 
 # %%
-for gamma in (1, 1.5, 2):
-    print(f"gamma = {gamma}: p is at most {darwin.rosenbaum(gamma).item():.3f}")
+print(darwin.rosenbaum([1, 1.5, 2]).round(3))
 
 # %% [markdown]
 # ## A job-training experiment
@@ -63,20 +63,20 @@ nsw = nsw_mixtape.load_pandas().data
 formula = "re78 ~ treat | age + educ + black + hisp + marr + nodegree + re74 + re75"
 result = frt(formula, nsw, assignment=Complete(), n_resamples=99_999, rng=1)
 print(result.summary())
-print(result.conf_int().round())
 result.plot(scale="effect")
 
 # %% [markdown]
-# The interval is for a constant effect. Earnings vary more among the treated, which
-# suggests that the effect varies too. The robust statistic keeps the test exact for a
-# constant effect, and makes it valid in large samples for the average effect.
+# That confidence interval is for a constant effect. Earnings vary more among the treated, which
+# suggests that the effect varies too. `estimand="ATE"` asks for the average treatment effect.
+# The test stays exact under the sharp null hypothesis, and the interval is a little wider.
 
 # %%
-robust = frt(formula, nsw, assignment=Complete(), statistic="robust", rng=1)
-print(compare({"T_pos": result, "Robust": robust}))
+average = frt(formula, nsw, assignment=Complete(), estimand="ATE", rng=1)
+print(compare({"Constant effect": result, "ATE": average}))
 
 # %% [markdown]
-# How small an effect could this experiment have found? The programme's is about at the limit.
+# How small an effect could this experiment have found, with a power of 80%? The estimate is
+# close to that limit.
 
 # %%
 print(result.detectable_effect().round())
@@ -84,7 +84,7 @@ result.plot_power()
 
 
 # %% [markdown]
-# ## Not everyone complies
+# ## An instrument
 #
 # Cai, de Janvry and Sadoulet (2015) offered weather insurance to Chinese rice farmers. A
 # default option, set at random, moved how many of a farmer's neighbours bought it first. Does
@@ -104,9 +104,9 @@ peers = frt(
     rng=1,
 )
 print(peers.summary())
-print(peers.conf_int().round(2))
 
 # %% [markdown]
-# The interval holds the effects tau for which the offer has no effect on
-# `takeup_survey - tau * pre_takeup_rate`. It stays valid however weak the first stage is. It
-# does need the default to matter only through the neighbours.
+# The confidence interval holds the effects tau for which the offer has no effect on
+# `takeup_survey - tau * pre_takeup_rate`. Like the Anderson-Rubin interval, it stays valid
+# however weak the first stage is. It does need the default to matter only through the
+# neighbours.

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Getting started
 #
-# Does winning a lottery make people earn less? This walkthrough uses simulated players,
+# Does winning a lottery make people earn less? This tutorial uses simulated players,
 # so the answer is known: each $1,000 of yearly prize lowers `earn` by $50, a
 # coefficient of -0.05.
 
@@ -26,8 +26,10 @@ result = frt("earn ~ prize | age + educ", data, rng=1)
 print(result.summary())
 
 # %% [markdown]
-# Half the prizes are zero, so a two-part model was chosen. No replicate came near the
-# observed statistic:
+# The estimate is close to the true -0.05, and the confidence interval covers it. The notes
+# say how the test was run. Half the prizes are zero, so a two-part model was chosen. No
+# replicate came near the observed statistic, so the p-value is the smallest that 9,999
+# replicates can give:
 
 # %%
 figures = Path("figures")
@@ -35,12 +37,13 @@ figures.mkdir(exist_ok=True)
 result.plot().figure.savefig(figures / "reference.png", dpi=150)
 
 # %% [markdown]
-# ## How large is the effect?
+# ## The numbers as a table
 #
-# The interval holds the constant effects that the same test would not reject.
+# The confidence interval holds the constant effects that the same test would not reject.
+# `conf_int(alpha)` gives it at any level, and `effects()` puts it in a DataFrame with the rest.
 
 # %%
-print(result.conf_int())
+print(result.effects().round(4).to_string(index=False))
 
 # %% [markdown]
 # ## Several outcomes, and a placebo

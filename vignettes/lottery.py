@@ -56,7 +56,7 @@ print(pd.DataFrame({name: own.pvalues for name, own in columns.items()}).round(4
 # very skewed, and the robust statistic allows for unequal variances, as the middle
 # column shows. The search also adds a spline in age, steps in the year and the tickets, and a
 # product or two of earlier earnings. With only 237 winners, that choice matters: each
-# outcome picks its own products, and a search that chose other terms for the same data gave
+# outcome picks its own products, and other reasonable terms for the same data give
 # p-values as high as 0.024. All reject at 5%, but the digits depend on the model.
 # To publish them, name the model and the statistic first.
 #

@@ -2,9 +2,10 @@
 # # An observational study
 #
 # Does quitting smoking make people gain weight? NHEFS followed 1,566 smokers from 1971
-# to 1982 (Hernán and Robins, *Causal Inference: What If*; from the `causaldata`
-# package). Nobody randomized quitting, so the p-value rests on two things: a model of
-# who quits, which can be checked, and the absence of hidden confounders, which cannot.
+# to 1982 (Hernán and Robins, *Causal Inference: What If*; `pip install causaldata`
+# provides the data). Nobody randomized quitting, so the p-value rests on two things. One is the
+# propensity score, a model of who quits, which can be checked. The other is the absence of
+# hidden confounders, which cannot.
 
 # %%
 import warnings
@@ -18,6 +19,14 @@ covariates = "sex + race + age + education + wt71"
 habits = "smokeintensity + smokeyrs + exercise + active"
 result = frt(f"wt82_71 ~ qsmk | {covariates} + {habits}", data, rng=1)
 print(result.summary())
+
+# %% [markdown]
+# That confidence interval is for a constant effect. For the average treatment effect, name the
+# estimand. The estimator is then doubly robust.
+
+# %%
+average = frt(f"wt82_71 ~ qsmk | {covariates} + {habits}", data, estimand="ATE", rng=1)
+print(average.effects().round(4).to_string(index=False))
 
 # %% [markdown]
 # ## Check the model
@@ -34,7 +43,7 @@ check.plot()
 # %% [markdown]
 # ## When the linear model is wrong
 #
-# The summary above says that terms were added. Ask another question of the same data: does the
+# The first summary says that terms were added. Ask another question of the same data: does the
 # number of cigarettes a day, in 1971, affect the later change in weight? Keep the formula as
 # typed this time, and there is a warning.
 
@@ -96,6 +105,7 @@ print(f"""\
 We tested the hypothesis that quitting has no effect on weight change by a
 randomization test, redrawing quitting {result.n_resamples:,} times from a probit model
 of nine covariates and their curves (p = {result.pvalue:.4f}, the least possible). Quitters
-gained {gain:.1f} kg more (95% interval for a constant effect: {lower:.1f} to {upper:.1f}).
+gained {gain:.1f} kg more (95% confidence interval for a constant effect:
+{lower:.1f} to {upper:.1f}).
 To raise p to 0.05, a hidden confounder would need a strength of zeta = {tipping:.2f},
 {top["ratio"]:.1f} times that of {top["covariate"]}, the strongest observed covariate.""")

@@ -2,7 +2,7 @@
 # # Difference-in-differences and staggered adoption
 #
 # A few treated states is a classic reason to want a randomization test. The data here come
-# with the `causaldata` package.
+# with the `causaldata` package, which `pip install causaldata` provides.
 #
 # ## One treated state
 #
@@ -91,7 +91,7 @@ axes = check.plot()
 # ## Two-way fixed effects
 #
 # Without an estimand, the estimate is the coefficient of two-way fixed effects. Use that for a
-# dose, or for a treatment that switches off again. Its test of no effect at all is exact too.
+# dose, or for a treatment that switches off again. Its test of the sharp null is exact too.
 # The coefficient itself can have the wrong sign when effects vary, and `frt` warns when it is
 # far from the ATT. Here it is not.
 
