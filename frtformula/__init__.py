@@ -25,7 +25,7 @@ from .statistics.posterior import Posterior
 from .statistics.rank import Rank
 from .statistics.residual import Residual
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AssignmentWarning",

@@ -17,7 +17,7 @@ LAYERS = """notebook errors notes support arguments dtypes machine streams kerne
     engine inference search checks advice sensitivity results datasets reading
     partitioned differences tables analysis api"""
 # What the next release adds to the last. A public name is for ever, so each is listed.
-ADDED = "result.effects"
+ADDED = ""
 
 
 def test_nothing_becomes_public_by_accident():

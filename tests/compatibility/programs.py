@@ -278,3 +278,65 @@ def from_result_to_paper(seed):
         "benchmarks": sens.benchmarks({"both": ["x1", "x2"]})[["covariate", "zeta_y"]],
         "table": "Exact" in ff.compare({"Exact": exact}).as_markdown(),
     }
+
+
+# Written for 0.3.0.
+
+
+@program
+def average_effects(seed):
+    data = study().assign(took=lambda d: d.coin * (d.x2 > -1))
+    options = {"n_resamples": 999, "rng": seed}
+    known = {"assignment": ff.Complete(), **options}
+    calls = {
+        "lin": frt("y ~ coin | x1", data, estimand="ATE", **known),
+        "arms": frt("y + y2 ~ arm", data, estimand="ATE", **known),
+        "late": frt("y ~ coin", data, estimand="LATE", received="took", **known),
+        "aipw": frt(
+            "y ~ binary | x1 + x2",
+            data,
+            assignment=ff.Probit(),
+            estimand="ATT",
+            **options,
+        ),
+    }
+    return {name: own.effects(simultaneous=True) for name, own in calls.items()}
+
+
+@program
+def staggered_adoption(seed):
+    data = study().assign(year=np.arange(240) // 20)
+    data["post"] = (data.year >= 4 + 3 * (data.site % 4)) * 1
+    design = ff.Panel("site", "year")
+    result = frt(
+        "y ~ post", data, assignment=design, estimand="ATT", n_resamples=999, rng=seed
+    )
+    return {by: result.effects(by=by) for by in ("term", "event", "cohort")} | {
+        "check": result.check().tidy()[["check", "size", "pvalue"]]
+    }
+
+
+@program
+def counts_differences_and_own_rows(seed):
+    table = {"w": [1, 1, 0, 0], "y": [1, 0, 1, 0], "n": np.array([30, 70, 20, 80])}
+    large = table | {"n": np.array([5150, 10**7, 5000, 10**7])}
+    gaps = study().assign(y2=lambda d: d.y2.where(d.x1 < 1))
+    options = {"n_resamples": 999, "rng": seed}
+    calls = {
+        "table": frt("y ~ w", table, freq_weights="n", **options),
+        "large": frt("y ~ w", large, freq_weights="n", estimand="ATE", **options),
+        "own rows": frt("y + y2 ~ coin", gaps, missing="per-outcome", **options),
+        "differences": frt("I(y - y2) ~ 1", small()),
+    }
+    return {name: result.tidy(conf_int=True) for name, result in calls.items()}
+
+
+@program
+def estimates_of_other_statistics(seed):
+    data, options = study(), {"n_resamples": 999, "rng": seed}
+    blocked = frt("y ~ w", small(), assignment=ff.Complete("block"))
+    return {
+        "ranks": frt("y ~ coin", data, statistic="rank", **options).effects(),
+        "hazard": frt("Surv(positive, event) ~ coin", data, **options).tidy(),
+        "bounds": blocked.rosenbaum([1, 2]),
+    }
