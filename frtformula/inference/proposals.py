@@ -169,19 +169,28 @@ class _Permuted(CellDistribution):
         return codes
 
 
-def law_of(replicates: Replicates) -> CellDistribution | None:
-    """Cut up the law of a single term, if its likelihood is known."""
-    sampler, table = replicates.sampler, replicates.table
+def has_law(replicates: Replicates) -> bool:
+    """Tell whether the treatment is a single term whose likelihood is known."""
+    sampler = replicates.sampler
     if replicates.terms > 1 or not replicates.by_unit:
+        return False
+    if isinstance(sampler, ContinuousSampler):
+        return sampler.fuses(None)
+    is_fixed = isinstance(sampler, CategoricalSampler) and sampler.is_fixed
+    return replicates.table is not None and (
+        is_fixed or isinstance(sampler, Permutation)
+    )
+
+
+def law_of(replicates: Replicates) -> CellDistribution | None:
+    """Cut up the law of the treatment, if it has one."""
+    sampler, table = replicates.sampler, replicates.table
+    if not has_law(replicates):
         return None
-    if isinstance(sampler, Permutation) and table is not None:
-        return _Permuted(sampler, table[:, 0])
-    if (
-        isinstance(sampler, CategoricalSampler)
-        and table is not None
-        and sampler.is_fixed
-    ):
-        return _Arms(sampler, table[:, 0])
-    if isinstance(sampler, ContinuousSampler) and sampler.fuses(None):
+    if isinstance(sampler, ContinuousSampler):
         return _Continuous(sampler, replicates)
-    return None
+    assert table is not None
+    if isinstance(sampler, CategoricalSampler):
+        return _Arms(sampler, table[:, 0])
+    assert isinstance(sampler, Permutation)
+    return _Permuted(sampler, table[:, 0])

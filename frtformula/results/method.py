@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..engine.counting import undefined_note
+from ..inference.proposals import has_law
 from ..notes import Note
 from ..report.table import Table, figure, probability
 from ..statistics.linear import log_t_tail
@@ -80,12 +81,19 @@ def _on_replicates(test: Stored) -> list[str]:
         error = probability(tally.mc_errors.max())
         note += f" The Monte Carlo standard error of {size} {error}."
     if tally.at_floor.any():
+        has_tail = study.supports_also(Feature.TAIL) and (
+            has_law(test._evaluator.setting.replicates)
+            and not study.frame.outcomes.first("nominal")
+        )
+        cure = (
+            "tail_pvalues() estimates it"
+            if has_tail
+            else "A larger n_resamples lowers the floor"
+        )
         note += (
             f" A p-value of {probability(tally.pvalues[tally.at_floor].max())} is at the "
             "floor: no replicate was as extreme as the data, and the true one may be far "
-            "smaller."
-            + " tail_pvalues() estimates it."
-            * study.supports_also(Feature.TAIL)
+            f"smaller. {cure}."
         )
     return [*notes, note]
 

@@ -32,7 +32,9 @@ def test_programs(release, name):
             mean, sd = np.array(want["mean"]), np.array(want["sd"])
             assert np.shape(got[key]) == mean.shape, key
             tolerance = 5 * sd + 1e-9 * np.maximum(np.abs(mean), 1e-3)
-            assert (np.abs(got[key] - mean) <= tolerance).all(), (key, got[key], mean)
+            agrees = np.abs(got[key] - mean) <= tolerance
+            agrees |= np.isnan(got[key]) & np.isnan(mean)
+            assert agrees.all(), (key, got[key], mean)
 
 
 # The default statistic was always chosen for the call. It had shared its name with T_pos.

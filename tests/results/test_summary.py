@@ -138,3 +138,12 @@ def test_figures_keep_long_names_whole(data):
             assert name in label.get_text()
             box = label.get_window_extent()
             assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
+
+
+def test_the_floor_names_only_a_cure_that_works(data):
+    data = data.assign(y=data.y + 3 * data.w + 3 * (data.arm == "b"))
+    single, joint = run("y ~ w", data), run("y ~ arm", data)
+    assert "tail_pvalues()" in words_of(single)
+    assert single.tail_pvalues().pvalue["y"] < single.pvalue / 100
+    assert "at the floor" in words_of(joint)
+    assert "tail_pvalues()" not in words_of(joint)
