@@ -69,6 +69,7 @@ class HodgesLehmann(Estimator):
             return np.nan
         fit = self.setting.fit
         # Outliers swell the standard error of least squares, but not this estimator's.
+        # The resistant scale is 0 if most outcomes are tied.
         unit = min(unit, median_slope(fit.w[:, 0], fit.unshifted[:, k])[1] or unit)
         is_smooth = fit.nobs >= _SMOOTH
         margins = [0.0] if is_smooth or level else [-1e-9, 1e-9]

@@ -66,7 +66,7 @@ def _has_closed_form(evaluator: Evaluator) -> bool:
 
 
 def is_quick(evaluator: Evaluator) -> bool:
-    """Tell whether its intervals take about as long as the test, or about a second."""
+    """Tell whether its intervals take about as long as the test, or at most a few seconds."""
     setting, fit = evaluator.setting, evaluator.setting.fit
     if evaluator.calls_user or setting.replicates.sampler.calls_user:
         return False
@@ -84,6 +84,7 @@ def is_quick(evaluator: Evaluator) -> bool:
     has_arms = replicates.sampler.bits is not None and replicates.by_unit
     if has_arms and fit.x.span.rank == 1:
         return True  # The terms' robust variances follow from sums by arm.
+    # Each row, replicate and column of the sandwich takes about 0.2 ns.
     columns = terms * (terms * outcomes + len(fit.x.names) + 10)
     return 0.2 * setting.size * rows * columns < 2e9
 

@@ -56,6 +56,13 @@ def search(
         around = slope + scale * np.concatenate([-_REACH, [0.0], _REACH])
         grid = np.union1d(grid, (around - estimate) / unit)
         values = at(grid)
+    if not (values > 0).any():
+        # With many ties, the only effect that is accepted can be a single point.
+        points = np.array(
+            [fit.null[outcome], evaluator.own_estimator.estimates[0, outcome]]
+        )
+        points = np.unique(points[np.isfinite(points)])
+        return [(point, point) for point in points[margins(points) > 0].tolist()]
     inside = values > 0
     edges = np.flatnonzero(np.diff(inside))
     sides = np.column_stack([edges + ~inside[edges], edges + inside[edges]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -236,6 +237,11 @@ class WithEffects(Stored):
             )
         )
         sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
+        for pieces, p in zip(sets, self._count.tally.pvalues, strict=True):
+            # Ties can leave the null value accepted alone, between the points of a search.
+            is_missed = not any(low <= study.null <= high for low, high in pieces)
+            if is_missed and p > alpha * (1 + 1e-12):
+                bisect.insort(pieces, (study.null, study.null))
         exact = self._count.tally.exact
         remarks = [_odd_set(pieces, study, alpha, exact) for pieces in sets]
         odd = [pair for pair in zip(self._outcomes, remarks, strict=True) if pair[1]]

@@ -23,6 +23,9 @@ from .base import Evaluator, Statistic
 from .polynomials import Polynomial
 from .studentised import Studentised
 
+# So many standard errors from the null value, no interval at a usual level comes near it.
+_FAR = 8
+
 
 @dataclass(frozen=True)
 class Residual(Statistic):
@@ -138,12 +141,14 @@ class _OneTerm(_Product, Polynomial):
         return np.hstack([learnt[id(own)] for own in fit.doses])
 
     @cached_property
+    def _ratio(self) -> np.ndarray:
+        """The doses' size over the outcomes'. Divided by it, they do not cancel in sums."""
+        return np.maximum(norms(self._doses) / self.setting.fit.y_norm, 1e-300)[:, None]
+
+    @cached_property
     def _columns(self) -> np.ndarray:
         """The residuals of the outcomes, of their doses, and of the sums of the two."""
-        doses = self._doses / self.setting.fit.y_norm
-        # Scaled to the outcomes' size, they do not cancel in the sums.
-        self._ratio = np.maximum(norms(doses), 1e-300)[:, None]
-        doses /= self._ratio.T
+        doses = self._doses / self.setting.fit.y_norm / self._ratio.T
         return np.hstack([self.residuals, doses, self.residuals + doses])
 
     def _polynomials(self, total: np.ndarray, meat: np.ndarray) -> np.ndarray:
@@ -175,11 +180,12 @@ class _OneTerm(_Product, Polynomial):
         null, the test's own residuals serve, and the interval then agrees with its p-value.
         """
         first = _PartialledOut(self.setting, self)
-        is_far = np.abs(first.excess[0]) > 8 * first.std_errors[0]
+        is_far = np.abs(first.excess[0]) > _FAR * first.std_errors[0]
         if not is_far.any():
             return self
         nulls = np.where(is_far, first.estimates[0], self.setting.fit.null)
         again = _OneTerm(self.setting.select(range(len(nulls)), nulls), self._learner)
+        # It needs neither the doses' learner again, nor another such step.
         again._doses, again.for_interval = self._doses, again
         return again
 

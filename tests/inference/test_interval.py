@@ -232,3 +232,12 @@ def test_a_learners_interval_far_from_the_null_inverts_the_test():
     for name in "estimate", "lower", "upper":
         assert far[name] == pytest.approx(near[name], abs=0.4 * near.std_error)
     assert far.std_error == pytest.approx(near.std_error, rel=0.1)
+
+
+@pytest.mark.parametrize("shift", [0, 1])
+def test_tied_counts_can_leave_a_single_effect(shift):
+    w = np.arange(2000) % 2
+    data = {"y": np.arange(2000) // 2 % 10 // 7 + shift * w, "w": w}
+    result = frt("y ~ w", data, statistic="rank", n_resamples=199, rng=0)
+    assert [*result.conf_int().iloc[0]] == pytest.approx([shift, shift], abs=1e-6)
+    assert "empty" not in str(result.summary())
