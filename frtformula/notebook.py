@@ -1,5 +1,7 @@
 """What differs in a notebook, where a warning and a summary stand in one cell's output."""
 
+import contextlib
+import io
 import sys
 import threading
 import warnings
@@ -28,8 +30,14 @@ def show_warning(message: str, category: type[Warning], level: int) -> None:
     with warnings.catch_warnings(record=True) as passed:
         warnings.warn(message, category, stacklevel=level + 1)
     for own in passed:
-        warnings.showwarning(own.message, category, own.filename, own.lineno, line="")
-        _shown = cell, {message, *(_shown[1] if _shown[0] == cell else ())}
+        # The user may be recording or logging warnings, and nothing is then written here.
+        with contextlib.redirect_stderr(io.StringIO()) as written:
+            warnings.showwarning(
+                own.message, category, own.filename, own.lineno, line=""
+            )
+        if text := written.getvalue():
+            sys.stderr.write(text)
+            _shown = cell, {message, *(_shown[1] if _shown[0] == cell else ())}
 
 
 def was_just_shown(text: str) -> bool:

@@ -17,6 +17,13 @@ data = datasets.simulate_lottery(rng=1)
 frtformula.engine.progress._PATIENCE = 0
 slow = frt('earn ~ prize | age', data, n_resamples=200_000, rng=1, progress=True)
 """,
+    """
+import warnings
+
+with warnings.catch_warnings(record=True):
+    unseen = frt('earn ~ prize + age', data, n_resamples=99, rng=1)
+unseen
+""",
     "frt('earn ~ prise', data)",
     "result.power([1])",
 ]
@@ -31,7 +38,7 @@ def outputs():
 
 def test_what_a_notebook_shows(outputs):
     """One kernel serves all of these, since each test process would start its own."""
-    imports, warned, again, progress, *errors = outputs
+    imports, warned, again, progress, recorded, *errors = outputs
     assert not imports
 
     warning, shown = warned[0].text, warned[1].data["text/html"]
@@ -40,6 +47,8 @@ def test_what_a_notebook_shows(outputs):
     assert "See the warning above" in shown
     assert "earn ~ prize | age" not in shown
     assert "<pre" in again[0].data["text/html"].split("earn ~ prize | age")[0]
+    assert "stderr" not in [own.get("name") for own in recorded]
+    assert "earn ~ prize | age" in recorded[-1].data["text/html"]
 
     assert {own.name for own in progress} == {"stdout"}
     assert "replicates" in "".join(own.text for own in progress)
