@@ -66,10 +66,7 @@ class Remark(Enum):
         "Cox's estimate, given the covariates and within any blocks. Censoring is taken to "
         "be unaffected by the treatment."
     )
-    RATIO = (
-        "{name} is a ratio of sums, linearised for the test. Its estimate is the change in "
-        "that ratio, with the delta method's standard error."
-    )
+    RATIO = "{name} is a ratio of sums, linearised for the test."
 
     # How replicates are drawn. The mechanism fills in its `units`.
     COMPLETE = (

@@ -102,8 +102,11 @@ def latex(report: Report) -> str:
         out += [r"\bottomrule", r"\end{tabular}\par\medskip"]
     for table in (*report.tables, *report.details):
         out += _latex_table(table)
-    out += [r"\end{center}", r"{\footnotesize"]
-    for words, *code in _paragraphs(report):
+    out += [r"\end{center}", "{"]
+    prominent = bool(report.finding) + len(report.warnings)
+    for place, (words, *code) in enumerate(_paragraphs(report)):
+        if place == prominent:
+            out.append(r"\footnotesize")
         out.append(rf"\noindent {escape_latex(words)}\par")
         out += [rf"{{\raggedright\ttfamily {escape_latex(line)}\par}}" for line in code]
     return "\n".join([*out, "}"])

@@ -34,8 +34,10 @@ def ends(lower: float, upper: float, estimate: float) -> tuple[str, str]:
     size = max(
         (abs(v) for v in (lower, upper, estimate) if math.isfinite(v)), default=0
     )
-    if not 1e-4 <= size < 1e7:
+    if not size:
         return figure(lower), figure(upper)
+    if not 1e-4 <= size < 1e7:
+        return f"{lower:z.3e}", f"{upper:z.3e}"
     decimals = min(6, max(0, 3 - math.floor(math.log10(size))))
     if 0 < upper - lower < math.inf:
         decimals = max(decimals, min(1 - math.floor(math.log10(upper - lower)), 9))
@@ -44,6 +46,10 @@ def ends(lower: float, upper: float, estimate: float) -> tuple[str, str]:
 
 def interval(lower: float, upper: float, estimate: float) -> str:
     """Write a confidence interval."""
+    if math.isinf(lower) and math.isinf(
+        upper
+    ):  # It may have a gap, which a note gives.
+        return "unbounded"
     return "-" if math.isnan(lower) else f"[{', '.join(ends(lower, upper, estimate))}]"
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..arguments import number
 from ..errors import FRTError
+from ..estimators.glm import GeneralizedLinear
 from ..report.summary import Summary
 from ..report.table import Report, Table, figure, interval, probability
 from .result import FRTResult
@@ -145,6 +146,20 @@ def _facts(result: FRTResult) -> dict[str, str | None]:
     }
 
 
+def _on_estimate(result: FRTResult) -> str:
+    """Name an estimate that cannot be compared with a coefficient or an average effect."""
+    evaluator = result._evaluator
+    if result._study.frame.outcomes.first("survival"):
+        return ""
+    if not evaluator.has_estimate:
+        return " Its estimate is from least squares, which its statistic does not use."
+    if isinstance(own := evaluator.own_estimator, GeneralizedLinear):
+        return f" It estimates {own.estimand}."
+    if own is not evaluator.estimator:
+        return f" Its estimator is {getattr(own, 'name', 'that of its statistic')}."
+    return ""
+
+
 def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
     notes = []
     for name, result in named.items():
@@ -154,7 +169,7 @@ def _notes(named: Mapping[str, FRTResult]) -> tuple[str, ...]:
             sentence += ", adapted to the data"
         if study.null or study.alternative != "two-sided":
             sentence += f"; null effect {study.null:g}, alternative {study.alternative}"
-        notes.append(f"{sentence}.")
+        notes.append(f"{sentence}.{_on_estimate(result)}")
     if any(r._study.frame.outcomes.first("survival") for r in named.values()):
         notes.append("HR is Cox's hazard ratio, and its p-value is the logrank test's.")
     if any(r._count.tally.at_floor.any() for r in named.values()):

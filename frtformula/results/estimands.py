@@ -14,10 +14,12 @@ from ..report.table import figure
 from ..statistics.base import Evaluator
 from ..study.study import Study
 from ..support import Feature
+from .finding import is_per_unit
 
 _JOINT = (
     "The joint test is of all terms together. A single term's confidence interval and p-value, "
-    "from effects(), hold in large samples, and are not exact."
+    "from effects(), rest on its robust standard error. They hold in large samples, and are "
+    "not exact."
 )
 _WHO = {
     Estimand.ATE: "the average treatment effect (ATE)",
@@ -35,9 +37,11 @@ def on_estimand(study: Study, evaluator: Evaluator) -> list[str]:
     if not study.supports_also(Feature.CONF_INT):
         return []
     if len(study.frame.effects) > 1:
+        cure = "for arms, estimand='ATE' gives the average effects"
+        if Feature.HISTORIES in study.features:
+            cure = "for staggered adoption, estimand='ATT' gives the average effects"
         return [
-            f"{_JOINT} If effects vary, they are for what least squares averages; for arms, "
-            "estimand='ATE' gives the average effects."
+            f"{_JOINT} If effects vary, they are for what least squares averages; {cure}."
         ]
     return _on_constant_effect(study, evaluator)
 
@@ -80,6 +84,10 @@ def _on_lin(study: Study, estimator: Lin) -> list[str]:
         how = f"Lin's, with {counted(estimator.covariates, 'slope')} in each arm"
     if study.mechanism.balanced:
         how += " (the balanced covariates among them)"
+    if is_per_unit(study) and not study.frame.received:
+        how += (
+            f", divided by the distance between the values of {study.frame.effects[0]}"
+        )
     if study.frame.rows_each > 1:
         how = "the mean difference"
     elif study.mechanism.blocks:
@@ -203,9 +211,8 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
     ):
         if (fewest := setting.smallest_arm()) < FEWEST_UNITS:
             note = (
-                f"An arm has only {counted(fewest, 'unit')}, so nothing but the sharp "
-                "null hypothesis can be tested. The confidence interval is for a constant "
-                "effect."
+                f"An arm has only {counted(fewest, 'unit')}, which is too few to estimate "
+                "an average effect. The confidence interval is for a constant effect."
             )
         else:
             name = (

@@ -39,10 +39,15 @@ def hypothesis(study: Study) -> str:
         claim = f"{frame.treatment} {verb} no effect on {outcome}"
     is_sharp = not (study.estimand or frame.nuisance or frame.rows_each > 1)
     sentence = f"{'Sharp null' if is_sharp else 'Null'} hypothesis: {claim}."
-    if sign := study.sign:
+    if study.sign and frame.outcomes.first("survival"):
+        times, side = ("longer", "below") if study.sign > 0 else ("shorter", "above")
         sentence += (
-            f" The alternative is a {'larger' if sign > 0 else 'smaller'} effect."
+            f" The alternative is {times} times, as with a hazard ratio {side} 1."
         )
+    elif study.sign:
+        whose = f" of the instrument, {frame.treatment}" if frame.received else ""
+        way = "larger" if study.sign > 0 else "smaller"
+        sentence += f" The alternative is a {way} effect{whose}."
     if isinstance(study.statistic, PanelAverage):
         return sentence  # It has two assumptions, which its own note sets out.
     units = "rows" if mechanism.clusters is None else "clusters"
@@ -76,8 +81,21 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         notes.append(
             f"The rows are weighted by {frame.weights.name}, in every replicate."
         )
+    is_usual = evaluator.own_estimator is evaluator.estimator
     if frame.received:
-        notes += _on_instrument(frame, evaluator.setting, bool(study.estimand))
+        notes += _on_instrument(frame, evaluator.setting)
+        if is_usual:
+            how = (
+                "a ratio of two effects"
+                if study.estimand
+                else "two-stage least squares"
+            )
+            notes[-1] += f" The estimate is {how}."
+    if is_usual and frame.outcomes.first("ratio"):
+        notes.append(
+            "A ratio's estimate is the change in that ratio, with the delta method's standard "
+            "error."
+        )
     if clusters is not None:
         notes.append(f"The standard error is clustered by {clusters.name}.")
     if isinstance(estimator := evaluator.estimator, SumsEstimator):
@@ -86,18 +104,19 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         )
     if (own := evaluator.own_estimator) is not estimator:
         name = getattr(own, "name", "each statistic's own")
+        usual = getattr(estimator, "name", "least squares")
         notes.append(
-            f"The estimator is {name}. tidy() has the least-squares coefficient."
+            f"The estimator is {name}. The estimate in tidy() is from {usual}."
         )
     elif not evaluator.tests_estimate and not frame.outcomes.first("survival"):
         notes.append(
             "The coefficient and its standard error are those of least squares, for "
-            "reference. They are not what the statistic and the p-value measure."
+            "reference. The test statistic does not use them."
         )
     return notes
 
 
-def _on_instrument(frame: Frame, setting: Setting, is_late: bool) -> list[str]:
+def _on_instrument(frame: Frame, setting: Setting) -> list[str]:
     assert frame.received is not None
     fit, offer, dose = setting.fit, frame.treatment, frame.received.name
     first = fit.on(frame.received.values[:, None])
@@ -112,9 +131,8 @@ def _on_instrument(frame: Frame, setting: Setting, is_late: bool) -> list[str]:
     else:
         f = first.f_statistics()[0]
         stage = f"{offer} moves {dose} with F = {figure(f)}"
-    how = "the ratio of the two effects" if is_late else "two-stage least squares"
     notes = [
-        f"First stage: {stage}. The estimate is {how}. It assumes exclusion: "
+        f"First stage: {stage}. The analysis assumes exclusion: "
         f"that {offer} changes the outcome only through {dose}."
     ]
     if not f >= 10:

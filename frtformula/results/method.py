@@ -10,6 +10,7 @@ from ..report.table import Table, figure, probability
 from ..statistics.linear import log_t_tail
 from ..statistics.posterior import Posterior
 from ..support import Feature
+from .effects import MOST_ROWS
 from .estimands import on_estimand
 from .explanations import hypothesis, on_estimates, on_minor_misfit
 from .stored import Stored
@@ -34,8 +35,9 @@ def _on_adaptation(test: Stored, shown: set[str]) -> tuple[list[str], list[Table
             rows += adaptation.rows(evaluator.estimator, shown)
     rows.sort(key=lambda row: test._outcomes.index(row[0]))
     if len(rows) == 1 == len(test._outcomes):
-        plain = "As typed, the least-squares coefficient is {} (standard error {})."
-        return [*notes, plain.format(*rows[0][3:])], []
+        *_, plain, std_error = rows[0]
+        typed = f"As typed, the least-squares coefficient is {plain}"
+        return [*notes, f"{typed} (standard error {std_error})."], []
     header = ("outcome", "term", "adapted coef", "plain coef", "plain std err")
     caption = "The least-squares coefficient with the added terms, and as typed"
     return notes, [Table(header, rows, 2, caption)] if rows else []
@@ -53,8 +55,12 @@ def _on_statistic(test: Stored) -> str:
         return note
     what = "probability of the null's side" if study.sign else "density at the null"
     note += f" T_pos is minus the log posterior {what}, and not a t statistic."
-    misleads = study.features.keys() & _NOT_CLASSICAL or len(test._groups) > 1
-    if misleads or study.statistic != Posterior() or len(fit.flat) > _MOST_CLASSICAL:
+    has_classical = (
+        study.statistic == Posterior()
+        and len(test._groups) == 1
+        and not study.features.keys() & _NOT_CLASSICAL
+    )
+    if not has_classical or len(fit.flat) > _MOST_CLASSICAL:
         return note
     if study.sign:
         pvalues = np.exp(log_t_tail(evaluator.observed, fit.df))
@@ -104,10 +110,11 @@ def method_notes(
     """Give the notes and any further table, for the outcomes that are `shown`."""
     study, notes = test._study, []
     if not has_intervals and study.supports_also(Feature.EFFECTS):
-        notes.append(
-            "For confidence intervals, call conf_int() or effects(). They are left out "
-            "here because they take much longer than the test."
-        )
+        notes.append("For confidence intervals, call conf_int() or effects().")
+        if len(test._outcomes) <= MOST_ROWS:
+            notes[0] += (
+                " They are left out here because they take much longer than the test."
+            )
     adapted, details = _on_adaptation(test, shown) if test._adaptation else ([], [])
     notes += [*adapted, hypothesis(study), *study.mechanism.describe()]
     notes += on_estimand(*test._groups[0][:2])

@@ -5,29 +5,31 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from ..arguments import listed
 from ..report.summary import Summary
 from ..report.table import Facts, Report, Table, figure, interval, probability
 from ..support import Feature
 from .effects import MOST_ROWS, WithEffects
-from .finding import finding
+from .finding import finding, tied_outcomes
 from .method import method_notes
 
 
 def _facts(test: WithEffects) -> Facts:
     study, tally = test._study, test._count.tally
     formula = (test._adaptation or study.frame).formula
-    estimand = study.estimand or "constant effect" * study.supports_also(
-        Feature.EFFECTS
-    )
-    facts = {
-        "Formula": textwrap.shorten(formula, 600, placeholder=" ..."),
-        "Assignment": study.assignment._name + " (automatic)" * study.auto_assignment,
-        "Estimand": estimand,
-        "No. observations": f"{study.frame.user_rows:,}",
-        "Assignments" if tally.exact else "Replicates": "all " * tally.exact
-        + f"{tally.count:,}",
-    }
-    return [(name, value) for name, value in facts.items() if value]
+    assignment = study.assignment._name
+    if study.auto_assignment:
+        assignment += " (automatic)"
+    facts = [
+        ("Formula", textwrap.shorten(formula, 600, placeholder=" ...")),
+        ("Assignment", assignment),
+    ]
+    if study.supports_also(Feature.EFFECTS):
+        facts.append(("Estimand", study.estimand or "constant effect"))
+    facts.append(("No. observations", f"{study.frame.user_rows:,}"))
+    if tally.exact:
+        return [*facts, ("Assignments", f"all {tally.count:,}")]
+    return [*facts, ("Replicates", f"{tally.count:,}")]
 
 
 def _rows(test: WithEffects) -> pd.DataFrame:
@@ -38,15 +40,18 @@ def _rows(test: WithEffects) -> pd.DataFrame:
     rows = test._tidy(test._evaluator.own_estimator)
     if len(rows) > len(rows.drop_duplicates("outcome")):
         rows["pvalue"] = rows["pvalue"].mask(rows.duplicated("outcome", keep=False))
+    study = test._study
     if test._summary_effects is not None:
+        effects, _ = test._summary_effects  # It has the same rows, in the same order.
         columns = ["estimate", "std_error", "lower", "upper", "pvalue"]
-        rows[columns] = test._summary_effects[0][columns]
+        rows[columns] = effects[columns]
+    elif len(study.frame.effects) > 1 and study.supports_also(Feature.EFFECTS):
+        # These could be classical, and would differ from the robust ones of effects().
+        rows = rows.drop(columns="std_error")
     return rows
 
 
-def _table(
-    test: WithEffects, rows: pd.DataFrame, pvalues: pd.Series, has_estimate: bool
-) -> Table:
+def _table(test: WithEffects, rows: pd.DataFrame, pvalues: pd.Series) -> Table:
     """Give each row a line. An outcome of several rows gets one more, for their joint test."""
     caption = ""
     if len(pvalues) > MOST_ROWS:
@@ -64,9 +69,13 @@ def _table(
         columns["hazard ratio"] = ratios.map(figure)
     # Beside a hazard ratio, the scores' coefficient would confuse.
     if ratios.isna().any():
-        name = "estimate" if has_estimate else f"{test._evaluator.setting.method} coef"
+        evaluator = test._evaluator
+        name = (
+            "estimate" if evaluator.has_estimate else f"{evaluator.setting.method} coef"
+        )
         columns[name] = rows["estimate"].where(ratios.isna()).map(figure)
-        columns["std err"] = rows["std_error"].where(ratios.isna()).map(figure)
+        if "std_error" in rows:
+            columns["std err"] = rows["std_error"].where(ratios.isna()).map(figure)
     if "lower" in rows:
         figures = rows["lower"], rows["upper"], rows["estimate"]
         columns["95% conf. interval"] = [*map(interval, *figures)]
@@ -86,18 +95,22 @@ def summarise_test(test: WithEffects) -> Summary:
     """Say what came out, what is in doubt, and how it was found."""
     evaluator, rows = test._evaluator, _rows(test)
     pvalues = test._by_outcome(test._count.tally.pvalues, "pvalue")
-    has_estimate = (
-        evaluator.tests_estimate or evaluator.own_estimator is not evaluator.estimator
-    )
-    doubts = test._summary_effects[1] if test._summary_effects else []
+    _, doubts = test._summary_effects or (None, [])
+    if tied := tied_outcomes(evaluator):
+        doubts = [
+            f"Many values of {listed(tied, 4)} are tied, so the Hodges-Lehmann estimate and "
+            "its interval describe the effect poorly. The p-value is valid. For an effect "
+            "on the mean, use the default statistic.",
+            *doubts,
+        ]
     shown = {*pvalues.nsmallest(MOST_ROWS).index}
     notes, details = method_notes(test, shown, has_intervals="lower" in rows)
     report = Report(
         "Fisher's randomization test",
         _facts(test),
-        [_table(test, rows, pvalues, has_estimate)],
+        [_table(test, rows, pvalues)],
         [*doubts, *notes],
-        finding(test._study, rows, pvalues, has_estimate),
+        finding(test._study, evaluator, rows, pvalues),
         [f"Warning: {warning}" for warning in test._warnings],
         details,
     )

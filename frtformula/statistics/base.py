@@ -66,6 +66,11 @@ class Evaluator(ABC):
         """The estimator that goes with the statistic and its confidence interval."""
         return self.estimator
 
+    @property
+    def has_estimate(self) -> bool:
+        """Whether `own_estimator` gives what the statistic measures."""
+        return self.tests_estimate or self.own_estimator is not self.estimator
+
     @abstractmethod
     def scores(self, draws: Draws) -> np.ndarray:
         """Give ``[outcome, replicate]``, with NaN where the statistic is undefined."""

@@ -112,8 +112,7 @@ def test_a_censored_time_shows_its_hazard_ratio(data):
 
 def test_an_unbounded_interval_is_explained_without_a_warning():
     result = ff.frt("y ~ w", {"y": [1, 2, 3, 5], "w": [0, 0, 1, 1]})
-    assert "[-inf, inf]" in words_of(result)
-    assert "unbounded" in words_of(result)
+    assert "the 95% confidence set is unbounded; randomization p" in words_of(result)
 
 
 def test_a_check_names_a_spline_by_its_variable(data):
@@ -147,3 +146,53 @@ def test_the_floor_names_only_a_cure_that_works(data):
     assert single.tail_pvalues().pvalue["y"] < single.pvalue / 100
     assert "at the floor" in words_of(joint)
     assert "tail_pvalues()" not in words_of(joint)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "phrase"),
+    [
+        (
+            "y ~ I(1.5 * w)",
+            {"estimand": "ATE"},
+            "effect of one unit of I(1.5 * w) on y",
+        ),
+        ("y ~ I(1.5 * w)", {"estimand": "ATE"}, "divided by the distance between"),
+        (
+            "sold ~ offer",
+            {},
+            "offer (new against control) on the share with sold = yes",
+        ),
+        ("sold ~ w", {"statistic": ff.Posterior("binomial")}, "log odds of sold = yes"),
+        ("sold ~ w", {"statistic": "rank"}, "Many values of 'sold' are tied"),
+        ("sold ~ w", {"statistic": "rank"}, "A randomization test of the effect of w"),
+        ("y ~ w", {"statistic": "rank"}, "The Hodges-Lehmann estimate of the effect"),
+        ("y + z ~ w", {"null": 2}, "test of w, testing an effect of 2, rejects"),
+        ("y ~ w", {"alternative": "less"}, "an effect of 0 against a smaller one"),
+        ("Surv(time, z > -1) ~ w", {"alternative": "greater"}, "hazard ratio below 1"),
+        ("Surv(time, z > -1) ~ dose", {}, "hazard ratio of one unit of dose"),
+    ],
+)
+def test_the_words_say_what_was_estimated(data, formula, options, phrase):
+    data = data.assign(
+        sold=np.where(data.y > 0, "yes", "no"), offer=np.where(data.w, "new", "control")
+    )
+    assert phrase in words_of(run(formula, data, **options))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("ratio(y, time) ~ w", {}), ("y ~ w", {"received": "took"})],
+)
+def test_ranks_name_one_estimator(data, formula, options):
+    claim = "estimate is (the change|two-stage)"
+    assert re.search(claim, words_of(run(formula, data, **options)))
+    ranked = run(formula, data, statistic="rank", **options)
+    assert not re.search(claim, words_of(ranked))
+    assert "Hodges and Lehmann's" in " ".join(str(ff.compare([ranked])).split())
+
+
+def test_several_terms_never_show_a_standard_error_that_effects_would_not(
+    data, monkeypatch
+):
+    monkeypatch.setattr("frtformula.results.effects.is_quick", lambda _: False)
+    assert "std err" not in run("y ~ arm", data).summary()._report.tables[0].header

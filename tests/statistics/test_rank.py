@@ -56,7 +56,10 @@ def test_signed_ranks_with_ties_and_zeros():
     result = frt(
         "y ~ w", data, assignment=ff.Complete("b"), statistic=ff.Rank("signed")
     )
-    want = stats.wilcoxon(gaps, zero_method="pratt", method=stats.PermutationMethod())
+    scores = np.sign(gaps) * stats.rankdata(
+        np.abs(gaps)
+    )  # Pratt's, which rank the zeros.
+    want = stats.permutation_test((scores,), np.sum, permutation_type="samples")
     assert result.pvalue == pytest.approx(want.pvalue)
 
 
