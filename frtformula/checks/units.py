@@ -33,7 +33,9 @@ def holds_an_arm(groups: Groups, treatment: np.ndarray) -> bool:
     """Tell whether one large group is a whole arm, as the zero of a dose taken would be."""
     sizes, by_group = groups.sizes(), treatment[groups.firsts()]
     is_alone = (by_group == by_group[sizes.argmax()]).sum() == 1
-    return bool(is_alone and sizes.max() > 3 * np.median(sizes))
+    # Among many doses, the largest cluster may well have one to itself.
+    is_arm = len(np.unique(by_group)) <= 20 or sizes.max() >= 0.1 * sizes.sum()
+    return bool(is_alone and is_arm and sizes.max() > 3 * np.median(sizes))
 
 
 def histories(

@@ -38,7 +38,7 @@ def on_estimand(study: Study, evaluator: Evaluator) -> list[str]:
         return []
     if len(study.frame.effects) > 1:
         cure = "for arms, estimand='ATE' gives the average effects"
-        if Feature.HISTORIES in study.features:
+        if evaluator.setting.varies_in_clusters:
             cure = "for staggered adoption, estimand='ATT' gives the average effects"
         return [
             f"{_JOINT} If effects vary, they are for what least squares averages; {cure}."

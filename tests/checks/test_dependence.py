@@ -116,3 +116,13 @@ def test_a_sharp_discontinuity_is_named():
         assert float(message.split("passes ")[1].split(",")[0]) == pytest.approx(
             0.5, abs=0.05
         )
+
+
+def test_clusters_are_found_though_the_largest_has_a_dose_to_itself():
+    rng = np.random.default_rng(0)
+    chain = np.repeat(np.arange(200), [100, *[10] * 199])
+    doses, levels = np.append(99, rng.integers(60, size=199)), rng.normal(size=200)
+    y = levels[chain] + rng.normal(size=len(chain))
+    data = {"y": y, "w": doses[chain], "chain": [f"c{k}" for k in chain]}
+    with pytest.warns(ff.AssignmentWarning, match="clusters='chain'"):
+        ff.frt("y ~ w", data, n_resamples=99, rng=0)
