@@ -33,6 +33,8 @@ def _cutoff(x: np.ndarray, w: np.ndarray) -> float | None:
         ranges = sorted((side.min(), side.max()) for side in sides if len(side))
         if len(ranges) == 2 and ranges[0][1] >= ranges[1][0]:
             return None
+    if len(ranges) < 2:  # The column of an interaction can be constant.
+        return None
     (low, below), (above, high) = ranges
     if low == below or above == high:
         return None

@@ -19,7 +19,8 @@ def median_slope(w: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """Give a slope that resists outliers, and about its standard error, from random pairs."""
     pairs = np.random.default_rng(0).integers(len(w), size=(2, 20_000))
     run = w[pairs[0]] - w[pairs[1]]
-    slopes = (y[pairs[0]] - y[pairs[1]])[run != 0] / run[run != 0]
+    differs = np.abs(run) > 1e-12 * np.ptp(w)
+    slopes = (y[pairs[0]] - y[pairs[1]])[differs] / run[differs]
     low, middle, high = (
         np.quantile(slopes, [0.25, 0.5, 0.75]) if len(slopes) else [0] * 3
     )
@@ -70,7 +71,8 @@ class HodgesLehmann(Estimator):
         fit = self.setting.fit
         # Outliers swell the standard error of least squares, but not this estimator's.
         # The resistant scale is 0 if most outcomes are tied.
-        unit = min(unit, median_slope(fit.w[:, 0], fit.unshifted[:, k])[1] or unit)
+        resistant = median_slope(fit.w[:, 0], fit.unshifted[:, k])[1] or unit
+        unit = np.clip(resistant, 1e-15 * unit, unit)
         is_smooth = fit.nobs >= _SMOOTH
         margins = [0.0] if is_smooth or level else [-1e-9, 1e-9]
         tolerance = unit * (1e-6 if level or is_smooth else 1e-12)

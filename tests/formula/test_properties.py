@@ -135,7 +135,20 @@ def test_any_frame_gives_a_pvalue_or_a_clear_error(
         except ff.FRTError:
             pass
         else:
-            assert ((result.pvalues > 0) & (result.pvalues <= 1)).all()
-            text = f"{result.summary()}\n{result.assignment.summary()}"
+            text, p = (
+                f"{result.summary()}\n{result.assignment.summary()}",
+                result.pvalues,
+            )
+            p = p.dropna() if "Not tested, being constant" in text else p
+            assert ((p > 0) & (p <= 1)).all()
             assert max(map(len, text.splitlines())) <= 80
     pd.testing.assert_frame_equal(data, before)
+
+
+def test_an_interaction_whose_column_is_constant():
+    data = {
+        "y": [0.3, 1.2, -0.5, 0.8, 0.1, -1.4],
+        "w": [1, 1, 0, 0, 0, 0],
+        "g": [0, 0, 1, 1, 0, 0],
+    }
+    assert [*quiet("y ~ w * g", data).tidy().term] == ["w", "g"]
