@@ -68,11 +68,11 @@ def draw(seed, effect):
 COMPLETE, PAIRS = "assignment=Complete()", "assignment=Complete('block')"
 CALLS = {
     "Weights": f"'y ~ w | x', data, {COMPLETE}, weights='pop'",
-    "Chances of 0.15 and 0.5": "'y_unequal ~ unequal', data, "
+    "Probabilities of 0.15 and 0.5": "'y_unequal ~ unequal', data, "
     "assignment=Bernoulli('p'), statistic='ipw'",
     "An effect of 5; a noisy cell": f"'y_f ~ w:f | w + f', data, {COMPLETE}",
     "The same, by T_pos": f"'y_f ~ w:f | w + f', data, {COMPLETE}, statistic='posterior'",
-    "An effect of 3; unequal spread": f"'y_x ~ w:x | w + x', data, {COMPLETE}",
+    "An effect of 3; heteroskedasticity": f"'y_x ~ w:x | w + x', data, {COMPLETE}",
     "Main effects of 3": f"'y_ab ~ w:coin | w + coin', data, {COMPLETE}",
     "An effect of 0 on average": f"'y_lin ~ w | x + w:center(x)', data, {COMPLETE}",
     "A strong instrument": f"'y_strong ~ w | x', data, {COMPLETE}, received='strong', null=1",
