@@ -149,9 +149,9 @@ def other_doubts(study: Study, evaluator: Evaluator) -> Iterator[Advice]:
         if counts.min() < FEWEST_UNITS:
             arm = arm_name(study, estimator.population, int(counts.argmin()))
             yield Advice(
-                f"Only {counts.min()} units have {arm}. With so few, nothing but the sharp "
-                "null hypothesis can be tested: the interval holds for a constant effect, "
-                "and may miss the average of effects that vary."
+                f"Only {counts.min()} units have {arm}. That is too few to estimate an "
+                "average effect. The test of the sharp null hypothesis stands, and the "
+                "interval holds for a constant effect, but it may miss the average."
             )
 
 

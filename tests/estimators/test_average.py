@@ -433,9 +433,11 @@ class TestWhatUsersMeet:
 
     def test_few_units_can_test_only_the_sharp_null(self, data):
         data["w"] = 1 * (data.index < 3)
-        with pytest.warns(ff.AssignmentWarning, match="nothing but the sharp null"):
+        with pytest.warns(
+            ff.AssignmentWarning, match="too few to estimate an average effect"
+        ):
             frt("z ~ w", data[["z", "w"]], estimand="ATE", n_resamples=9)
-        assert "nothing but the sharp null" in words_of(
+        assert "too few to estimate an average effect" in words_of(
             quiet("z ~ w", data, n_resamples=9)
         )
 
