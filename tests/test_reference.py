@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from frtformula import Complete, FRTError, TwoPart, datasets, frt
-from tests.helpers import data_file, margin, quiet
+from tests.helpers import IS_LONG, data_file, margin, quiet
 
 
 def assert_exactly(result, fraction):
@@ -226,6 +226,8 @@ class TestLottery:
                 or stats.binomtest(count, count + theirs, 0.2).pvalue > 0.002
             )
 
+    @pytest.mark.simulation
+    @pytest.mark.skipif(not IS_LONG, reason="It runs under `make calibration`")
     def test_far_tail(self, lottery_case, result):
         counts = lottery_case["replicates_at_least_as_extreme_of_4000000"]
         table = result.tail_pvalues()

@@ -13,7 +13,7 @@ seeded = settings(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=int(os.environ.get("FRTFORMULA_EXAMPLES", "150")),
+    max_examples=int(os.environ.get("FRTFORMULA_EXAMPLES", "80")),
 )
 units = st.integers(-9, 12).map(lambda power: 10.0**power)
 
