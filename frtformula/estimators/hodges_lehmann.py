@@ -53,6 +53,11 @@ class HodgesLehmann(Estimator):
             variance = np.sum(clusters.sums(fit.u[:, 0] * r) ** 2)
         return total / np.sqrt(variance) * np.sign(self._plain.maps[k, 0, 0])
 
+    @cached_property
+    def _resistant_scales(self) -> list[float]:
+        fit = self.setting.fit
+        return [median_slope(fit.w[:, 0], y)[1] for y in fit.unshifted.T]
+
     def _crossing(self, k: int, level: float) -> float:
         """Find the middle of the effects at which t passes a `level`; NaN if it never does."""
         from scipy.optimize import brentq
@@ -71,8 +76,7 @@ class HodgesLehmann(Estimator):
         fit = self.setting.fit
         # Outliers swell the standard error of least squares, but not this estimator's.
         # The resistant scale is 0 if most outcomes are tied.
-        resistant = median_slope(fit.w[:, 0], fit.unshifted[:, k])[1] or unit
-        unit = np.clip(resistant, 1e-15 * unit, unit)
+        unit = np.clip(self._resistant_scales[k] or unit, 1e-15 * unit, unit)
         is_smooth = fit.nobs >= _SMOOTH
         margins = [0.0] if is_smooth or level else [-1e-9, 1e-9]
         tolerance = unit * (1e-6 if level or is_smooth else 1e-12)

@@ -94,9 +94,7 @@ def _event(frame: Frame, outcome: str) -> str | None:
 def _subject(study: Study, row: pd.Series) -> str:
     """Name what the row's estimate is of."""
     outcome, event = row["outcome"], _event(study.frame, row["outcome"])
-    if (
-        study.frame.rows_each > 1
-    ):  # Paired differences, which have no treatment's column.
+    if study.frame.rows_each > 1:  # These are paired differences.
         return (
             f"{'centre' if isinstance(study.statistic, Rank) else 'mean'} of {outcome}"
         )
@@ -112,9 +110,16 @@ def _subject(study: Study, row: pd.Series) -> str:
 
 
 def finding(
-    study: Study, evaluator: Evaluator, rows: pd.DataFrame, pvalues: pd.Series
+    study: Study,
+    evaluator: Evaluator,
+    rows: pd.DataFrame,
+    pvalues: pd.Series,
+    is_tied: bool,
 ) -> str:
-    """Write the sentence from the summary's `rows`, and the `pvalues` by outcome."""
+    """Write the sentence from the summary's `rows`, and the `pvalues` by outcome.
+
+    If the outcome `is_tied`, as `tied_outcomes` finds, the sentence gives no estimate.
+    """
     frame, pvalues = study.frame, pvalues.dropna()
     kind = "one-sided " if study.sign else "joint " if len(frame.effects) > 1 else ""
     tested = frame.treatment
@@ -142,7 +147,7 @@ def finding(
     has_one_estimate = (
         len(rows) == 1 and evaluator.has_estimate and not np.isnan(row["estimate"])
     )
-    if not has_one_estimate or tied_outcomes(evaluator):
+    if not has_one_estimate or is_tied:
         return (
             f"A {kind}randomization test of the effect of {tested} on {outcome} gives {p} "
             f"({size})."

@@ -110,7 +110,7 @@ def summarise_test(test: WithEffects) -> Summary:
         _facts(test),
         [_table(test, rows, pvalues)],
         [*doubts, *notes],
-        finding(test._study, evaluator, rows, pvalues),
+        finding(test._study, evaluator, rows, pvalues, bool(tied)),
         [f"Warning: {warning}" for warning in test._warnings],
         details,
     )
