@@ -7,13 +7,14 @@ import numpy as np
 
 from ..errors import FRTError
 from ..learners import cross_fit
-from ..linear.span import WeightedLeastSquares
+from ..linear.span import Span, WeightedLeastSquares
 from ..sampling.batch import Draws
 from ..setting import Setting
 from ..streams import Purpose, key_from
 from .arm_regressions import ArmMeans, ArmRegressions
 from .average import AverageEffect, MeansOf
 from .lin import with_level
+from .pooled_slopes import PooledRegression
 from .population import Estimand
 
 
@@ -73,6 +74,9 @@ class Augmented(AverageEffect):
         weights /= weights.sum()
         leverage = population.by_row(setting.replicates.unit_totals(weights))
         in_mean = weights  # The weight of each row's outcome in the arm's mean.
+        borrowed = np.zeros(
+            columns.shape
+        )  # The influence that comes through pooled slopes.
         if np.allclose(weights, members, 1e-9, 0):  # The treated stand for themselves.
             predicted = np.zeros(columns.shape)
         elif self.learner is not None:
@@ -81,8 +85,10 @@ class Augmented(AverageEffect):
             span = setting.all_covariates.weighted(None).span
             fit = WeightedLeastSquares(span, weights)
             centred = columns - (columns @ weights)[:, None]
-            predicted = np.array([fit.solve(weights * values) for values in centred])
-            in_mean = weights * fit.solve(members)
+            in_mean, pooled = weights * fit.solve(members), np.zeros(columns.shape)
+            if fit.rank < span.rank:
+                pooled, borrowed = self._from_pooled(span, members - in_mean)
+            predicted = pooled + [fit.solve(weights * y) for y in centred - pooled]
             leverage = fit.leverages(setting.clusters)
         # A heavy weight pulls the fit to its row. This is the jackknife's factor for that,
         # less what it would add to a row of average leverage.
@@ -91,7 +97,27 @@ class Augmented(AverageEffect):
         predicted = predicted + ((columns - predicted) @ weights)[:, None]
         means, residuals = predicted @ members, columns - predicted
         rows = members * (predicted - means[:, None]) + in_mean * inflation * residuals
+        rows += borrowed
         return means, np.array([*map(setting.replicates.unit_totals, rows)])
+
+    def _from_pooled(
+        self, span: Span, unmatched: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the pooled predictions, for the slopes that an arm cannot estimate.
+
+        Also give each row's influence on their sum over what the arm leaves `unmatched`.
+        """
+        population, arm = self.population, self.population.arms.of_row
+        weights = population.weights[arm, self.setting.replicates.unit_of_row]
+        weights = weights * self.setting.fit.weights
+        regression = PooledRegression(span, weights / weights.sum(), arm)
+        predicted = np.array([*map(regression.predict, self.columns)])
+        residuals = self.columns - predicted
+        for values in residuals:
+            values -= (np.bincount(arm, weights * values) / np.bincount(arm, weights))[
+                arm
+            ]
+        return predicted, regression.outcome_weights(unmatched) * residuals
 
     @cached_property
     def _on_data(self) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from ..linear.memory import require_room
 from ..sampling.batch import Draws
 from ..sums.arms import Adder
 from ..sums.by_arm import ArmSums, BlockProducts, WeightedArmSums
-from ..sums.fits import ReplicateFits, whiten
+from .pooled_slopes import fit_arm
 from .population import Estimand, Population
 
 
@@ -53,6 +53,8 @@ class ArmRegressions:
         left, right = np.triu_indices(rank, m=len(z))
         self._place = np.zeros((rank, len(z)), np.intp)
         self._place[left, right] = np.arange(len(left))
+        is_x = right < rank
+        self._place[right[is_x], left[is_x]] = np.flatnonzero(is_x)
         self._count = len(left)
         products = np.vstack([np.column_stack([left, right]), rank + pairs])
         require_room(len(population.sizes), len(products) * arms.count, "estimand=")
@@ -146,7 +148,9 @@ class ArmRegressions:
             target = sums["members"][population.treated].sum(axis=0)
         df = sums["units"][:, 0].round() - 1 if self._df is None else self._df[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):  # An empty arm gives NaN.
-            fits = [self._fit(own, target / target[0]) for own in sums["products"]]
+            moments = sums["products"][:, self._place]
+            target = np.broadcast_to(target / target[0], moments[0, :, 0].shape)
+            fits = [self._fit(moments, arm, target) for arm in range(len(moments))]
             means, coefficients, inflation = map(np.array, zip(*fits, strict=True))
             # Without blocks, the residuals have lost one more degree of freedom to the mean.
             left = np.where(df - self._spent > 0.5, df - self._spent, np.nan)
@@ -156,20 +160,18 @@ class ArmRegressions:
             covariances *= (scales[:, None] * scales)[:, :, None]
         return ArmMeans(means, covariances, coefficients[:, 1:])
 
-    def _fit(self, products: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, ...]:
+    @staticmethod
+    def _fit(
+        moments: np.ndarray, arm: int, target: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Give one arm's predictions at the `target`, and its coefficients.
 
         The last is their variance, relative to that of a prediction at the arm's own mean.
-        A covariate that is constant in the arm is left out of its regression.
         """
-        rank, total = self._rank, products[0]
-        moments = products[self._place]
-        target = np.broadcast_to(target, moments[:, 0].shape)
-        inner = np.concatenate([moments[:, rank:], target[:, None]], axis=1)
-        z, factor = whiten(moments[:, :rank].swapaxes(0, 1), inner, 1e-9 * total, True)
-        z, at = z[:, :-1], z[:, -1]
-        coefficients = ReplicateFits(z, factor).slopes()
-        return (z * at[:, None]).sum(axis=0), coefficients, (at**2).sum(axis=0) * total
+        coefficients, at_target = fit_arm(moments, arm, target)
+        predictions = (coefficients * target[:, None]).sum(axis=0)
+        inflation = (at_target * target).sum(axis=0) * moments[arm, 0, 0]
+        return predictions, coefficients, inflation
 
     def _residual_products(
         self, sums: dict[str, np.ndarray], coefficients: np.ndarray

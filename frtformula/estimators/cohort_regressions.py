@@ -13,8 +13,8 @@ from ..kernels.cohorts import cell_influences, cell_sums
 from ..kernels.lanes import LANES
 from ..linear.memory import require_room
 from ..sampling.batch import Draws
-from ..sums.fits import ReplicateFits, whiten
 from .adoption import AdoptionPanel, Cells
+from .pooled_slopes import fit_arm
 
 
 class CohortRegressions:
@@ -176,10 +176,12 @@ class _Block:
             np.moveaxis(sums, 1, 3),
         )  # [z or y, z, cell]
         target = treated[0] * (controls[0, 0] > 0)
-        inner = np.concatenate([controls[rank:], target[None]]).swapaxes(0, 1)
-        z, factor = whiten(controls[:rank], inner, 1e-9 * controls[0, 0], drops=True)
-        solved = ReplicateFits(z, factor).slopes()
-        slopes, reach, weights = solved[:, :-1], solved[:, -1:], target[0]
+        # Each cell of each replicate is one fit.
+        moments = np.array([treated, controls]).swapaxes(1, 2)
+        fits = target[0].size
+        fit = fit_arm(moments.reshape(2, rank, -1, fits), 1, target.reshape(rank, fits))
+        slopes = fit.coefficients.reshape(rank, -1, *target.shape[1:])
+        reach, weights = fit.at_target.reshape(rank, 1, *target.shape[1:]), target[0]
         effects = (weights > 0) * treated[rank:, 0] - (target[:, None] * slopes).sum(
             axis=0
         )
