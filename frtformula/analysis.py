@@ -42,6 +42,7 @@ from .statistics.choose import (
 from .statistics.posterior import Posterior
 from .statistics.stacked import Stacked, StackedEstimator
 from .study.equal_rows import with_cells
+from .study.expected import with_expected_treatment
 from .study.features import of_arguments, of_design, of_formula
 from .study.fitting import DeterminedError, observe
 from .study.study import Plan, Study
@@ -193,6 +194,8 @@ def _prepare(
         weights=arguments["weights"],
         received=arguments["received"],
         allows_nominal=is_supported({**features, Feature.NOMINAL: ("", "")}, parts),
+        allows_row_terms=not estimand
+        and is_supported({**features, Feature.ROW_TERMS: ()}, parts),
     )
     typed, candidates, assign = reader.read(
         arguments["formula"], needs, arguments["missing"], warnings
@@ -223,6 +226,8 @@ def _prepare(
             raise DeterminedError(mechanism.warnings[0].message)
         if estimand:
             frame, mechanism = _for_an_average(frame, mechanism)
+        elif source_for is None:
+            mechanism = with_expected_treatment(frame, mechanism)
         if source_for is None:
             mechanism = with_cells(frame, mechanism)
         frame, setting, doubts = observe(frame, mechanism, plan, source_for)

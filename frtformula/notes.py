@@ -109,6 +109,10 @@ class Remark(Enum):
     ASSUMES_HISTORIES = "which unit got which history is as good as random{within}"
     FIXED_EFFECTS = "The {role} ({name}) join the covariates as fixed effects."
     PROBABILITY = "The probability ({name}) joins the covariates."
+    EXPECTED_TREATMENT = (
+        "The assignment gives some rows more of {terms} than others on average, so each "
+        "row's expected value joins the covariates."
+    )
     MODEL_COVARIATES = "The model's covariates ({names}) join the test's."
 
     # Units that cannot have another treatment.

@@ -33,8 +33,11 @@ class Setting:
         How many replicates to run: fewer than were asked for, if they can all be listed.
     formula_covariates : Covariates
         Those after the bar.
+    design_covariates : Covariates
+        Those, with the design's blocks, periods or probabilities.
     all_covariates : Covariates
-        Those, with the design's blocks or, if the treatment `is_modelled`, the model's own.
+        Those, with the terms' expected values and, if the treatment `is_modelled`, the model's
+        own covariates.
     rows : ndarray
         The place in the user's data of each row in use.
     ratios : mapping
@@ -55,6 +58,7 @@ class Setting:
     blocks: Groups | None
     times: Groups | None
     formula_covariates: Covariates
+    design_covariates: Covariates
     all_covariates: Covariates
     is_modelled: bool
     rows: np.ndarray

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -100,6 +101,16 @@ class Mechanism:
     arm_sizes: ArmSizes | None = None  # If the design does not fix them.
     times: Groups | None = None  # A panel's periods.
     balanced: Covariates | None = None  # Those of a rerandomization's rule.
+    states_its_law: bool = True  # If not, it is known only from its draws.
+    expected: Covariates | None = (
+        None  # The terms' expected values, where `x` lacks them.
+    )
+
+    @property
+    def all_covariates(self) -> Covariates:
+        """`x`, with the covariates that a model draws on and the terms' expected values."""
+        others = [*self.modelled, *filter(None, [self.expected])]
+        return functools.reduce(Covariates.join, others, self.x)
 
     def describe(self) -> list[str]:
         """Say how replicates are drawn, and then give the notes."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -36,6 +37,10 @@ class Needs:
         Whether the treatment must be binary.
     allows_nominal : bool
         Whether the call's options can test an outcome with unordered values.
+    allows_row_terms : bool
+        Whether they can test a term that depends on more than a unit's own treatment.
+    example_draws : callable or None
+        Gives a few assignments, if the user supplies them.
     allows_constant : bool
         Whether an outcome that does not vary can be tested, as a difference can.
     weights, received : str or None
@@ -51,7 +56,9 @@ class Needs:
     counts_losses: bool = False
     two_values: bool = False
     allows_nominal: bool = False
+    allows_row_terms: bool = False
     allows_constant: bool = False
+    example_draws: Callable[[], np.ndarray] | None = None
     clusters: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
     weights: str | None = None

@@ -14,6 +14,7 @@ from ..formula.parse import FormulaPart, parse_model, parse_test
 from ..formula.patterns import is_pattern, select
 from ..formula.written import FormulaTerms
 from ..notes import Remark
+from .exposure import must_be_rebuilt
 from .frame import Needs
 from .labels import is_named_as_after, is_named_as_time
 from .term_table import TermTable
@@ -133,7 +134,7 @@ class Roles:
             times = table.groups(self.needs.time)
             if not any(times.varies(table.codes(n)).any() for n in self.assigned):
                 self.assigned = []
-        redrawn = self._by_design(self.assigned or used)
+        redrawn = self._by_design(self._through_links(self.assigned or used))
         if not self.assigned:
             redrawn = self._under_nuisance(redrawn)
             self.nuisance = [
@@ -160,6 +161,14 @@ class Roles:
                 f"received={dose!r} is also in the formula. Write the offer or the "
                 "instrument as the treatment, and name the dose in received= only."
             )
+
+    def _through_links(self, names: list[str]) -> list[str]:
+        """Leave out what only shapes an exposure, as the degree does in ``A @ w / degree``."""
+        table, read = self._table, set()
+        for text in {text for term in self.treatment for text in term}:
+            links = table.links(text)
+            read |= {*(links.reads if links else table.expressions[text].variables)}
+        return [name for name in names if name in read] or names
 
     def _by_design(self, names: list[str]) -> list[str]:
         """Leave out what the design cannot have assigned, such as the year."""
@@ -265,6 +274,9 @@ class Roles:
                 return None
             value = self._table.value(text)
             if value.numbers is not None and value.vector is None:
+                return None
+            is_modelled = any(model.left == text for model in self.models)
+            if not is_modelled and must_be_rebuilt(self._table, text, self.needs):
                 return None
         return text
 

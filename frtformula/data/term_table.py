@@ -15,6 +15,7 @@ from ..errors import Advice, FRTError
 from ..formula.derived import Derived
 from ..formula.expression import Expression
 from ..formula.limits import MOST_CODED_FACTORS
+from ..formula.links import Links, find_links
 from ..formula.matrix import (
     Matrix,
     Product,
@@ -56,6 +57,7 @@ class TermTable:
         self._values: dict[str, Value] = {}
         self._spellings: dict[tuple[object, ...], str] = {}
         self._checked: set[str] = set()
+        self._links: dict[str, Links | None] = {}
 
     def add(self, factor: Factor | str) -> str:
         """Register a factor, or a column by its name; return its first spelling."""
@@ -178,6 +180,15 @@ class TermTable:
                 name = expression.variables[0]
                 self.query(check_identifier(name, self.columns[name]))
         return value
+
+    def links(self, text: str) -> Links | None:
+        """Find how a factor links each row to others, if it does."""
+        if text not in self._links:
+            self.value(
+                text
+            )  # What it learns from the data, it must learn from all of them.
+            self._links[text] = find_links(self.expressions[text], self.columns)
+        return self._links[text]
 
     def matrix(self, terms: Sequence[Product]) -> Matrix:
         """Build the columns of some terms."""
@@ -309,7 +320,9 @@ class TermTable:
         expressions = {text: self.expressions[text] for term in terms for text in term}
         columns = {name: self.columns[name].copy() for name in self.variables(terms)}
         recipe = Derived(terms, expressions, variables, columns, matrix.spec, keep)
-        return recipe.probed(matrix.values[:, keep])
+        recipe = recipe.probed(matrix.values[:, keep])
+        is_linked = not recipe.rowwise and any(map(self.links, expressions))
+        return replace(recipe, links_rows=is_linked)
 
     def groups(self, names: tuple[str, ...]) -> Groups:
         """Partition the rows by the combinations of some columns."""

@@ -27,6 +27,8 @@ class Derived:
         Which of the terms' columns are wanted.
     rowwise : bool
         Whether a row's value depends on that row alone, unlike ``I(w - w.mean())``.
+    links_rows : bool
+        Whether it depends on particular other rows, as in ``I(A @ w)``.
     """
 
     terms: Sequence[Product]
@@ -36,6 +38,7 @@ class Derived:
     spec: ModelSpec | None
     keep: Sequence[int]
     rowwise: bool = True
+    links_rows: bool = False
 
     @property
     def uses_covariates(self) -> bool:

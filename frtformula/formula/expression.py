@@ -102,6 +102,13 @@ class Expression:
         return bool(match) and match[0].partition("(")[0] not in self._objects  # type: ignore[index]
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is a column, a factor, or arithmetic that keeps to each row."""
+        if self.code is None or self.is_factor_call:
+            return True
+        return self._is_arithmetic and not re.search(r"[@\[]|\.[^\W\d]", self.code)
+
+    @property
     def pair_function(self) -> str | None:
         """Give "Surv" or "ratio", if this calls ours and not one of the user's."""
         name = (self.code or "").partition("(")[0]

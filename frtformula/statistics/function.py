@@ -54,9 +54,8 @@ class _Calls(Evaluator):
         super().__init__(setting)
         fit, self._function = setting.fit, function
         self.name = getattr(function, "__name__", type(function).__name__)
-        # A model's covariates come last, so that the formula's own keep their places.
-        typed, every = setting.formula_covariates, setting.all_covariates
-        own = (typed if setting.is_modelled else every).dense()
+        # A model's covariates, and expected values, come last, so others keep their places.
+        own = setting.design_covariates.dense()
         every = fit.whole.x.dense()
         added = [j for j, name in enumerate(every.names) if name not in own.names]
         self._x = np.column_stack(

@@ -21,7 +21,7 @@ def _columns(frame: Frame, mechanism: Mechanism) -> Iterator[np.ndarray]:
         )
     yield from frame.w.T
     yield from (own.values for own in (frame.weights, frame.received) if own)
-    for x in (mechanism.x, *mechanism.modelled):
+    for x in filter(None, [mechanism.x, *mechanism.modelled, mechanism.expected]):
         yield from x.matrix.T
         yield from (factor.codes for factor in x.absorbed)
 

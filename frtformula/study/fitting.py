@@ -41,7 +41,8 @@ def observe(
     `subset` gives the mechanism's rows that the frame has, if it lacks some.
     """
     own, typed, rows = mechanism.x, frame.x, np.flatnonzero(frame.kept)
-    every = functools.reduce(Covariates.join, mechanism.modelled, own)
+    every = mechanism.all_covariates
+    modelled = [t for x in mechanism.modelled for t in x.labels]
     clusters, blocks, sampler = mechanism.clusters, mechanism.blocks, mechanism.sampler
     times = mechanism.times
     if subset is not None:
@@ -51,9 +52,10 @@ def observe(
         )
         rows = rows[subset.rows]
     fit_on = functools.partial(_fit, null=plan.null, may_be_flat=subset is not None)
-    added, doubts = ", ".join(t for t in every.labels if t not in own.labels), []
+    added = ", ".join(t for t in every.labels if t in modelled and t not in own.labels)
+    doubts = []
     if not added:
-        frame, fit = fit_on(frame, own)
+        frame, fit = fit_on(frame, every if mechanism.expected else own)
     else:
         try:  # Without the model's covariates, the statistic would not be centred.
             note = Remark.MODEL_COVARIATES(names=added)
@@ -82,6 +84,7 @@ def observe(
         blocks=blocks,
         times=times,
         formula_covariates=typed,
+        design_covariates=own,
         all_covariates=every,
         is_modelled=bool(mechanism.fits),
         rows=rows if frame.origin is None else frame.origin[rows],

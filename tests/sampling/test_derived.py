@@ -31,6 +31,22 @@ CASES = {
 }
 
 
+def expected_values(result, data, treatment):
+    """Give the terms' means under the assignment, where those are further covariates."""
+    name, design = treatment.split()[0], repr(result.assignment)
+    if "roll" in treatment and "Gaussian" in design:
+        by_site = data.groupby("site").x1.transform("mean")
+        x = with_intercept(*([by_site] if "site" in design else [data.x1, data.half]))
+        rows = data.drop_duplicates("site").index if "site" in design else data.index
+        fitted = x @ np.linalg.lstsq(x[rows], data.dose[rows], rcond=None)[0]
+        return [fitted, np.roll(fitted, 1)]
+    if "half" not in design:
+        return []
+    if "roll" in treatment:
+        return [np.roll(data.groupby("half")[name].transform("mean"), 1)]
+    return [data.half * data.x1] if ":x1" in treatment else []
+
+
 @pytest.mark.parametrize(
     "assignment", [None, ff.Complete(), ff.Complete("half")], ids=repr
 )
@@ -45,7 +61,7 @@ def test_replicates_match_a_refit(study, treatment, assignment):
         rng=0,
     )
     draws, values = replayed(result, 20)
-    x = with_intercept(data.x1, data.half)
+    x = with_intercept(data.x1, data.half, *expected_values(result, data, treatment))
     np.testing.assert_allclose(
         values[:, 0],
         [t_pos(data.y, CASES[treatment](w, data), x) for w in draws],
@@ -68,10 +84,8 @@ def test_terms_of_a_clustered_treatment(study):
             rng=0,
         )
         draws, values = replayed(result, 20)
-        want = [
-            t_pos(data.y, CASES[treatment](w, data), with_intercept(data.x1))
-            for w in draws
-        ]
+        x = with_intercept(data.x1, *expected_values(result, data, treatment))
+        want = [t_pos(data.y, CASES[treatment](w, data), x) for w in draws]
         np.testing.assert_allclose(values[:, 0], want, atol=1e-7)
 
 

@@ -42,6 +42,8 @@ class Custom(Assignment):
     is used once: as the whole design (an exact test) when the observed assignment is
     among them, and as Monte Carlo draws when it is not. A longer array is sampled.
 
+    If the draws treat some rows more than others, each row's mean joins the covariates.
+
     Examples
     --------
     >>> import numpy as np
@@ -75,7 +77,7 @@ class Custom(Assignment):
         return other
 
     def _needs(self) -> Needs:
-        return Needs(groupings=(self._clusters,))
+        return Needs(groupings=(self._clusters,), example_draws=self._example)
 
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
         clusters = frame.groupings.get(self._clusters)
@@ -83,8 +85,20 @@ class Custom(Assignment):
         sampler = _Supplied(self.draws, frame, clusters)
         kind = Remark.CUSTOM_FUNCTION if callable(self.draws) else Remark.CUSTOM_ARRAY
         drawn = kind(treatment=frame.treatment, count=len(sampler.array))
-        assumes = Remark.ASSUMES_DRAWS()
-        return Mechanism(sampler, frame.x, (drawn,), clusters, assumes=assumes)
+        return Mechanism(
+            sampler,
+            frame.x,
+            (drawn,),
+            clusters,
+            assumes=Remark.ASSUMES_DRAWS(),
+            states_its_law=False,
+        )
+
+    def _example(self) -> np.ndarray:
+        """Give the values of a few assignments."""
+        if callable(self.draws):
+            return _as_array(self.draws(np.random.default_rng(0), LANES))
+        return np.asarray(self.draws)[:LANES]
 
 
 def _as_array(draws: Any) -> np.ndarray:

@@ -48,15 +48,17 @@ def staggered(dates, years=5):
 def brute_force(
     data, histories, blocks=None, columns=lambda w, data: w, statistic=t_pos
 ):
-    x = with_intercept(data.x, dummies(data.unit), dummies(data.year))
+    def terms(order):
+        return columns(histories[np.array(order)[data.unit], data.year], data)
+
+    orders = arrangements(range(len(histories)), blocks)
+    expected = np.mean([terms(order) for order in orders], axis=0)
+    x = with_intercept(data.x, dummies(data.unit), dummies(data.year), expected)
 
     def score(order):
-        w = histories[np.array(order)[data.unit], data.year]
-        return statistic(data.y.to_numpy(), columns(w, data), x)
+        return statistic(data.y.to_numpy(), terms(order), x)
 
-    values = np.array(
-        [score(order) for order in arrangements(range(len(histories)), blocks)]
-    )
+    values = np.array([score(order) for order in orders])
     return np.mean(values >= score(range(len(histories))) - 1e-9)
 
 
