@@ -17,9 +17,9 @@ def study(seed=0, rare=8, n=200):
     return data.assign(y=5 * data.x - 3 * data.rare + data.w + rng.normal(size=n))
 
 
-def arm_means(y, w, x, weights=None):
+def arm_means(y, w, x):
     """Predict at the mean covariates, by a ridge toward the pooled slopes that vanishes."""
-    weights = np.ones(len(y)) if weights is None else weights
+    weights = np.where(w, 1 / w.mean(), 1 / (1 - w.mean()))
     x, root = x - x.mean(axis=0), np.sqrt(weights)
     design = np.column_stack([w, 1 - w, x])
     pooled = np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0][2:]
@@ -27,8 +27,8 @@ def arm_means(y, w, x, weights=None):
     for arm in (0, 1):
         rows = w == arm
         z = np.column_stack([np.ones(rows.sum()), x[rows]]) * root[rows, None]
-        prior = 1e-5 * np.column_stack([np.zeros(len(x)), x])
-        target = np.append((y * root)[rows], 1e-5 * x @ pooled)
+        prior = 1e-4 * np.column_stack([np.zeros(len(x)), x])
+        target = np.append((y * root)[rows], 1e-4 * x @ pooled)
         means.append(np.linalg.lstsq(np.vstack([z, prior]), target, rcond=None)[0][0])
     return means
 
@@ -59,9 +59,8 @@ def test_augmented_weighting():
     data = study()
     options = {"assignment": Probit("w ~ 1"), "estimand": "ATE", "n_resamples": 9}
     result = quiet("y ~ w | rare + x", data, **options)
-    weights = np.where(data.w, 1 / 0.2, 1 / 0.8)
     x = data[["x", "rare"]].values
-    control, treated = arm_means(data.y.values, data.w.values, x, weights)
+    control, treated = arm_means(data.y.values, data.w.values, x)
     assert result.tidy()["estimate"][0] == pytest.approx(treated - control, abs=1e-6)
 
 
@@ -75,7 +74,7 @@ def test_a_panel_whose_controls_lack_a_level(covariates):
     x, treated = units[["x", "rare"]].values, units.adopts.values == 1
     z = np.column_stack([np.ones(200), x - x[treated].mean(axis=0)])
     pooled = np.linalg.lstsq(np.column_stack([treated, z]), units.y, rcond=None)[0][2:]
-    prior = 1e-5 * np.column_stack([np.zeros(200), x - x.mean(axis=0)])
+    prior = 1e-4 * np.column_stack([np.zeros(200), x - x.mean(axis=0)])
     target = np.append(units.y[~treated], prior[:, 1:] @ pooled)
     predicted = np.linalg.lstsq(np.vstack([z[~treated], prior]), target, rcond=None)[0][
         0

@@ -105,7 +105,7 @@ def test_an_exposure_that_is_not_linear_is_simulated(network):
         ("I(ties @ w / (1 + degree))", "w"),
         ("I(w.groupby(village).transform('mean'))", "w"),
         ("I(w.shift(1, fill_value=0))", "w"),
-        ("I(degree > degree.median())", "I(degree > degree.median())"),
+        ("I(degree / degree.mean())", "I(degree / degree.mean())"),
     ],
 )
 def test_what_a_lone_term_redraws(network, term, redrawn):
