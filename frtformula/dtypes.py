@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import decimal
 import numbers
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,17 @@ def as_categorical(series: pd.Series) -> pd.Categorical:
 
 
 def as_days(series: pd.Series) -> pd.Series:
-    """Turn dates into days since 1970, and durations into days."""
+    """Turn dates into days since 1970, and durations into days.
+
+    One instant has one value, in whatever time zone it is given.
+    """
     if series.dtype.kind == "M":
-        series = series - pd.Timestamp("1970-01-01", tz=series.dt.tz).as_unit("s")
+        instants = series.dt.tz_convert(None) if series.dt.tz else series
+        series = instants - np.datetime64(0, "s")
     return series / np.timedelta64(86_400, "s")
+
+
+def in_zone(dates: pd.Series, zone: Any) -> pd.Series:
+    """Read dates that have no time zone as the time on the clocks of this one."""
+    is_summer = np.ones(len(dates), bool)
+    return dates.dt.tz_localize(zone, is_summer, nonexistent="shift_forward")

@@ -26,6 +26,7 @@ class SharedRows(Advice):
 def choose_rows(table: TermTable, roles: Roles, missing: str) -> np.ndarray:
     """Mark the rows with no gap in any column in use, and no level that is left out."""
     dataset, total = table.dataset, table.dataset.rows or 0
+    table.share_time_zones()
     keep_never_treated(table, roles)
     expressions = table.expressions.values()
     ordered = (*(table.expressions[text] for text in roles.outcomes), *expressions)

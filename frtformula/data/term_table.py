@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import counted
-from ..dtypes import as_categorical, normalise
+from ..dtypes import as_categorical, in_zone, normalise
 from ..errors import Advice, FRTError
 from ..formula.derived import Derived
 from ..formula.expression import Expression
@@ -50,6 +50,7 @@ class TermTable:
         self.columns: dict[str, pd.Series] = {}
         self.rows, self.block = 0, OutcomeBlock(dataset)
         self.never: dict[str, pd.Series] = {}  # Dates that are infinite where missing.
+        self._zoned: dict[str, pd.Series] = {}
         self.dates: set[str] = set()  # Those that may hold a code for never.
         self._groups: dict[tuple[str, ...], Groups] = {}
         self.notes: list[Note] = []
@@ -87,7 +88,7 @@ class TermTable:
         """Give a table of the same expressions, to be cut to other rows."""
         other = TermTable(self.dataset, [])
         other.expressions, other._spellings = self.expressions, self._spellings
-        other.never = self.never
+        other.never, other._zoned = self.never, self._zoned
         return other
 
     def read_together(self, outcomes: Sequence[str], others: Collection[str]) -> None:
@@ -120,7 +121,20 @@ class TermTable:
 
     def whole(self, name: str) -> pd.Series:
         """Read a column on all of the user's rows."""
-        return self.never[name] if name in self.never else self.dataset.column(name)
+        if name in self.never:
+            return self.never[name]
+        return self._zoned[name] if name in self._zoned else self.dataset.column(name)
+
+    def share_time_zones(self) -> None:
+        """Give dates without a time zone that of the dates which a term sets them against."""
+        for expression in self.expressions.values():
+            if len(expression.variables) < 2:
+                continue
+            columns = {name: self.whole(name) for name in expression.variables}
+            zones = {n: c.dt.tz for n, c in columns.items() if c.dtype.kind == "M"}
+            if zone := next(filter(None, zones.values()), None):
+                for name in (name for name in zones if zones[name] is None):
+                    self._zoned[name] = in_zone(columns[name], zone)
 
     def codes(self, name: str) -> np.ndarray:
         """Code the distinct values of a column, on the rows in use."""

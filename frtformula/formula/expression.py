@@ -14,6 +14,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..dtypes import as_categorical, as_days
 from ..errors import FRTError
+from .dates import like_columns, needs_real_dates
 from .functions import FUNCTIONS
 from .limits import too_deep
 
@@ -232,6 +233,10 @@ class Expression:
             for n in nodes
         )
 
+    @functools.cached_property
+    def _counts_days(self) -> bool:
+        return not needs_real_dates(self.code or "", self._objects)
+
     def _argument(self, alias: str, column: pd.Series) -> pd.Series:
         kind = column.dtype.kind
         is_long = kind in "iu" and column.max() > 2**53
@@ -239,7 +244,7 @@ class Expression:
             return pd.Series(as_categorical(column))
         if (self.code or "").startswith(f"i({alias},") and (kind == "M" or is_long):
             return column  # Its values are the names of the indicators.
-        if kind in "mM" and not re.search(r"\.dt\b|['\"]", self.code or ""):
+        if kind in "mM" and self._counts_days:
             return as_days(column)
         if is_long and not self._multiplies:
             return column.copy()  # Floating point would round an identifier.
@@ -257,6 +262,10 @@ class Expression:
         self, code: str, columns: Mapping[str, pd.Series], state: dict[str, Any]
     ) -> Any:
         names = FUNCTIONS | self._objects | {k: [*v] for k, v in self._knots.items()}
+        if dates := [
+            columns[v] for v in self.variables if columns[v].dtype.kind in "mM"
+        ]:
+            names |= like_columns(self._objects, dates, self._counts_days)
         for j, name in enumerate(self.variables):
             alias = f"_column{j}"
             names[alias] = self._argument(alias, columns[name]).copy()

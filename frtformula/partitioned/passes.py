@@ -9,8 +9,10 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..dtypes import as_days, normalise
 from ..engine.blas import one_blas_thread
 from ..engine.progress import Progress
 from ..engine.ranges import Options
@@ -38,8 +40,26 @@ def with_whole_clusters(data: Any, names: Sequence[str]) -> Any:
     # Dask's shuffle adds columns of its own, whose names must not be the user's.
     aliases = {name: f"column {j}" for j, name in enumerate(data.columns)}
     keys = [alias for name, alias in aliases.items() if str(name) in names]
-    moved = _renamed(data, list(aliases.values())).shuffle(keys, ignore_index=True)
-    return _renamed(moved, list(aliases))
+    renamed = _renamed(data, list(aliases.values()))
+    meta = empty_like(renamed).assign(cluster=0)
+    keyed = renamed.map_partitions(_with_cluster_key, keys, meta=meta)
+    moved = keyed.shuffle("cluster", ignore_index=True)
+    return _renamed(moved[list(aliases.values())], list(aliases))
+
+
+def _with_cluster_key(rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Hash the clusters' labels by value, since partitions may store them in other types."""
+    labels = {}
+    for name in names:
+        column = pd.Series(rows[name].array)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        column = normalise(column, name)
+        column = as_days(column).round(6) if column.dtype.kind in "mM" else column
+        is_number = column.dtype.kind in "biuf"
+        labels[name] = column.astype(float) + 0.0 if is_number else column.astype(str)
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(labels), index=False)
+    return rows.assign(cluster=(hashes.to_numpy() >> np.uint64(12)).astype(np.int64))
 
 
 def _renamed(data: Any, names: list[Any]) -> Any:
