@@ -231,8 +231,17 @@ def _survival(
     table.notes.append(
         Remark.SURVIVAL(name=outcome.name, events=counted(int(event.sum()), "event"))
     )
+    time = _with_near_ties_equal(time)
     outcome = replace(outcome, kind="survival", survival=np.column_stack([time, event]))
     return outcome, [logrank_scores(time, event)]
+
+
+def _with_near_ties_equal(time: np.ndarray) -> np.ndarray:
+    """Tie the times that differ only by rounding, as 65.3 - 65.2 and 0.1 do."""
+    distinct, place = np.unique(time, return_inverse=True)
+    tolerance = 1e-9 * distinct + 1e-13 * distinct[len(distinct) // 2]
+    is_new = np.diff(distinct, prepend=-np.inf) > tolerance
+    return distinct[is_new][is_new.cumsum() - 1][place]
 
 
 def _ratio(

@@ -1,6 +1,7 @@
 """Cox's estimate of a hazard ratio, which is reported beside the logrank test."""
 
 import numpy as np
+import pandas as pd
 
 from ..linear.groups import Groups
 from ..linear.span import independent_columns
@@ -30,6 +31,13 @@ def hazard_ratios(setting: Setting, outcome: str) -> np.ndarray:
     return np.exp(slopes / sizes)[fit.nuisance : fit.whole.terms]
 
 
+def _running_sums(values: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    """Add up each stratum on its own, or one huge risk would swallow those of the next."""
+    if stratum[0] == stratum[-1]:
+        return values.cumsum(axis=0)
+    return pd.DataFrame(values).groupby(stratum, sort=False).cumsum().to_numpy()
+
+
 class _PartialLikelihood:
     """With Efron's rule for ties, as in R's survival and in lifelines."""
 
@@ -46,11 +54,8 @@ class _PartialLikelihood:
         self._z, self._weights, self._event = z[order], weights[order], event[order] > 0
         is_new = np.append(True, (np.diff(time) != 0) | (np.diff(stratum) != 0))
         self._starts, self._tie = np.flatnonzero(is_new), is_new.cumsum() - 1
-        own = stratum[self._starts]
-        self._first, self._last = (
-            np.searchsorted(own, own),
-            np.searchsorted(own, own, "right"),
-        )
+        self._stratum, self._stratum_of_tie = stratum, stratum[self._starts]
+        self._first_rows = np.flatnonzero(np.diff(stratum, prepend=-1))
         # The k-th of d tied events leaves a share k / d of their risk out of the risk set.
         self._at = at = self._tie[self._event]
         counts = np.bincount(at)[at]
@@ -61,18 +66,18 @@ class _PartialLikelihood:
         """Add up ``values[row, column]`` over the risk set of each event."""
         tied = np.add.reduceat(values, self._starts)
         dying = np.add.reduceat(values * self._event[:, None], self._starts)
-        running = tied.cumsum(axis=0)
-        running -= (running - tied)[self._first]
+        running = _running_sums(tied, self._stratum_of_tie)
         return running[self._at] - self._share[:, None] * dying[self._at]
 
     def __call__(self, slopes: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Give the log likelihood, its gradient and the information."""
         z, index, ties = self._z, self._z @ slopes, len(self._starts)
+        index -= np.maximum.reduceat(index, self._first_rows)[self._stratum]
         risk, dying = self._weights * np.exp(index), self._weights * self._event
         sums = self._at_risk(risk[:, None] * np.column_stack([np.ones(len(z)), z]))
         means, steps = sums[:, 1:] / sums[:, :1], self._mass / sums[:, 0]
-        later = np.append(np.bincount(self._at, steps, ties)[::-1].cumsum()[::-1], 0)
-        hazard = (later[:-1] - later[self._last])[self._tie]
+        forward = np.bincount(self._at, steps, ties)[::-1, None]
+        hazard = _running_sums(forward, self._stratum_of_tie[::-1])[::-1, 0][self._tie]
         hazard -= (
             self._event * np.bincount(self._at, steps * self._share, ties)[self._tie]
         )

@@ -6,6 +6,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import survdiff
 
 import frtformula as ff
+from frtformula import Complete
 from tests import studies
 from tests.helpers import quiet, words_of
 
@@ -63,3 +64,33 @@ def test_ranks_within_blocks_give_the_stratified_logrank_test(data):
 def test_other_censoring_is_refused(data):
     with pytest.raises(ff.FRTError, match="only right censoring"):
         ff.frt("Surv(x, time, event) ~ w", data)
+
+
+@pytest.mark.parametrize("seed", [30, 114])
+def test_one_huge_risk_leaves_the_other_strata_alone(seed):
+    rng, w = np.random.default_rng(seed), np.arange(200) % 2
+    x, lab = rng.normal(size=200), rng.lognormal(0, 1.5, 200)
+    risk = np.exp(0.7 * x + np.minimum(0.3 * lab, 20) - 0.5 * w)
+    death, exit_ = rng.exponential(size=200) / risk, rng.exponential(1, 200)
+    time, event, pair = (
+        np.minimum(death, exit_),
+        1 * (death < exit_),
+        np.arange(200) // 2,
+    )
+    data = {"time": time, "event": event, "w": w, "x": x, "lab": lab, "pair": pair}
+    result = quiet("Surv(time, event) ~ w | x + lab", data, assignment=Complete("pair"))
+    fit = PHReg(time, np.column_stack([w, x, lab]), event, strata=pair).fit()
+    assert result.tidy()["hazard_ratio"][0] == pytest.approx(np.exp(fit.params[0]))
+
+
+def test_times_that_differ_by_rounding_are_ties():
+    rng = np.random.default_rng(0)
+    entry, months = rng.uniform(40, 70, 60).round(1), rng.integers(1, 6, 60)
+    data = {"entry": entry, "left": entry + months / 10, "months": months}
+    data |= {"w": np.arange(60) % 2, "event": rng.integers(2, size=60)}
+    rounded, whole = (
+        quiet(f"Surv({time}, event) ~ w", data, rng=0).tidy()
+        for time in ("left - entry", "months")
+    )
+    figures = ["hazard_ratio", "statistic", "pvalue"]
+    np.testing.assert_allclose(rounded[figures], whole[figures])
