@@ -9,8 +9,9 @@ import pandas as pd
 from .arguments import listed
 from .errors import FRTError, import_extra, warn
 from .linear.covariates import Covariates
+from .linear.groups import Groups
 
-_FOLDS = 5
+_FOLDS, _TREES = 5, 400
 
 
 class ScikitLearnModel(Protocol):
@@ -29,7 +30,9 @@ def check_learner(learner: Any) -> None:
     if isinstance(learner, str) and learner == "forest":
         return
     methods = ("fit", "predict", "get_params")
-    if isinstance(learner, type) or not all(hasattr(learner, m) for m in methods):
+    # A stack has no `predict` until it is fitted, but its class has.
+    has_methods = all(hasattr(learner, m) or hasattr(type(learner), m) for m in methods)
+    if isinstance(learner, type) or not has_methods:
         raise FRTError(
             "learner= must be 'forest' or a scikit-learn estimator, such as "
             f"RidgeCV(), not {learner!r}."
@@ -66,8 +69,9 @@ def cross_fit(
     classify: bool = False,
     train: np.ndarray | None = None,
     units: tuple[float, float] = (0.0, 1.0),
+    clusters: Groups | None = None,
 ) -> np.ndarray:
-    """Predict each row from a fit that did not see it.
+    """Predict each row from a fit that saw neither it nor the rest of its cluster.
 
     With `classify`, `target` holds codes and the result has a column of
     probabilities for each. Only the rows marked in `train` are learnt from. The user's
@@ -85,10 +89,14 @@ def cross_fit(
         if classify
         else target[:, None]
     )
-    if isinstance(learner, str):
+    if isinstance(learner, str) and clusters is not None:
+        predicted = _forests_by_fold(
+            x.matrix, wanted, _whole_folds(clusters, seed), seed
+        )
+    elif isinstance(learner, str):
         predicted = _forest(x.matrix, wanted, train, seed)
     else:
-        folds = _Folds(learner, x, train, seed)
+        folds = _Folds(learner, x, train, seed, clusters)
         predicted = (
             folds.probabilities(wanted) if classify else folds.means(wanted, units)
         )
@@ -99,8 +107,28 @@ def cross_fit(
     return predicted / predicted.sum(axis=1, keepdims=True)
 
 
+def _whole_folds(clusters: Groups, seed: int) -> np.ndarray:
+    """Deal whole clusters out to the folds; give each row's."""
+    order = np.random.default_rng(seed).permutation(clusters.count)
+    return (order % _FOLDS)[clusters.codes]
+
+
+def _forests_by_fold(
+    features: np.ndarray, target: np.ndarray, fold: np.ndarray, seed: int
+) -> np.ndarray:
+    """Grow a forest without each fold. Out of bag, a tree has seen the row's cluster."""
+    out = np.empty(target.shape)
+    for held in (fold == k for k in np.unique(fold)):
+        out[held] = _forest(features, target, ~held, seed, _TREES // 4)[held]
+    return out
+
+
 def _forest(
-    features: np.ndarray, target: np.ndarray, train: np.ndarray, seed: int
+    features: np.ndarray,
+    target: np.ndarray,
+    train: np.ndarray,
+    seed: int,
+    trees: int = _TREES,
 ) -> np.ndarray:
     grf = import_extra("econml.grf", "forest", "learner='forest'")
     # The trees work in single precision, so units and offsets are taken out first.
@@ -111,7 +139,7 @@ def _forest(
     # mean of the other rows, which falls as a row's own value rises.
     leaf = int(np.clip(train.sum() // 20, 1, 5))
     forest = grf.RegressionForest(
-        n_estimators=400,
+        n_estimators=trees,
         min_samples_leaf=leaf,
         min_samples_split=2 * leaf,
         max_samples=float(np.clip(45 / train.sum(), 0.45, 0.8)),
@@ -131,20 +159,24 @@ def _parts(value: Any) -> Iterator[Any]:
     """Yield an estimator and all that it holds: steps, splitters, grids of candidates."""
     yield value
     if hasattr(value, "get_params") and not isinstance(value, type):
-        value = value.get_params(deep=False)
+        value = tuple(value.get_params(deep=False).values())
     if isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _parts(item)
 
 
 def _features(learner: Any, x: Covariates) -> np.ndarray | pd.DataFrame:
-    """Give a plain matrix, or a table if a ColumnTransformer picks columns by name."""
+    """Give a plain matrix, or a table if the learner picks columns by name."""
     picks = [
         p[2] for part in _parts(learner) for p in getattr(part, "transformers", ())
     ]
     names = [
         n for p in picks if not callable(p) for n in np.ravel(p) if isinstance(n, str)
     ]
+    # An option such as categorical_features= or monotonic_cst= may name columns too.
+    lists = (part for part in _parts(learner) if isinstance(part, dict | list))
+    known = {*x.names, *x.factors}
+    names += [n for own in lists for n in own if isinstance(n, str) and n in known]
     if not names and not any(map(callable, picks)):
         return x.matrix
     table = pd.DataFrame(x.matrix, columns=list(x.names))
@@ -156,7 +188,7 @@ def _features(learner: Any, x: Covariates) -> np.ndarray | pd.DataFrame:
                 if t in (name, f"C({name})")
             ]
             table = table.drop(columns=own)
-            table[name] = np.asarray(factor.labels)[factor.codes]
+            table[name] = pd.Categorical.from_codes(factor.codes, factor.labels)
     if unknown := [name for name in names if name not in table]:
         raise FRTError(
             f"learner= picks the columns {listed(unknown)}, but it is given only the "
@@ -165,19 +197,34 @@ def _features(learner: Any, x: Covariates) -> np.ndarray | pd.DataFrame:
     return table
 
 
+def _last_of_a_stack(stack: Any) -> Any:
+    """Give scikit-learn's default. Until it is named, a stack seems unable to predict."""
+    from sklearn.linear_model import LogisticRegression, RidgeCV
+
+    return LogisticRegression() if _is_classifier(stack) else RidgeCV()
+
+
 class _Folds:
     """A scikit-learn estimator, seeded throughout and cross-fitted."""
 
     def __init__(
-        self, learner: Any, x: Covariates, train: np.ndarray, seed: int
+        self,
+        learner: Any,
+        x: Covariates,
+        train: np.ndarray,
+        seed: int,
+        clusters: Groups | None,
     ) -> None:
         self._base = import_extra("sklearn.base", "forest", "A scikit-learn learner")
         self._template, self._name = self._base.clone(learner), type(learner).__name__
         for part in _parts(self._template):
             if getattr(part, "random_state", 0) is None:
                 part.random_state = seed
+            if hasattr(part, "stack_method") and part.final_estimator is None:
+                part.final_estimator = _last_of_a_stack(part)
+        self._names = list(x.names)
         self._features, self._train, self._seed = _features(learner, x), train, seed
-        self._is_classifier = _is_classifier(learner)
+        self._is_classifier, self._clusters = _is_classifier(learner), clusters
 
     def probabilities(self, chosen: np.ndarray) -> np.ndarray:
         """Predict each column of a matrix of indicators."""
@@ -230,22 +277,38 @@ class _Folds:
             )
         return out
 
-    def _fits(
-        self, model: Any, target: np.ndarray, strata: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, Any]]:
+    def _fit(self, model: Any, target: np.ndarray, rows: np.ndarray) -> Any:
+        try:
+            return self._base.clone(model).fit(self._features[rows], target[rows])
+        except (
+            IndexError,
+            AttributeError,
+        ):  # A function of the user's names its columns.
+            if isinstance(self._features, pd.DataFrame):
+                raise
+        self._features = pd.DataFrame(self._features, columns=self._names)
+        return self._fit(model, target, rows)
+
+    def _fold_of_row(self, strata: np.ndarray) -> np.ndarray:
+        if self._clusters is not None:
+            return _whole_folds(self._clusters, self._seed)
         # Cycling through rows sorted by class keeps each class in every training set.
-        order = np.random.default_rng(self._seed).permutation(len(target))
-        fold = np.empty(len(target), int)
+        order = np.random.default_rng(self._seed).permutation(len(strata))
+        fold = np.empty(len(strata), int)
         fold[order[np.argsort(strata[order], kind="stable")]] = (
             np.arange(len(fold)) % _FOLDS
         )
-        for held in (fold == k for k in range(_FOLDS)):
+        return fold
+
+    def _fits(
+        self, model: Any, target: np.ndarray, strata: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        fold = self._fold_of_row(strata)
+        for held in (fold == k for k in np.unique(fold)):
             seen = self._train & ~held
             try:
                 with np.errstate(all="ignore"):
-                    fitted = self._base.clone(model).fit(
-                        self._features[seen], target[seen]
-                    )
+                    fitted = self._fit(model, target, seen)
             except ValueError as error:
                 raise FRTError(
                     f"learner={self._name}() could not be fitted to values from "

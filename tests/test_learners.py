@@ -1,22 +1,31 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.compose import ColumnTransformer, make_column_selector
+from sklearn.ensemble import (
+    HistGradientBoostingRegressor,
+    StackingClassifier,
+    StackingRegressor,
+)
 from sklearn.linear_model import (
     GammaRegressor,
     LinearRegression,
+    LogisticRegression,
     PoissonRegressor,
     Ridge,
 )
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.svm import SVC
 
 import frtformula as ff
 from frtformula import FRTError
 from frtformula.learners import cross_fit
 from frtformula.linear.covariates import Covariates
+from frtformula.linear.groups import Groups
 from tests.helpers import quiet
 
 
@@ -77,3 +86,59 @@ def test_columns_picked_by_name(study, factors):
     np.testing.assert_allclose(got, want, atol=1e-6)
     with pytest.raises(FRTError, match="picks the columns 'x1'"):
         ff.frt("y ~ dose | x2 + arm", study, assignment=ff.Gaussian(learner=pipeline))
+
+
+STEPS = [("ridge", Ridge()), ("plain", LinearRegression())]
+OF_ALL_KINDS = [
+    StackingRegressor(STEPS),
+    StackingClassifier([("logit", LogisticRegression())]),
+    HistGradientBoostingRegressor(categorical_features=["arm"], max_iter=20),
+    HistGradientBoostingRegressor(monotonic_cst={"x1": 1}, max_iter=20),
+    make_pipeline(FunctionTransformer(lambda table: table[["x1", "x2"]]), Ridge()),
+]
+
+
+@pytest.mark.parametrize("learner", OF_ALL_KINDS, ids=lambda x: type(x).__name__)
+def test_stacks_and_learners_that_name_their_columns(study, learner):
+    model = ff.Probit(learner=learner)
+    probability = fitted_mean("y ~ binary | x1 + x2 + arm", study, model)
+    assert np.corrcoef(probability, 0.6 * study.x1 - 0.3 * study.x2)[0, 1] > 0.6
+
+
+def cluster_trial(seed):
+    """The effect is 0.5, and a learner can tell a row's cluster from its z's."""
+    rng, cluster = np.random.default_rng(seed), np.arange(800) // 20
+    z, w = rng.normal(size=(40, 3)), rng.permutation(40) % 2
+    level = np.sin(z[:, 0]) + 0.5 * w + 0.3 * rng.normal(size=40)
+    data = pd.DataFrame(z[cluster], columns=["z1", "z2", "z3"])
+    y = level[cluster] + rng.normal(size=800)
+    return data.assign(cluster=cluster, w=w[cluster], y=y)
+
+
+@pytest.mark.parametrize("learner", ["forest", KNeighborsRegressor(30)], ids=str)
+def test_a_learner_never_sees_the_cluster_that_it_predicts(learner):
+    data = cluster_trial(0)
+    x = Covariates(
+        data[["z1", "z2"]].values, ("a", "b"), ("a", "b"), Groups.single(800)
+    )
+    clusters = Groups("cluster", data.cluster.values, pd.RangeIndex(40))
+    before, after = (
+        cross_fit(learner, x, y.to_numpy(), 0, clusters=clusters)
+        for y in (data.y, data.y + 100 * (data.cluster == 7))
+    )
+    assert before[data.cluster == 7] == pytest.approx(after[data.cluster == 7])
+
+    options = {"clusters": "cluster", "statistic": ff.Residual(learner), "rng": 0}
+    result = quiet("y ~ w | z1 + z2 + z3", data, assignment=ff.Complete(), **options)
+    assert result.effects()["estimate"][0] == pytest.approx(0.5, abs=0.35)
+
+
+def test_a_learner_keeps_a_panels_unit_effects():
+    rng, row = np.random.default_rng(0), np.arange(240)
+    data = pd.DataFrame({"unit": row // 6, "t": row % 6})
+    data["w"] = 1 * (data.t > data.unit % 6)
+    data["y"] = 20 * rng.normal(size=40)[data.unit] + data.w + rng.normal(size=240)
+    options = {"statistic": ff.Residual(LinearRegression()), "rng": 0}
+    result = quiet("y ~ w | C(unit)", data, assignment=ff.Panel("unit", "t"), **options)
+    estimate, std_error = result.effects().loc[0, ["estimate", "std_error"]]
+    assert abs(estimate - 1) < 3 * std_error < 0.9

@@ -10,6 +10,7 @@ import numpy as np
 from ..estimators.base import Estimator
 from ..kernels.lanes import LANES
 from ..learners import Learner, check_learner, cross_fit
+from ..linear.groups import Groups
 from ..linear.span import norms
 from ..sampling.batch import Draws
 from ..sampling.replicates import Tiles, expected_columns
@@ -67,8 +68,18 @@ def learnt_residuals(
     """Give the centred residuals of the outcomes, or of `y`, predicted out of sample."""
     features, y = setting.all_covariates, setting.fit.y if y is None else y
     seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
-    residuals = y - np.array([cross_fit(learner, features, v, seed) for v in y.T]).T
-    return residuals - residuals.mean(axis=0)
+    clusters = setting.clusters
+    # A learner never sees the cluster that it predicts, so it cannot learn effects within it.
+    factors = (*features.absorbed, *features.factors.values())
+    nested = [f for f in factors if clusters and not f.varies(clusters.codes).any()]
+    effects = max(nested, key=lambda f: f.count, default=Groups.single(len(y)))
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - effects.expand(effects.means(values))
+
+    y = centred(y) + y.mean(axis=0) if nested else y
+    predicted = [cross_fit(learner, features, v, seed, clusters=clusters) for v in y.T]
+    return centred(y - np.transpose(predicted))
 
 
 class _Product(Studentised):
