@@ -3,7 +3,7 @@
 import copy
 import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from ..arguments import listed
@@ -91,6 +91,9 @@ class Roles:
             target, part = (None, None) if text is None else parse_model(text)
             given = None if part is None else table.add_terms(part, dot)
             self.models.append(ModelRole(target and table.add(target), given))
+        modelled = [term for model in self.models for term in model.terms or ()]
+        uses = {table.spell_term(t): table.variables([t]) for t in modelled}
+        self.written = replace(self.written, uses={**self.written.uses, **uses})
         self.formulas = {
             text: table.add_terms(parse_model(text)[1], dot) for text in needs.formulas
         }

@@ -211,7 +211,7 @@ class SensitivityResult(Stored):
 
     def _headlines(self) -> pd.DataFrame:
         """Give the benchmarks, less the fixed effects, which no one confounder resembles."""
-        table = self.benchmarks()
+        table = self._benchmarks(None)
         large = fixed_effects(self._evaluator.setting.all_covariates)
         return table[~table["covariate"].isin(large)]
 
@@ -225,8 +225,8 @@ class SensitivityResult(Stored):
         groups : mapping, optional
             A name for each set of covariates to hide together, as in
             ``{"background": ["age", "educ"]}``. A covariate is a term of the formula, or
-            a column, which stands for every term that uses it. The default is each term,
-            with any curves and products that were added for it.
+            a column, which stands for every term that uses it. The default is each
+            variable, with its curves and products, whether they were typed or added.
 
         Returns
         -------
@@ -237,6 +237,11 @@ class SensitivityResult(Stored):
             of several columns has no sign, and is corrected for what its extra columns
             explain by chance.
         """
+        return self._benchmarks(groups).drop(columns="has_sign")
+
+    def _benchmarks(
+        self, groups: Mapping[str, str | Sequence[str]] | None
+    ) -> pd.DataFrame:
         tables = []
         for study, evaluator, places, adaptation in self._groups:
             setting, added = evaluator.setting, adaptation.terms if adaptation else {}

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from ..arguments import column_names, listed
 from ..errors import FRTError
+from ..formula.written import spell_name
 from ..kernels.workspace import Workspace
 from ..linear.covariates import Covariates
 from ..linear.regression import Regression
@@ -86,7 +87,9 @@ def hidden_terms(
             t for t in labels if t not in added and not (blocks and t == blocks.name)
         ]
         return {
-            t: {t, *(text for text, new in added.items() if t in new.uses)} for t in own
+            name: terms
+            | {text for text, new in added.items() if {name, *terms} & {*new.uses}}
+            for name, terms in _by_variable(own, uses).items()
         }
     if not isinstance(groups, Mapping) or not groups:
         raise FRTError(
@@ -106,6 +109,21 @@ def hidden_terms(
                 )
             hidden[str(name)] |= terms
     return hidden
+
+
+def _by_variable(
+    terms: Sequence[str], uses: Mapping[str, Sequence[str]]
+) -> dict[str, set[str]]:
+    """Group the terms of each variable, as ``age + I(age**2)``, which alone would look weak."""
+    groups = {}
+    for term in terms:
+        if len(variables := uses.get(term, ())) != 1:
+            groups[term] = {term}
+            continue
+        alone = [t for t in terms if [*uses.get(t, ())] == [*variables]]
+        name = term if len(alone) == 1 else spell_name(variables[0])
+        groups[name] = {t for t in terms if variables[0] in uses.get(t, ())}
+    return groups
 
 
 def _hidden_part(
@@ -157,10 +175,10 @@ def covariate_strengths(
             by_noise = (rank - 1) / (len(w) - x.span.rank)
             sizes = np.sqrt(np.maximum(squares - by_noise, 0)) / [slope, 1]
             zeta_w, zeta_y = sizes / np.hypot(1, sizes)
-            if part.shape == (1, 2):
+            if has_sign := part.shape == (1, 2):
                 zeta_w, zeta_y = np.copysign([zeta_w, zeta_y], part[0])
-            rows.append((name, term, zeta_w, zeta_y, zeta_w * zeta_y))
+            rows.append((name, term, zeta_w, zeta_y, zeta_w * zeta_y, has_sign))
     table = pd.DataFrame(
-        rows, columns=["outcome", "covariate", "zeta_w", "zeta_y", "zeta"]
+        rows, columns=["outcome", "covariate", "zeta_w", "zeta_y", "zeta", "has_sign"]
     )
-    return table.astype(dict.fromkeys(table.columns[2:], float))
+    return table.astype(dict.fromkeys(table.columns[2:5], float))

@@ -82,3 +82,28 @@ def test_groups_are_hidden_together(study):
         assert got == pytest.approx(np.sqrt(gain / (gain + full.ssr)), abs=1e-5)
     with pytest.raises(ff.FRTError, match="not among the covariates"):
         sens.benchmarks({"other": ["y2"]})
+
+
+@pytest.mark.parametrize(
+    ("covariates", "model"),
+    [("age + I(age**2) + z", None), ("z", "~ age + I(age**2) + z")],
+)
+def test_the_terms_of_one_variable_are_one_benchmark(covariates, model):
+    z, age, a, b = np.random.default_rng(0).normal(size=(4, 500))
+    data = {"age": 40 + 5 * age, "z": z, "w": 0.5 * age + a, "y": 0.3 * a + age + b}
+    result = quiet(f"y ~ w | {covariates}", data, assignment=ff.Gaussian(model), rng=0)
+    sens = result.sensitivity(n_resamples=500)
+    table = sens.benchmarks().set_index("covariate")
+    assert sorted(table.index) == ["age", "z"]
+    # The partial correlations of age are 0.5 / sqrt(1.25) and 1 / sqrt(2.09).
+    assert table.loc["age", "zeta"] == pytest.approx(0.31, abs=0.06)
+
+
+def test_a_benchmark_is_drawn_with_its_sign():
+    x, a, b = np.random.default_rng(0).normal(size=(3, 500))
+    data = {"x": x, "w": a - 0.3 * x, "y": 0.3 * a + 0.3 * x + b}
+    result = quiet("y ~ w | x", data, assignment=ff.Gaussian(), rng=0)
+    sens = result.sensitivity(n_resamples=500, bounds=(-0.5, 0.5))
+    (zeta,) = sens.benchmarks()["zeta"]
+    (mark,) = [line for line in sens.plot().lines if line.get_marker() == "^"]
+    assert mark.get_xdata()[0] == zeta < 0 < sens.tidy()["zeta"][0]

@@ -51,15 +51,14 @@ def plot_curves(
     marks = _top(benchmarks, 3)
     for k, mark in enumerate(marks.itertuples()):
         # Each has a row of its own under the curves, since weak ones all lie near zero.
-        place = np.clip(side * abs(mark.zeta), *curve.index[[0, -1]])
+        zeta = mark.zeta if mark.has_sign else side * mark.zeta
+        place = np.clip(zeta, *curve.index[[0, -1]])
         height = -0.055 * (k + 1)
         ax.plot([0, place], [height, height], color=GREY, linewidth=0.8)
         (dot,) = ax.plot(
             place, height, _MARKERS[k], color=GREY, markersize=6, clip_on=False
         )
-        entries.append(
-            (dot, f"As strong as {text(mark.covariate)} ({abs(mark.zeta):.2g})")
-        )
+        entries.append((dot, f"As strong as {text(mark.covariate)} ({zeta:.2g})"))
     ax.set_yticks(np.linspace(0, 1, 6))
     ax.set(
         xlabel="Strength of hidden confounding, $\\zeta$\n"
