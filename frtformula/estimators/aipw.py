@@ -134,13 +134,21 @@ class Augmented(AverageEffect):
         p = self.population.by_row(self.population.probabilities)
         return self.columns - (self._predictions * p).sum(axis=1)
 
-    def _means(self, effects: np.ndarray) -> MeansOf:
+    def _weighted_means(self, effects: np.ndarray) -> MeansOf:
+        """Prepare the arms' weighted means of the pooled residuals."""
         residuals = self._less(effects, self._pooled_residuals)
         level = self._less(effects, self.columns.mean(axis=1, keepdims=True))
-        replicates = with_level(
+        return with_level(
             ArmRegressions(self.population, residuals[:0], residuals, self.pairs),
             level if self.setting.ratios else None,
         )
+
+    def as_replicate(self) -> ArmMeans:
+        null = np.broadcast_to(self.setting.fit.null, self._doses.shape)
+        return self._weighted_means(null)(None)
+
+    def _means(self, effects: np.ndarray) -> MeansOf:
+        replicates = self._weighted_means(effects)
 
         def means_of(draws: Draws | None) -> ArmMeans:
             if draws is not None:

@@ -113,6 +113,10 @@ class AverageEffect(EstimandEstimator):
         """What `under_null` gives on the data."""
         return self.under_null(None)
 
+    def as_replicate(self) -> ArmMeans | None:
+        """Give the data's means as a replicate's are found, if that is another way."""
+        return None
+
     def contrast(self, arms: ArmMeans, columns: np.ndarray | None = None) -> np.ndarray:
         """Give ``[term, outcome, replicate]``, for the outcomes or for other `columns`."""
         means = arms.means[:, self._own if columns is None else columns]
@@ -147,7 +151,12 @@ class AverageEffect(EstimandEstimator):
         return np.tensordot(c[:, None, :, None] * c[:, None], total, 2)
 
     def polynomials(self, draws: Draws | None) -> np.ndarray:
-        arms = self.observed if draws is None else self.under_null(draws)
+        return self.polynomials_of(
+            self.observed if draws is None else self.under_null(draws)
+        )
+
+    def polynomials_of(self, arms: ArmMeans) -> np.ndarray:
+        """Give the five numbers of a single term, from the arms' means."""
         y, (dose,) = self._own, self._doses
         pairs = (y, y), (y, dose), (dose, dose)
         return np.array(

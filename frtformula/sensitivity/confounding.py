@@ -98,6 +98,19 @@ class TiltedTest:
     direction: int
     key: int
 
+    def _threshold(self, zeta: np.ndarray) -> np.ndarray:
+        """Give the score that a replicate must reach, at each zeta.
+
+        Two standard errors that agree under the null hypothesis need not under a confounder. So
+        there the data are scored as the replicates are. Within 1 / sqrt(n) of no confounding,
+        which is about one standard error, the curve joins the test itself.
+        """
+        tested, as_replicate = self.evaluator.low[0], self.evaluator.low_as_replicate[0]
+        if tested == as_replicate or not np.isfinite([tested, as_replicate]).all():
+            return np.asarray(tested)
+        share = np.minimum(np.abs(zeta) * np.sqrt(len(self.residual.values)), 1)
+        return tested + share * (as_replicate - tested)
+
     def count(self, draws: Draws, zeta: np.ndarray, cell: np.ndarray) -> np.ndarray:
         """Count the extreme, the defined and all replicates of each of consecutive cells."""
         # No confounding at all is the test itself, with its own draws.
@@ -106,7 +119,7 @@ class TiltedTest:
             draws = replace(draws, tilt=tilt)
         scores = self.evaluator.scores(draws)[0]
         # 0 is extreme, 1 is defined but not extreme, and 2 is undefined.
-        kind = 2 * np.isnan(scores) + (scores < self.evaluator.low[0])
+        kind = 2 * np.isnan(scores) + (scores < self._threshold(zeta))
         cell = cell - cell[0]
         counts = np.bincount(3 * cell + kind, minlength=3 * (cell[-1] + 1))
         return counts.reshape(-1, 3).cumsum(axis=1).T

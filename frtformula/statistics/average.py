@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..arguments import listed
 from ..errors import FRTError
 from ..estimators.aipw import Augmented
+from ..estimators.arm_regressions import ArmMeans
 from ..estimators.average import AverageEffect
 from ..estimators.base import EstimandEstimator
 from ..estimators.lin import Lin
@@ -99,7 +101,17 @@ class _Single(Polynomial):
         self.tie(scores[:, 0], self.setting.fit.rest)
 
     def _on_replicates(self, draws: Draws | None) -> tuple[np.ndarray, np.ndarray]:
-        fit, polynomials = self.setting.fit, self.estimator.polynomials(draws)
+        return self._scored(self.estimator.polynomials(draws))
+
+    @cached_property
+    def low_as_replicate(self) -> np.ndarray:
+        estimator = self.estimator
+        if isinstance(estimator, AverageEffect) and (arms := estimator.as_replicate()):
+            return self._scored(estimator.polynomials_of(arms))[0][:, 0]
+        return self.low
+
+    def _scored(self, polynomials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fit = self.setting.fit
         unit = (fit.y_norm * fit.inverse[0, 0])[:, None]
         polynomials[:2] /= unit
         polynomials[2:] /= unit**2
@@ -121,7 +133,15 @@ class _Joint(Studentised):
 
     def scores(self, draws: Draws | None) -> np.ndarray:
         own = self.estimator
-        arms = own.observed if draws is None else own.under_null(draws)
+        return self._scored(own.observed if draws is None else own.under_null(draws))
+
+    @cached_property
+    def low_as_replicate(self) -> np.ndarray:
+        arms = self.estimator.as_replicate()
+        return self._scored(arms)[:, 0] if arms else self.low
+
+    def _scored(self, arms: ArmMeans) -> np.ndarray:
+        own = self.estimator
         covariance, terms = own.covariance(arms), np.arange(self.setting.fit.terms)
         # Two arms without variance make it singular, and then count only if they differ.
         covariance[terms, terms] += (

@@ -67,6 +67,11 @@ class Evaluator(ABC):
         return self.estimator
 
     @property
+    def low_as_replicate(self) -> np.ndarray:
+        """`low`, had the data been scored just as a replicate is. For most, they are."""
+        return self.low
+
+    @property
     def has_estimate(self) -> bool:
         """Whether `own_estimator` gives what the statistic measures."""
         return self.tests_estimate or self.own_estimator is not self.estimator

@@ -18,6 +18,7 @@ from tests.helpers import (
     runs,
     with_intercept,
 )
+from tests.sequential import assert_rate
 
 
 @pytest.mark.parametrize(
@@ -336,3 +337,16 @@ def test_a_pvalue_of_just_alpha_is_a_rejection_everywhere():
 def test_arguments(study, name, value):
     with pytest.raises(FRTError, match=f"{name}="):
         frt("y ~ dose", study).sensitivity(**{name: value})
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("estimand", ["ATE", "ATT"])
+def test_an_average_effect_holds_its_level_at_the_true_confounding(estimand):
+    def rejects(seed):
+        data = confounded(400, seed, zeta_w=0.8, zeta_y=0.75)
+        options = {"assignment": ff.Probit(), "estimand": estimand, "rng": seed}
+        result = quiet("y ~ binary | x", data, n_resamples=9, **options)
+        sens = result.sensitivity(n_resamples=199, bounds=(0, 0.7), bandwidth=0.3)
+        return sens.pvalue_at(0.6).iloc[0] <= 0.05
+
+    assert_rate(rejects)
