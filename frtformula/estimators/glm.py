@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.linalg
-from scipy.special import expit
+from scipy.special import chdtrc, expit
 
 from ..errors import FRTError
 from ..kernels.glm import posterior_modes
@@ -10,6 +10,7 @@ from ..setting import Setting
 from ..support import CONSTANT_EFFECT, USUAL, Feature, Hint
 from .base import Estimator
 from .least_squares import small_sample
+from .lone_unit import with_lone_unit
 
 # Prior standard deviations of the linear predictor's change per standard deviation of
 # a column: weak, yet enough to keep the mode finite under separation.
@@ -17,7 +18,9 @@ TREATMENT_SD, COVARIATE_SD = 2.5, 10.0
 
 
 class GeneralizedLinear(Estimator):
-    """The coefficients, with Laplace's variance, or the sandwich if there are clusters.
+    """The coefficients, with Laplace's variance or the sandwich.
+
+    It is the sandwich if there are clusters, or if counts do not vary as Poisson's would.
 
     `z` has the intercept and the covariates. By outcome, `starts` is the mode without the
     treatment, and `nulls` has its log posterior and half the log determinant of its curvature.
@@ -52,6 +55,7 @@ class GeneralizedLinear(Estimator):
         for k in range(len(mean)):
             modes, out, _ = self.maximise(k, np.empty((1, fit.nobs, 0)))
             self.starts[k, :size], self.nulls[k] = modes[0], out[0]
+        self.has_sandwich = False
         self._fitted = [self._fit(k) for k in range(len(mean))]
 
     @property
@@ -66,15 +70,30 @@ class GeneralizedLinear(Estimator):
         fit, clusters, size = self.setting.fit, self.setting.clusters, self.z.shape[1]
         back, u = fit.inverse * np.sqrt(fit.nobs), fit.u * np.sqrt(fit.nobs)
         (mode,), _, factor = self.maximise(k, u[None])
-        if clusters is None:
+        estimates, design = back @ mode[size:], np.column_stack([self.z, u])
+        mean = expit(design @ mode) if self.binomial else np.exp(design @ mode)
+        variance = np.maximum(mean * (1 - mean) if self.binomial else mean, 1e-300)
+        residuals = self.y[k] - mean
+        if clusters is None and (
+            self.binomial or _fits(residuals**2 / variance, fit.df)
+        ):
             root = np.linalg.inv(np.tril(factor)[size:, size:]).T
-        else:  # Each cluster's influence on the mode, whose squares add up to its variance.
-            design = np.column_stack([self.z, u])
-            mean = expit(design @ mode) if self.binomial else np.exp(design @ mode)
-            scores = clusters.sums(design * (self.y[k] - mean)[:, None])
-            root = scipy.linalg.cho_solve((np.tril(factor), True), scores.T)[size:]
-            root *= np.sqrt(small_sample(fit, clusters))
-        return back @ mode[size:], np.linalg.norm(back @ root, axis=1)
+            return estimates, np.linalg.norm(back @ root, axis=1)
+        self.has_sandwich = True
+        # A row's influence on an estimate is its loading times its residual.
+        loadings = (
+            back @ scipy.linalg.cho_solve((np.tril(factor), True), design.T)[size:]
+        )
+        influences = (loadings * residuals).T
+        influences = influences if clusters is None else clusters.sums(influences)
+        sandwich = np.linalg.norm(influences, axis=0) * np.sqrt(
+            small_sample(fit, clusters)
+        )
+        errors = [
+            with_lone_unit(error, row, residuals, self.setting)
+            for error, row in zip(sandwich, loadings, strict=True)
+        ]
+        return estimates, np.array(errors)
 
     def maximise(self, k: int, w: np.ndarray) -> tuple[np.ndarray, ...]:
         """Find outcome k's mode under each ``w[replicate, row, term]``."""
@@ -87,3 +106,8 @@ class GeneralizedLinear(Estimator):
         work = np.empty((2, size))
         posterior_modes(*data, self.binomial, *prior, work, factor, modes, out)
         return modes, out, factor
+
+
+def _fits(pearson_squares: np.ndarray, df: int) -> bool:
+    """Tell whether counts pass Pearson's two-sided test of the Poisson variance, at 10%."""
+    return bool(0.05 < chdtrc(df, pearson_squares.sum()) < 0.95)

@@ -51,8 +51,9 @@ def weighted_least_squares(setting: Setting, weights: np.ndarray) -> Estimator:
     doses = [dose if dose is None else dose[rows] for dose in fit.doses]
     y, w = fit.unshifted[rows], fit.w[rows]
     fit = Regression(y, w, x, fit.precision, fit.null, doses=doses)
-    clusters = setting.clusters and setting.clusters.take(rows)
-    return least_squares(replace(setting, fit=fit, clusters=clusters), robust=True)
+    clusters, times = (g and g.take(rows) for g in (setting.clusters, setting.times))
+    on_rows = replace(setting, fit=fit, clusters=clusters, times=times)
+    return least_squares(on_rows, robust=True)
 
 
 class InverseProbability(SumsEstimator):

@@ -10,6 +10,7 @@ from ..setting import Setting
 from ..sums.source import Influence
 from ..support import EVERYTHING
 from .base import Estimator
+from .lone_unit import may_have_lone_unit, with_lone_unit
 
 
 class LeastSquares(Estimator):
@@ -56,18 +57,40 @@ class LeastSquares(Estimator):
     def _influence(self, k: int) -> Influence:
         return Influence(self.residuals(k))
 
-    def _sandwich_std_errors(self) -> np.ndarray:
+    @cached_property
+    def sandwich_std_errors(self) -> np.ndarray:
+        """HC1, or with clusters CR1."""
         fit, clusters = self.fit, self.setting.clusters
         influences = map(self._influence, range(len(fit.flat)))
         return fit.y_norm * self.setting.source.std_errors(
             fit.u, influences, self.maps, clusters, small_sample(fit, clusters)
         )
 
+    @property
+    def has_lone_unit(self) -> bool:
+        """Whether some error is not the sandwich's, since one unit dominates its estimate."""
+        return self._robust and not np.array_equal(
+            self.std_errors, self.sandwich_std_errors, equal_nan=True
+        )
+
+    def _robust_std_errors(self) -> np.ndarray:
+        """Give the sandwich's, except where one unit dominates an estimate."""
+        fit, span, errors = self.fit, self.fit.x.span, self.sandwich_std_errors.copy()
+        if not self.setting.source.has_rows or not may_have_lone_unit(
+            fit.u, self.setting
+        ):
+            return errors
+        for j, k in np.ndindex(errors.shape):
+            loadings = span.scaled(fit.u @ self.maps[k, j])
+            residuals = span.scaled(self.residuals(k), -1) * fit.y_norm[k]
+            errors[j, k] = with_lone_unit(
+                float(errors[j, k]), loadings, residuals, self.setting
+            )
+        return errors
+
     @cached_property
     def std_errors(self) -> np.ndarray:
-        return (
-            self._sandwich_std_errors() if self._robust else self.classical_std_errors
-        )
+        return self._robust_std_errors() if self._robust else self.classical_std_errors
 
 
 def small_sample(fit: Regression, clusters: Groups | None) -> float:

@@ -55,6 +55,4 @@ class Ratio(TwoStage):
     def std_errors(self) -> np.ndarray:
         ratios, names = self.setting.ratios, self.setting.outcomes
         is_robust = [self._robust or name in ratios for name in names]
-        return np.where(
-            is_robust, self._sandwich_std_errors(), self.classical_std_errors
-        )
+        return np.where(is_robust, self._robust_std_errors(), self.classical_std_errors)

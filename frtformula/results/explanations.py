@@ -98,6 +98,17 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         )
     if clusters is not None:
         notes.append(f"The standard error is clustered by {clusters.name}.")
+    elif getattr(evaluator.estimator, "has_sandwich", False):
+        notes.append(
+            "The counts do not vary as Poisson's would, so the standard error is the "
+            "sandwich's."
+        )
+    if getattr(evaluator.estimator, "has_lone_unit", False):
+        notes.append(
+            "One unit carries half of an estimate or more, and cannot show its own variance. "
+            "So that standard error takes all units to vary alike, or is left out if there "
+            "are only two."
+        )
     if isinstance(estimator := evaluator.estimator, SumsEstimator):
         notes.append(
             f"The estimator is {estimator.name}, and estimates {estimator.estimand}."
@@ -112,6 +123,8 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         notes.append(
             "The coefficient and its standard error are those of least squares, for "
             "reference. The test statistic does not use them."
+            + " effects() gives the effect that it rejects least."
+            * evaluator.calls_user
         )
     return notes
 
