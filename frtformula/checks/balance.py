@@ -66,8 +66,7 @@ def balance(
     z = np.concatenate([fit.z[..., None], *parts], axis=-1)  # The data come first.
     z = z[..., ~np.isnan(z).any(axis=(0, 1))]
     observed, draws = np.split(correlation(z), [1], axis=1)
-    tails = [(side * (draws - observed) >= -1e-9).sum(axis=1) for side in (1, -1)]
-    p = np.minimum(2 * pvalue(np.minimum(*tails), draws.shape[1], False), 1)
+    p = _pvalues(z)
     table = np.column_stack([observed, *np.quantile(draws, [0.025, 0.975], axis=1), p])
     means = pd.DataFrame()
     if (arms := arms_of(setting.variables)) is not None:
@@ -77,6 +76,21 @@ def balance(
         means,
         _omnibus(z[:, : len(varying)].reshape(-1, z.shape[-1])),
     )
+
+
+def _pvalues(z: np.ndarray) -> np.ndarray:
+    """Rank the first of each covariate's correlations, ``[term, covariate, assignment]``.
+
+    One term has two tails. Several have a distance from their mean, and only far is extreme.
+    """
+    replicates = z.shape[-1] - 1
+    if len(z) > 1:
+        distances = correlation(z - z.mean(axis=-1, keepdims=True))
+        extreme = (distances[:, 1:] >= distances[:, :1] - 1e-9).sum(axis=1)
+        return pvalue(extreme, replicates, False)
+    gaps = z[0, :, 1:] - z[0, :, :1]
+    tails = [(side * gaps >= -1e-9).sum(axis=1) for side in (1, -1)]
+    return np.minimum(2 * pvalue(np.minimum(*tails), replicates, False), 1)
 
 
 def _by_variable(

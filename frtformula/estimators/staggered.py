@@ -197,6 +197,15 @@ class Staggered(EstimandEstimator):
             out[:, adoption == cohort, period] -= effects[:, None]
         return out
 
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """By outcome, the size below which an estimate is rounding error."""
+        seen = np.where(self.panel.weights > 0, self._outcomes, np.nan)
+        changes = np.fmax.reduce(seen, axis=2) - np.fmin.reduce(seen, axis=2)
+        largest = np.abs(self._outcomes).max(axis=(1, 2))
+        size = 1e-10 * np.fmax.reduce(changes, axis=1) + 1e-15 * largest
+        return size / np.ptp(self.setting.fit.w)
+
     def breakdown(self, by: str) -> tuple[list[Any], Iterator[Breakdown]]:
         """Give the labels of the times since adoption, or of the cohorts, and their rows."""
         panel = self.panel

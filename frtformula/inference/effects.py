@@ -49,13 +49,13 @@ def by_term(
     The `tests` share their replicates, and `order` sorts their outcomes.
     """
     masses = tests[0].masses
-    estimates, errors, t = (
-        np.concatenate(own)[order] for own in [*zip(*tests, strict=True)][:3]
-    )
-    estimates, errors = estimates.ravel(), errors.ravel()
+    estimates = np.concatenate([test.estimates for test in tests])[order].ravel()
+    errors = np.concatenate([test.std_errors for test in tests])[order].ravel()
+    scales = np.concatenate([test.scales for test in tests])[order].ravel()
+    t = np.concatenate([test.replicates for test in tests])[order]
     scores = directed(t.reshape(len(estimates), -1), sign)
     with np.errstate(divide="ignore", invalid="ignore"):
-        observed = directed(np.where(estimates == 0, 0, estimates / errors), sign)
+        observed = directed(np.where(estimates == 0, 0, estimates / scales), sign)
     observed = np.where(
         np.isfinite(observed),
         observed - 1e-9 * (1 + abs(observed.clip(-1e9, 1e9))),
@@ -75,9 +75,9 @@ def by_term(
         largest = critical_value(np.fmax.reduce(scores[rows]), masses, alpha, exact)
         critical = np.maximum(critical, largest)
     reach = np.where(
-        np.isinf(critical), np.inf, np.nan_to_num(critical, posinf=0) * errors
+        np.isinf(critical), np.inf, np.nan_to_num(critical, posinf=0) * scales
     )
-    reach[errors == 0] = np.nan
+    reach[scales == 0] = np.nan
     lower = estimates - (reach if sign >= 0 else np.inf)
     upper = estimates + (reach if sign <= 0 else np.inf)
     pvalues = np.where(is_tested, pvalues, np.nan)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..engine.ranges import Engine
 from ..estimators.average import AverageEffect
@@ -22,12 +23,19 @@ from ..sampling.batch import Draws
 from ..setting import Setting
 from ..sums.fits import ReplicateFits
 
+_QUANTILES = 32
+
 
 class TermTests(NamedTuple):
-    """Estimates and errors by outcome and term, and the replicates' t with their masses."""
+    """Estimates and errors by outcome and term, and the replicates' t with their masses.
+
+    `scales` divides the estimates as the replicates' were divided. It is `std_errors`, unless
+    one unit dominates an estimate.
+    """
 
     estimates: np.ndarray
     std_errors: np.ndarray
+    scales: np.ndarray
     replicates: np.ndarray
     masses: np.ndarray
 
@@ -36,17 +44,36 @@ def term_tests(estimator: Estimator, engine: Engine) -> TermTests:
     """Use an average effect's own variance, and otherwise the sandwich of least squares."""
     setting = estimator.setting
     if isinstance(estimator, AverageEffect):
-        centred = estimator.centred()
+        centred, scales = estimator.centred(), estimator.std_errors
     else:
         estimator = least_squares(setting, robust=True)
         centred = _of_least_squares(setting, estimator.excess)
+        scales = estimator.sandwich_std_errors
     # Arms whose outcomes are all the same leave an estimate and an error of rounding alone.
     unit = np.outer(norms(setting.fit.inverse.T), setting.fit.y_norm)
-    estimates, errors = (
-        np.where(np.abs(own) > size * unit, own, 0.0)
-        for own, size in ((estimator.estimates, 1e-10), (estimator.std_errors, 1e-6))
-    )
-    return studentised(estimates, errors, centred, setting, engine)
+    estimates = _beyond(1e-10 * unit, estimator.estimates)
+    scales = _beyond(1e-6 * unit, scales)
+    tests = studentised(estimates, scales, centred, setting, engine)
+    errors = _beyond(1e-6 * unit, estimator.std_errors)
+    return _counting_the_data(tests._replace(std_errors=errors.T), setting)
+
+
+def _beyond(rounding: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) <= rounding, 0.0, values)
+
+
+def _counting_the_data(tests: TermTests, setting: Setting) -> TermTests:
+    """Let the observed assignment count as extreme, if it is among the replicates.
+
+    With the estimated effects taken out, its own t statistics are 0, and p could be 0 too.
+    """
+    if setting.exact:
+        sizes = np.abs(tests.replicates * (tests.scales > 0)[..., None])
+        observed = np.nan_to_num(sizes, nan=np.inf)[np.isfinite(tests.estimates)].sum(
+            axis=0
+        )
+        tests.replicates[..., observed.argmin()] = np.inf * (setting.sign or 1)
+    return tests
 
 
 def studentised(
@@ -67,7 +94,10 @@ def studentised(
 
     parts = zip(*engine.run(on_range, setting.key, setting.size), strict=True)
     t, masses = (np.concatenate(own, axis=-1) for own in parts)
-    return TermTests(estimates.T, std_errors.T, t[..., masses > 0], masses[masses > 0])
+    used = masses > 0
+    return TermTests(
+        estimates.T, std_errors.T, std_errors.T, t[..., used], masses[used]
+    )
 
 
 def _of_least_squares(setting: Setting, excess: np.ndarray) -> Centred:
@@ -100,15 +130,38 @@ def breakdown_tests(
 ) -> tuple[list[Any], TermTests]:
     """Do the same for a panel's times since adoption, or its cohorts; give their labels."""
     labels, parts = estimator.breakdown(by)
-    setting, tests = estimator.setting, []
-    rng = np.random.default_rng(setting.key)
-    for estimates, errors, centred, df in parts:
-        own = studentised(estimates, errors, centred, setting, engine)
-        # Where the replicates' variance does not vary, that of an estimated one is put in.
-        for row in np.flatnonzero(np.isfinite(df)):
-            own.replicates[:, row] /= np.sqrt(
-                rng.chisquare(df[row], len(own.masses)) / (df[row] + 1)
-            )
-        tests.append(own)
-    estimates, errors, t = (np.hstack(own) for own in [*zip(*tests, strict=True)][:3])
-    return labels, TermTests(estimates, errors, t, tests[0].masses)
+    setting, rounding = estimator.setting, estimator.rounding
+    tests, dfs = [], []
+    for part in parts:
+        estimates = _beyond(rounding, part.estimates)
+        errors = _beyond(1e3 * rounding, part.std_errors)
+        tests.append(studentised(estimates, errors, part.centred, setting, engine))
+        dfs.append(part.df)
+    errors = np.hstack([test.std_errors for test in tests])
+    joined = TermTests(
+        estimates=np.hstack([test.estimates for test in tests]),
+        std_errors=errors,
+        scales=errors,
+        replicates=np.hstack([test.replicates for test in tests]),
+        masses=tests[0].masses,
+    )
+    joined = _counting_the_data(joined, setting)
+    return labels, _with_noisy_variance(joined, np.concatenate(dfs), setting.exact)
+
+
+def _with_noisy_variance(tests: TermTests, df: np.ndarray, exact: bool) -> TermTests:
+    """Put an estimated variance's noise into the rows whose replicates' variance is fixed.
+
+    Each replicate's t is divided by a quantile of chi / sqrt(df + 1). Replicates that are
+    drawn take the quantiles in turn, and those of an exact test each take them all.
+    """
+    if np.isinf(df).all():
+        return tests
+    t, masses = tests.replicates, tests.masses
+    if exact:
+        t, masses = t.repeat(_QUANTILES, axis=-1), masses.repeat(_QUANTILES)
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    for row in np.flatnonzero(np.isfinite(df)):
+        chi = np.sqrt(chdtri(df[row], levels) / (df[row] + 1))
+        t[:, row] /= np.resize(chi, len(masses))
+    return tests._replace(replicates=t, masses=masses)
