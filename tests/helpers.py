@@ -6,6 +6,7 @@ import os
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -165,3 +166,11 @@ def confounded(n, seed, zeta_w=0.6, zeta_y=0.5):
 
 def correlation(y, w, x):
     return abs(np.corrcoef(y, w)[0, 1])
+
+
+def pvalue_among(draws, formula, data, **options):
+    """Rank the data among some draws, without taking their mean as a covariate."""
+    with mock.patch(
+        "frtformula.analysis.with_expected_treatment", lambda _, given: given
+    ):
+        return frt(formula, data, assignment=ff.Custom(draws), **options).pvalue

@@ -36,7 +36,12 @@ from .refusals import explain_determined
 from .remedies import misfit
 from .repair import Analysis, Rebuild, repair
 from .staggered import misleading_two_way
-from .statistic import overfitted_logs, unequal_clusters, unstudentised_nuisance
+from .statistic import (
+    overfitted_logs,
+    signed_statistic,
+    unequal_clusters,
+    unstudentised_nuisance,
+)
 from .structure import DataStructure
 from .studies import difference_in_differences, discontinuity, without_unit_effects
 from .trial import threats
@@ -109,6 +114,7 @@ def review(
     # The trial's checks took the units of assignment to be as typed.
     if not (is_panel or {"clusters", "weights"} & {*changes}):
         warnings += threats(study, trial)
+    warnings += filter(None, [signed_statistic(tested[0][0].evaluator)])
     doubts = (d for own, _ in tested for d in other_doubts(own.study, own.evaluator))
     warnings += [*{d.message: d for d in doubts}.values()][:2]
     dependence = [

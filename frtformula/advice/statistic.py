@@ -1,4 +1,4 @@
-"""Studies in which the statistic should be studentised, and is not."""
+"""Statistics that do not suit the study: most should be studentised, and are not."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from scipy.special import fdtrc
 
 from ..engine.counting import count
 from ..engine.ranges import Options, start
-from ..errors import Advice
+from ..errors import Advice, FRTWarning
 from ..sampling.sampler import Enumeration
 from ..statistics.base import Evaluator
 from ..statistics.linear import Linear
@@ -85,4 +85,18 @@ def overfitted_logs(study: Study, evaluator: Evaluator) -> Advice | None:
         f"{evaluator.name} rejects too often. A studentised statistic holds "
         "its level.",
         {"statistic": "robust"},
+    )
+
+
+def signed_statistic(evaluator: Evaluator) -> Advice | None:
+    """Query a two-sided test of a function that measures one direction."""
+    if evaluator.setting.sign or not evaluator.is_signed:
+        return None
+    return Advice(
+        f"The statistic {evaluator.name} has a sign, and only its large values count as "
+        "extreme. So this test is one-sided, though alternative= is 'two-sided'. For both "
+        "sides, return the absolute value of its distance from the value under no effect. "
+        "For one side, say so.",
+        {"alternative": "greater"},
+        FRTWarning,
     )

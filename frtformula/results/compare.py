@@ -151,6 +151,8 @@ def _on_estimate(result: FRTResult) -> str:
     evaluator = result._evaluator
     if result._study.frame.outcomes.first("survival"):
         return ""
+    if evaluator.calls_user and len(result._study.frame.effects) == 1:
+        return " Its estimate is the effect that its test rejects least."
     if not evaluator.has_estimate:
         return " Its estimate is from least squares, which its statistic does not use."
     if isinstance(own := evaluator.own_estimator, GeneralizedLinear):

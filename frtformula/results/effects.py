@@ -18,6 +18,7 @@ from ..estimators.adoption import Cells
 from ..estimators.staggered import Staggered
 from ..inference.effects import Rows, by_term, critical_value, joint_level
 from ..inference.interval import Pieces, confidence_sets, is_quick, outer_ends
+from ..inference.least_rejected import least_rejected
 from ..inference.multiplicity import max_t
 from ..inference.terms import TermTests, breakdown_tests, term_tests
 from ..statistics.polynomials import Polynomial
@@ -65,10 +66,12 @@ class WithEffects(Stored):
         Notes
         -----
         A treatment of one column has the test's own p-value, and the interval of
-        ``conf_int()``. It is exact under a known design. With several terms, each has a
-        robust t statistic, whose replicates are drawn after all the estimated effects are
-        taken from the outcome. Those rows hold in large samples. If effects vary, they are
-        about the estimand, or without one about the coefficient of least squares.
+        ``conf_int()``. It is exact under a known design. If the statistic is a function of
+        yours, the estimate is the effect that the test rejects least. With several terms,
+        each has a robust t statistic, whose replicates are drawn after all the estimated
+        effects are taken from the outcome. Those rows hold in large samples. If effects
+        vary, they are about the estimand, or without one about the coefficient of least
+        squares.
 
         Examples
         --------
@@ -206,8 +209,22 @@ class WithEffects(Stored):
                 level, critical = self._for_bands(alpha, engine)
         sets, doubts = self._confidence_sets(level, engine, critical)
         lower, upper = np.transpose([*map(outer_ends, sets)])
-        figures = estimator.estimates[0], estimator.std_errors[0]
-        return Rows(*figures, lower, upper, tally.pvalues, adjusted), doubts
+        estimates, errors = estimator.estimates[0], estimator.std_errors[0]
+        if self._evaluator.calls_user:
+            usual = sets if level == 0.05 else self._confidence_sets(0.05, engine)[0]
+            estimates, errors = np.transpose(self._least_rejected(usual, engine))
+        return Rows(estimates, errors, lower, upper, tally.pvalues, adjusted), doubts
+
+    def _least_rejected(
+        self, sets: list[Pieces], engine: Engine
+    ) -> list[tuple[float, float]]:
+        """Give a function's estimate and error for each outcome, from its 95% `sets`."""
+        return [
+            least_rejected(
+                group.study.statistic, group.evaluator, k, outer_ends(pieces), engine
+            )
+            for (group, k), pieces in zip(self._each(), sets, strict=True)
+        ]
 
     def _for_bands(self, alpha: float, engine: Engine) -> tuple[float, float]:
         """Give the level, or else the critical t, at which all outcomes are covered.

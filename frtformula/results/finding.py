@@ -37,11 +37,14 @@ def tied_outcomes(evaluator: Evaluator) -> list[str]:
     """Name the outcomes for which a shift of the ranks says little, being mostly ties."""
     if not isinstance(estimator := evaluator.own_estimator, HodgesLehmann):
         return []
-    y = evaluator.setting.fit.unshifted
+    y, pairs = evaluator.setting.fit.unshifted, evaluator.setting.blocks
+    if pairs and (pairs.sizes() == 2).all():  # Then it is their differences that count.
+        w = evaluator.setting.fit.w
+        y = pairs.sums(y * np.sign(w - pairs.expand(pairs.means(w))))
     # A value that half the rows have is at one of the quartiles.
     quartiles = np.quantile(y, [0.25, 0.5, 0.75], axis=0, method="nearest")
     shares = np.max([(y == value).mean(axis=0) for value in quartiles], axis=0)
-    is_tied = (shares >= 0.5) | (estimator.std_errors[0] == 0)
+    is_tied = (shares >= max(0.5, 1.5 / len(y))) | (estimator.std_errors[0] == 0)
     return [evaluator.setting.outcomes[k] for k in np.flatnonzero(is_tied)]
 
 

@@ -29,6 +29,7 @@ from .overview import summarise_test
 from .power import WithPower
 from .sensitivity import SensitivityResult
 from .stored import OutcomeGroup
+from .tidy import estimate_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,7 +138,8 @@ class FRTResult(WithEffects, WithPower):
         Parameters
         ----------
         conf_int : bool, default False
-            Add the columns `lower` and `upper`, from ``conf_int()``.
+            Add the columns `lower` and `upper`, from ``conf_int()``. With several terms,
+            `pvalue_term` follows them: the term's own p-value, which goes with its interval.
 
         Returns
         -------
@@ -149,7 +151,8 @@ class FRTResult(WithEffects, WithPower):
             With several terms, the last three
             repeat the outcome's joint test, and a column `joint_terms` counts them. A nominal
             outcome has a row for each value, named in `joint_level`. With
-            a callable statistic, `estimate_from` says that the estimate is not its own.
+            a callable statistic, or beside another's interval, `estimate_from` says if the
+            estimate is not the statistic's own.
             `nobs` counts the rows of outcomes that keep their own, and `hazard_ratio` is
             Cox's estimate for a censored outcome.
 
@@ -166,9 +169,16 @@ class FRTResult(WithEffects, WithPower):
                 "use conf_int(alpha)."
             )
         table = self._tidy(self._evaluator.estimator)
-        if conf_int:
-            ends = self.conf_int()
-            table = table.join(ends, on=ends.index.names)
+        if not conf_int:
+            return table
+        if len(self._study.frame.effects) > 1:
+            self._study.require(Feature.CONF_INT)
+            terms = self.effects().set_index(["outcome", "term"])
+            columns = terms[["lower", "upper"]].assign(pvalue_term=terms["pvalue"])
+            return table.join(columns, on=["outcome", "term"])
+        table = table.join(self.conf_int(), on="outcome")
+        if not self._evaluator.tests_estimate:
+            table["estimate_from"] = estimate_from(self._evaluator)
         return table
 
     def summary(self) -> Summary:

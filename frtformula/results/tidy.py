@@ -50,5 +50,10 @@ def tidy_test(
     if outcomes.first("nominal"):
         table["joint_level"] = levels.repeat(len(effects))
     if evaluator.calls_user:
-        table["estimate_from"] = f"{evaluator.setting.method}, not the statistic"
+        table["estimate_from"] = estimate_from(evaluator)
     return table
+
+
+def estimate_from(evaluator: Evaluator) -> str:
+    """Say that the estimate is from least squares, which the statistic is not."""
+    return f"{evaluator.setting.method}, not the statistic"

@@ -67,6 +67,11 @@ class Evaluator(ABC):
         return self.estimator
 
     @property
+    def is_signed(self) -> bool:
+        """Whether it looks in one direction, whatever the alternative is."""
+        return False
+
+    @property
     def low_as_replicate(self) -> np.ndarray:
         """`low`, had the data been scored just as a replicate is. For most, they are."""
         return self.low

@@ -3,11 +3,13 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import FRTError
+from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Draws
 from ..setting import Setting
@@ -75,6 +77,26 @@ class _Calls(Evaluator):
                     1e-10 + (fit.delta[k] - 1e-12) * fit.nobs, 1e-4
                 )
         self.tie_within(observed, tolerance)
+
+    @cached_property
+    def is_signed(self) -> bool:
+        """Whether the function turns round when high and low treatments change places."""
+        fit = self.setting.fit
+        if fit.whole.terms > 1:
+            return False
+        batch = next(self.setting.replicates.batches(Draws(0, 0, LANES, Workspace())))
+        mirror = fit.w.min() + fit.w.max()
+        try:
+            with np.errstate(all="ignore"):
+                pairs = [
+                    (self._call(w)[0], self._call(mirror - w)[0]) for w in batch.dense()
+                ]
+        except Exception:  # It need not accept assignments that the design cannot draw.
+            return False
+        values = np.array([pair for pair in pairs if np.isfinite(pair).all()])
+        if len(values) < 8 or not np.ptp(values, axis=0).all():
+            return False
+        return bool(np.corrcoef(values.T)[0, 1] < -0.8)
 
     def _call(self, w: np.ndarray) -> np.ndarray:
         for shared in (self._x, *self._extras.values()):

@@ -44,6 +44,7 @@ def test_the_models_formula_alone_has_power():
     assert table.estimate.mean() == pytest.approx(-1, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The statistic .* has a sign")
 def test_a_callable_gets_the_models_covariates_last(study):
     seen = []
     quiet(

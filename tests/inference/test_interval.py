@@ -86,6 +86,7 @@ class TestIntervals:
         with pytest.warns(FRTWarning, match="unbounded"):
             assert result.conf_int().iloc[0].tolist() == [-np.inf, np.inf]
 
+    @pytest.mark.filterwarnings("ignore:The statistic .* has a sign")
     def test_empty(self):
         w = np.arange(60) % 2
         data = {"y": np.random.default_rng(0).normal(size=60) * (1 + 9 * w), "w": w}

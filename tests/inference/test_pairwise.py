@@ -7,7 +7,7 @@ from statsmodels.stats.multitest import multipletests
 
 import frtformula as ff
 from frtformula import FRTError, frt
-from tests.helpers import arrangements, correlation, margin, quiet
+from tests.helpers import arrangements, correlation, margin, pvalue_among, quiet
 
 
 class TestPairwise:
@@ -61,14 +61,9 @@ class TestPairwise:
         result = quiet("y ~ arm | x1 + x2", study, n_resamples=20_000, rng=0)
         p = result.assignment._mechanism.sampler.probabilities()
         two = study.assign(p=p[:, 2] / (p[:, 1] + p[:, 2]))[study.arm != "a"]
-        design = ff.Custom(
-            lambda rng, size: np.where(
-                rng.random((size, len(two))) < two.p.to_numpy(), "c", "b"
-            )
-        )
-        want = frt(
-            "y ~ arm | x1 + x2", two, assignment=design, n_resamples=20_000, rng=1
-        ).pvalue
+        is_c = np.random.default_rng(1).random((20_000, len(two))) < two.p.to_numpy()
+        draws = np.where(is_c, "c", "b")
+        want = pvalue_among(draws, "y ~ arm | x1 + x2", two, n_resamples=20_000)
         assert result.pairwise().pvalue[2] == pytest.approx(
             want, abs=margin(want, 10_000)
         )

@@ -14,6 +14,7 @@ from tests.helpers import (
     confounded,
     margin,
     observational,
+    pvalue_among,
     quiet,
     runs,
     with_intercept,
@@ -67,9 +68,7 @@ def test_two_part_is_the_papers_sampler():
     draws = (gate + first > 0) * np.exp(
         x @ amount.params + np.sqrt(amount.scale) * second
     )
-    want = frt(
-        "y ~ amount | x", data, assignment=ff.Custom(draws), n_resamples=size
-    ).pvalue
+    want = pvalue_among(draws, "y ~ amount | x", data, n_resamples=size)
     sens = quiet(
         "y ~ amount | x", data, assignment=ff.TwoPart(), n_resamples=size, rng=0
     ).sensitivity()
@@ -88,7 +87,7 @@ def tilted_by_hand(treatment, outcome, zeta, size):
 
 def assert_tilts_as(draws, zeta, formula, data, model, given="", **options):
     options |= {"n_resamples": len(draws), "rng": 0}
-    want = frt(formula + given, data, assignment=ff.Custom(draws), **options).pvalue
+    want = pvalue_among(draws, formula + given, data, **options)
     sens = quiet(formula, data, assignment=model, **options).sensitivity(
         n_resamples=100
     )
@@ -269,13 +268,10 @@ def test_the_outcome_models_posterior_widens_the_reference():
     noise = zeta * (data.y.to_numpy() - mean_y) / sigma_y + np.sqrt(
         1 - zeta**2
     ) * rng.normal(size=(size, 20))
-    want = frt(
-        "y ~ dose | x",
-        data,
-        assignment=ff.Custom(mean_w + sigma_w * noise),
-        alternative="greater",
-        n_resamples=size,
-    ).pvalue
+    draws = mean_w + sigma_w * noise
+    want = pvalue_among(
+        draws, "y ~ dose | x", data, alternative="greater", n_resamples=size
+    )
     got, without = (
         r.sensitivity(n_resamples=100).pvalue_at(zeta).item() for r in (drawn, plain)
     )

@@ -378,6 +378,7 @@ class TestResidual:
 
 
 class TestCallable:
+    @pytest.mark.filterwarnings("ignore:The statistic .* has a sign")
     def test_it_sees_whole_vectors_in_the_order_of_the_rows(self):
         rng = np.random.default_rng(0)
         w, block = rng.integers(0, 2, 200), rng.integers(0, 5, 200)
@@ -414,6 +415,7 @@ class TestCallable:
         with pytest.raises(FRTError, match="undefined on the observed"):
             frt("y ~ w", data, statistic=lambda y, w, x: np.nan)
 
+    @pytest.mark.filterwarnings("ignore:The statistic .* has a sign")
     def test_it_cannot_spoil_later_calls(self):
         def vandal(y, w, x):
             value = y @ w

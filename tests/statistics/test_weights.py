@@ -101,6 +101,7 @@ def test_zero_missing_and_negative_weights(data):
         frt("y ~ dose", data, weights=data["pop"])
 
 
+@pytest.mark.filterwarnings("ignore:The statistic .* has a sign")
 def test_a_callable_learns_its_rows_and_weights(data):
     data, seen = data.assign(pop=data["pop"].mask(data.index < 5, 0)), {}
 
