@@ -28,7 +28,8 @@ def hazard_ratios(setting: Setting, outcome: str) -> np.ndarray:
     slopes[kept] = _PartialLikelihood(
         z[:, kept], time, event, strata, fit.weights
     ).maximum()
-    return np.exp(slopes / sizes)[fit.nuisance : fit.whole.terms]
+    with np.errstate(over="ignore"):
+        return np.exp(slopes / sizes)[fit.nuisance : fit.whole.terms]
 
 
 def _running_sums(values: np.ndarray, stratum: np.ndarray) -> np.ndarray:
@@ -92,11 +93,12 @@ class _PartialLikelihood:
         value, gradient, information = self(slopes)
         for _ in range(_STEPS):
             step = np.linalg.lstsq(information, gradient, rcond=1e-13)[0]
+            least = value - 1e-9 * abs(value)
             with np.errstate(all="ignore"):
-                while not (trial := self(slopes + step))[0] >= value - 1e-9 * abs(
-                    value
-                ):
+                while not least <= (trial := self(slopes + step))[0] < np.inf:
                     step = step / 2
+            if not np.isfinite(trial[2]).all():  # Some risks are beyond floating point.
+                break
             slopes, (value, gradient, information) = slopes + step, trial
             if np.abs(step).max() < 1e-9:
                 break

@@ -120,5 +120,7 @@ class InverseProbability(SumsEstimator):
         cross[size] = np.vstack([zw / fit.nobs**0.5, zw[0]])
         inner = np.concatenate([zy.reshape(-1, size, count).swapaxes(0, 1), wy[None]])
         floor = 1e-9 * np.einsum("jjb->jb", cross) + 1e-12 * self._untreated[0]
-        z, factor = whiten(cross, inner, floor)
-        return z[-1] / factor[-1, -1] / np.ptp(fit.w), None
+        # A covariate can vary only among the rows that have no weight. It is then dropped.
+        z, factor = whiten(cross, inner, floor, drops=True)
+        pivot = np.where(np.isinf(factor[-1, -1]), np.nan, factor[-1, -1])
+        return z[-1] / pivot / np.ptp(fit.w), None

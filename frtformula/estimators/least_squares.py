@@ -98,6 +98,8 @@ def small_sample(fit: Regression, clusters: Groups | None) -> float:
 
     As in reghdfe and fixest, effects that are nested in the clusters are not counted.
     """
+    if fit.df < 1:
+        return np.nan
     if clusters is None:
         return fit.nobs / fit.df
     factors = [

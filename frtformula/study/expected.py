@@ -59,7 +59,8 @@ def _is_accounted_for(frame: Frame, mechanism: Mechanism) -> bool:
 
 def _new_columns(expected: Expected, w: np.ndarray, span: Span) -> list[int]:
     """List the terms whose expected values the covariates, and earlier terms', do not span."""
-    lengths = np.maximum(norms(w - w.mean(axis=0)), 1e-300)
+    lengths = norms(w - w.mean(axis=0))
+    lengths[lengths == 0] = np.inf  # A constant term is not tested.
     residuals = span.residual(expected.means) / lengths
     for j in range(w.shape[1]):
         batches = None if expected.batches is None else expected.batches[:, j]
