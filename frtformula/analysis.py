@@ -104,11 +104,17 @@ def _observed(analysis: Analysis, places: Sequence[int]) -> Analysis:
     if (observed := frame.outcomes.tested[0].observed) is not None:
         subset = Subset(np.flatnonzero(observed))
         frame = frame.take(subset.rows)
+    if not np.ptp(frame.w, axis=0).any():
+        raise FRTError(
+            f"{name!r} is observed in only one arm of {whole.treatment}, so there is "
+            "nothing to compare it with. Leave it out of the formula."
+        )
     try:
         frame, setting, _ = observe(frame, study.mechanism, study, subset=subset)
         if frame.terms != whole.terms:
             raise FRTError(
-                f"They cannot tell apart all the terms of {whole.treatment}."
+                f"It is missing for a whole arm of {whole.treatment}, or its rows cannot "
+                "tell the terms apart."
             )
         evaluator = evaluate(study.statistic, setting, frame.outcomes.tested)
     except FRTError as error:
@@ -240,7 +246,7 @@ def _prepare(
         raise Refusal(cure) from None
     features |= of_design(frame, mechanism, setting)
     if estimand and setting.times is not None and not setting.replicates.by_unit:
-        require_adoption(estimand, frame, setting)
+        require_adoption(estimand, frame, setting, design._cluster_names())
         named = PanelAverage()
     study = Study(
         **vars(plan),

@@ -83,7 +83,7 @@ def frt(
     n_resamples : int, default 9999
         The number of replicates. A known design with at most this many assignments
         is enumerated, and the test is exact.
-    rng : int or numpy.random.Generator, optional
+    rng : int, numpy.random.Generator or numpy.random.SeedSequence, optional
         A seed fixes the result, whatever `workers` is.
     missing : {"drop", "raise", "per-outcome"}, default "drop"
         What to do about rows with a missing value in any column in use. With

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .errors import FRTError
+from .errors import FRTError, warn
 
-Seed = int | np.integer | np.random.Generator | None
+Seed = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
 
 def listed(items: Iterable[Any], most: int = 6) -> str:
@@ -59,6 +59,17 @@ def number(
     return float(value)
 
 
+def significance_level(alpha: Any) -> float:
+    """Require a level, and query one that is probably the confidence level."""
+    alpha = number("alpha", alpha, 0, 1)
+    if alpha > 0.5:
+        warn(
+            f"alpha={alpha:g} is the significance level, so it gives {100 * (1 - alpha):.3g}% "
+            f"intervals. For {100 * alpha:g}% intervals, write alpha={1 - alpha:.3g}."
+        )
+    return alpha
+
+
 def column_names(name: str, value: Any) -> tuple[str, ...]:
     """Require None, a column's name, or a list of names."""
     if value is None:
@@ -76,11 +87,12 @@ def column_names(name: str, value: Any) -> tuple[str, ...]:
 
 def seed_from(rng: Seed) -> int:
     """Give the integer that repeats a run."""
-    if rng is None or isinstance(rng, np.random.Generator):
+    sources = np.random.Generator, np.random.SeedSequence, np.random.BitGenerator
+    if rng is None or isinstance(rng, sources):
         return int(np.random.default_rng(rng).integers(2**48))
     if isinstance(rng, bool) or not isinstance(rng, Integral) or int(rng) < 0:
         raise FRTError(
-            "rng= must be a non-negative integer, a numpy.random.Generator or None, "
+            "rng= must be a non-negative integer, a NumPy Generator or SeedSequence, or None, "
             f"not {rng!r}."
         )
     return int(rng)

@@ -66,7 +66,12 @@ class DifferenceReader(TableReader):
         if isinstance(statistic, str | Rank) and statistic in ("rank", Rank()):
             arguments["statistic"] = Rank("signed")
         arguments["assignment"] = Complete()
-        numbers = np.arange(Dataset(data, scope).rows or 0)
+        if (rows := Dataset(data, scope).rows) is None:
+            raise FRTError(
+                "The data have no column. Put the differences in them, as in "
+                "frt('d ~ 1', {'d': differences})."
+            )
+        numbers = np.arange(rows)
         dataset = Dataset(data, ChainMap({_STAND_IN: numbers}, dict(scope)))
         if (name := arguments["freq_weights"]) is not None:
             dataset = expanded(dataset, name, read_counts(dataset, name))

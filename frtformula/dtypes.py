@@ -45,6 +45,9 @@ def normalise(series: pd.Series, name: str) -> pd.Series:
 def _from_objects(series: pd.Series, name: str) -> pd.Series:
     present = series.dropna()
     kinds = set(map(type, present))
+    if any(kind.__name__ == "StataMissingValue" for kind in kinds):
+        is_missing = [type(value).__name__ == "StataMissingValue" for value in series]
+        return _from_objects(series.mask(is_missing), name)
     if any(issubclass(kind, list | dict | set | np.ndarray) for kind in kinds):
         raise FRTError(
             f"{name!r} holds lists or other containers. Give a value per row."

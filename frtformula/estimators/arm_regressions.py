@@ -57,7 +57,10 @@ class ArmRegressions:
         self._place[right[is_x], left[is_x]] = np.flatnonzero(is_x)
         self._count = len(left)
         products = np.vstack([np.column_stack([left, right]), rank + pairs])
-        require_room(len(population.sizes), len(products) * arms.count, "estimand=")
+        cure = "Use fewer covariates or outcomes, or keep the rows of fewer arms."
+        require_room(
+            len(population.sizes), len(products) * arms.count, "estimand=", cure
+        )
 
         by_unit, weights = setting.replicates.unit_totals, setting.fit.weights
         weighted = [weights * own for own in z] if setting.fit.is_weighted else z

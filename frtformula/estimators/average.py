@@ -148,7 +148,7 @@ class AverageEffect(EstimandEstimator):
                 total = total - between(i, b) * right + left * right * between(b, b)
                 total -= left * between(j, b).swapaxes(0, 1)
                 total /= size[:, None] * size
-        return np.tensordot(c[:, None, :, None] * c[:, None], total, 2)
+        return np.tensordot(c, np.tensordot(c, total, (1, 1)), (1, 1))
 
     def polynomials(self, draws: Draws | None) -> np.ndarray:
         return self.polynomials_of(

@@ -68,10 +68,12 @@ class SchemaReader:
         table.use_rows(kept, roles.design_columns)
         chosen = [np.arange(min(_HEAD, table.rows))]
         for text, expression in table.expressions.items():
-            value = table.value(text)
+            table.value(text)
             if expression.state and not expression.is_factor_call:
                 raise needs_all_rows(text)
-            chosen.append(_telling_rows(text, value))
+        chosen.append(_arms([table.value(f) for term in roles.treatment for f in term]))
+        for text in table.expressions:
+            chosen.append(_telling_rows(text, table.value(text)))
         for names in set(self.needs.groupings) - {self.needs.clusters, ()}:
             blocks = table.groups(names)
             chosen.append(
@@ -81,7 +83,6 @@ class SchemaReader:
             chosen.append(
                 _ends(pd.factorize(table.columns[name], sort=True)[0][:, None])
             )
-        chosen.append(_arms([table.value(f) for term in roles.treatment for f in term]))
         return rows.iloc[np.flatnonzero(kept)[np.unique(np.concatenate(chosen))]].copy()
 
     def frame(self, pieces: Sequence[pd.DataFrame], warnings: list[Advice]) -> Frame:
@@ -137,12 +138,12 @@ def _all_categories(dtypes: Sequence[pd.CategoricalDtype]) -> tuple[pd.Index, bo
     return fullest, True
 
 
-def _firsts(codes: np.ndarray, most: int, name: str) -> np.ndarray:
+def _firsts(
+    codes: np.ndarray, most: int, name: str, cure: str = "Merge some of them."
+) -> np.ndarray:
     firsts = np.flatnonzero(~pd.Series(codes).duplicated())
     if len(firsts) > most:
-        raise unsupported(
-            f"{name} may have at most {most} values", "Merge some of them."
-        )
+        raise unsupported(f"{name} may have at most {most} values", cure)
     return firsts
 
 
@@ -164,4 +165,5 @@ def _arms(values: Sequence[Value]) -> np.ndarray:
         for column in np.reshape(own, (len(own), -1)).T:  # type: ignore[arg-type]
             own_codes, distinct = pd.factorize(column)
             codes = pd.factorize(codes * len(distinct) + own_codes)[0]
-    return _firsts(codes, _MOST_ARMS, "the treatment, with all its terms,")
+    cure = "Keep the rows of a few arms at a time, or put a dose in a few bins."
+    return _firsts(codes, _MOST_ARMS, "the treatment, with all its terms,", cure)

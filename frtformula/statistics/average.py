@@ -16,6 +16,7 @@ from ..estimators.base import EstimandEstimator
 from ..estimators.lin import Lin
 from ..estimators.population import Estimand
 from ..estimators.staggered import Staggered
+from ..machine import usable_memory
 from ..sampling.batch import Draws
 from ..sampling.support import has_two_values
 from ..setting import Setting
@@ -23,6 +24,9 @@ from ..support import Support
 from .base import Evaluator, Statistic
 from .polynomials import Polynomial, without_rounding
 from .studentised import Studentised
+
+# Each replicate has a covariance for every two arms.
+_MOST_ARMS = 256
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,8 @@ class PanelAverage(Statistic):
 
     @property
     def _support(self) -> Support:
-        return Support(
-            "estimand='ATT'", Staggered.supports, "drop estimand=", Staggered.hints
-        )
+        way_out = "drop estimand= and put the units' fixed effects after the bar"
+        return Support("estimand='ATT'", Staggered.supports, way_out, Staggered.hints)
 
     def _prepare(self, setting: Setting) -> Evaluator:
         evaluator = _Single(Staggered(setting))
@@ -89,6 +92,19 @@ def require_arms(setting: Setting) -> None:
         raise FRTError(
             f"estimand= compares arms, but {listed(doses)} is a dose. Write C() around a "
             "treatment of a few values, or drop estimand= and use effects()."
+        )
+    sampler = setting.replicates.sampler
+    count = 0 if sampler.support is None else len(sampler.support)
+    is_too_large = (
+        count > _MOST_ARMS // 2 and 8 * count**2 * setting.size > usable_memory() / 4
+    )
+    if count > _MOST_ARMS or is_too_large:
+        names = listed([variable.name for variable in setting.variables], 4)
+        raise FRTError(
+            f"estimand= estimates the mean of every arm, but the values of {names} form "
+            f"{count:,}, too many for the memory. Drop estimand= and use effects(). If "
+            "attributes were randomized independently, as in a conjoint study, its rows are "
+            "their average marginal effects."
         )
 
 

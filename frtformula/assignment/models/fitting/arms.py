@@ -27,9 +27,12 @@ class Arms:
         self.own = by_unit(self.codes, inputs.clusters)
         units = len(self.own)
         if self.count > _MOST_ARMS or (self.count > 12 and 2 * self.count > units):
-            raise inputs.refuse(
-                "with a few arms", f"has {self.count} values", "Gaussian"
-            )
+            cure = "Gaussian"
+            if inputs.variable.labels is not None:
+                cure = (
+                    "Complete() if they were randomized, or keep the rows of fewer arms"
+                )
+            raise inputs.refuse("with a few arms", f"has {self.count} values", cure)
         self.chosen = np.eye(self.count)[self.own]
         self.covariates: Covariates = inputs.covariates.dense()
         self.scale = np.sqrt(units)
@@ -38,7 +41,12 @@ class Arms:
         """Give the intercept and the scaled basis."""
         basis = self.covariates.span.basis
         size = self.count * (basis.shape[1] + 1)
-        require_room(size, size, f"the arms of {self.inputs.variable.name!r}")
+        require_room(
+            size,
+            size,
+            f"the arms of {self.inputs.variable.name!r}",
+            "Use fewer covariates, or keep the rows of fewer arms.",
+        )
         return np.column_stack([np.ones(len(basis)), basis * self.scale])
 
     def label(self, code: int) -> str:
