@@ -55,7 +55,10 @@ class Remark(Enum):
     BINARY_OUTCOME = (
         "The outcome {name} is 1 for {levels[1]!r} and 0 for {levels[0]!r}."
     )
-    ORDERED_OUTCOME = "The outcome {name} is scored 0, 1, 2, ... for {levels}."
+    ORDERED_OUTCOME = (
+        "The outcome {name} is scored 0, 1, 2, ... for {levels}, so this is a test of trend. "
+        "If its values have no order, write C() around it."
+    )
     NOMINAL_OUTCOME = (
         "The outcome {name} has {count} unordered values, which are tested together. The "
         "estimates are changes in their shares."

@@ -1,5 +1,7 @@
 """Simulated studies that a careless test gets wrong. Each takes a NumPy generator."""
 
+import io
+
 import numpy as np
 import pandas as pd
 
@@ -167,3 +169,57 @@ def growing_effects(rng):
 
 def cohorts_differ(rng):
     return with_effects(rng, lambda since, g: (since + 1) * 9 / g**2)
+
+
+def drugs(seed=0, n=400):
+    """Four drugs are coded 1 to 4, and the two in the middle work."""
+    rng = np.random.default_rng(seed)
+    drug = 1 + rng.permutation(n) % 4
+    return pd.DataFrame(
+        {"drug": drug, "y": 2 * np.isin(drug, [2, 3]) + rng.normal(size=n)}
+    )
+
+
+def new_users(seed=0, n=2000):
+    """New users have no earlier value, and only they respond. The average effect is 0.4."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"new": rng.random(n) < 0.4, "w": rng.integers(2, size=n)})
+    before = rng.normal(10, 3, n)
+    y = before + data.w * data.new + rng.normal(size=n)
+    return data.assign(before=np.where(data.new, np.nan, before), y=y)
+
+
+def from_stata(seed=0, n=600):
+    """Give labelled columns as pandas reads them from Stata's files, which is as ordered."""
+    rng, file = np.random.default_rng(seed), io.BytesIO()
+    w = np.arange(n) % 2
+    codes = {
+        "w": w,
+        "job": np.where(rng.random(n) < 0.2 + 0.3 * w, 2, rng.choice([1, 3], n)),
+        "ill": rng.choice([0, 1, 9], n, p=[0.6, 0.35, 0.05]),
+        "happy": rng.choice([-999, 1, 2, 3], n),
+    }
+    labels = {
+        "job": {1: "Farming", 2: "Trade", 3: "Domestic work"},
+        "ill": {0: "No", 1: "Yes", 9: "Don't know"},
+        "happy": {1: "Low", 2: "Middling", 3: "High"},
+    }
+    pd.DataFrame(codes).to_stata(file, write_index=False, value_labels=labels)
+    return pd.read_stata(io.BytesIO(file.getvalue()))
+
+
+def survey_export(seed=0, n=300):
+    """The second and third header rows were read as respondents."""
+    rng = np.random.default_rng(seed)
+    answers = ["Are you insured?", '{"ImportId":"QID1"}', *rng.choice(["Yes", "No"], n)]
+    return pd.DataFrame({"insured": answers, "w": rng.integers(2, size=n + 2)})
+
+
+def triple_difference(seed=0, states=30):
+    """There is no effect. All residents of the treated states share a shock of 1."""
+    rng, row = np.random.default_rng(seed), np.arange(states * 16)
+    data = pd.DataFrame({"state": row // 16, "t": row // 2 % 8, "eligible": row % 2})
+    data = data.assign(treat=1 * (data.state < 12), post=1 * (data.t >= 4))
+    levels = rng.normal(size=(states, 2))[data.state, data.eligible]
+    shocks = (0.5 * data.eligible + data.treat) * data.post
+    return data.assign(y=levels + shocks + 0.5 * rng.normal(size=len(row)))

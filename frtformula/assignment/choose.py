@@ -123,7 +123,8 @@ def _by_type(frame: Frame, position: int, formula: str | None) -> TreatmentModel
     if len(distinct) == 2:
         return Probit(formula)
     if variable.labels is not None:
-        return Ordinal(formula) if variable.ordered else Multinomial(formula)
+        is_nominal = not variable.ordered or variable.name.startswith(("C(", "factor("))
+        return Multinomial(formula) if is_nominal else Ordinal(formula)
     zeros = int((variable.values == 0).sum())
     if distinct[0] == 0 and zeros >= max(3, 0.05 * frame.nobs) and len(distinct) > 11:
         return TwoPart(formula, errors="empirical")

@@ -8,7 +8,9 @@ from ..errors import FRTError
 from ..formula.derived import Derived
 from ..formula.variable import Variable
 from ..linear.covariates import Covariates
+from ..linear.memory import TooLargeError
 from ..notes import Remark
+from .answers import check_header_rows
 from .codes import check_codes
 from .enrolled import assigned_given, describe_losses, rows_by_arm
 from .frame import Frame, ModelFormula, Needs
@@ -156,6 +158,7 @@ def _query_codes(table: TermTable, roles: Roles) -> None:
         *table.dates,
     }
     columns = {name: c for name, c in table.columns.items() if name not in handled}
+    table.query(check_header_rows(table.columns, table.whole, table.dataset.is_pandas))
     table.query(check_codes(columns, table.dataset.is_pandas))
 
 
@@ -192,7 +195,14 @@ def _treatment(
     factors = {text for term in roles.nuisance + roles.treatment for text in term}
     terms = [term for term in roles.covariates if set(term) <= factors]
     terms += sorted(roles.nuisance + roles.treatment, key=len)
-    matrix = table.matrix(terms)
+    try:
+        matrix = table.matrix(terms)
+    except TooLargeError as error:
+        raise FRTError(
+            f"{error.cause} Each arm of the treatment takes a column. Test a few arms at a "
+            "time beside the control, on their own rows, or give equal rows as counts in "
+            "freq_weights=."
+        ) from None
     nuisance, tested = (
         [j for j, term in enumerate(matrix.terms) if term in own]
         for own in (roles.nuisance, roles.treatment)

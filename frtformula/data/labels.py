@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ _IDENTIFIER = re.compile(
     r"market|branch|team|classroom|facility|patient|subject|participant|customer|province|"
     r"municipality|community)"
     # Bare, "school" may be years of schooling, and "class" a rank.
-    r"[_.]?(id|code|num|no|fips?)?|(school|class)[_.]?(id|code|num|no)|[spu]?id|fips?|"
+    r"[_.]?(id|code|num|no|fips?)?|(school|class)[_.]?(id[\dk]?|code|num|no)|[spu]?id|fips?|"
     r"zip(code)?)",
     re.IGNORECASE,
 )
@@ -100,13 +101,15 @@ def check_labelled_numbers(name: str, levels: Sequence[Any]) -> Advice | None:
 
 def check_arms(name: str, levels: Sequence[Any], counts: np.ndarray) -> Advice | None:
     """Query arms whose labels differ only by case or spaces, or by a slip."""
-    texts = ["".join(str(level).split()).casefold() for level in levels]
+    plain = (unicodedata.normalize("NFKC", str(level)) for level in levels)
+    texts = ["".join(text.split()).casefold() for text in plain]
     for j, text in enumerate(texts):
         if (first := texts.index(text)) < j:
             return Advice(
                 f"The treatment {name!r} has arms {levels[first]!r} and {levels[j]!r}, "
-                "which differ only by case or spaces, and they are tested as different "
-                "arms. To merge them, use .str.strip().str.lower().",
+                "which differ only by case, spaces or the letters' width, and they are tested "
+                "as different arms. If one is misspelt, merge them with "
+                ".str.normalize('NFKC').str.strip().str.lower().",
                 category=DataWarning,
             )
     for j in np.flatnonzero(counts <= np.maximum(counts.max() // 100, 1))[:50]:

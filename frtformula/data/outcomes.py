@@ -11,6 +11,7 @@ import numpy as np
 from ..arguments import counted, listed
 from ..errors import Advice, DataWarning, FRTError
 from ..notes import Remark
+from .answers import check_non_answers, check_stray_answers
 from .labels import numbers_as_text
 from .term_table import TermTable
 
@@ -175,8 +176,20 @@ def _read(
         return plain, [value.vector]
     levels, codes = value.levels.categories, value.levels.codes
     is_too_many = len(levels) > min(_MOST_LEVELS, table.rows / 2)
+    # Stata's files make every labelled column ordered, so C() must be able to undo that.
+    is_factor = (
+        table.expressions[text].is_factor_call and allows_nominal and not is_too_many
+    )
+    is_ordered = value.levels.ordered and not is_factor
+    if is_ordered or len(levels) <= 2:
+        column = table.expressions[text].variables[0] if text in table.columns else None
+        table.query(
+            check_non_answers(text, levels, column if table.dataset.is_pandas else None)
+        )
+    elif not is_too_many:
+        table.query(check_stray_answers(text, levels, codes))
     if is_numeric := levels.dtype.kind in "biuf":
-        has_order = len(levels) <= 2 or value.levels.ordered
+        has_order = len(levels) <= 2 or is_ordered
         if not has_order and (is_too_many or not allows_nominal):
             table.query(_scored_as_numbers(text, len(levels), is_too_many))
         if has_order or is_too_many or not allows_nominal:
@@ -185,11 +198,13 @@ def _read(
         if len(levels) == 2:
             table.notes.append(Remark.BINARY_OUTCOME(name=text, levels=levels))
         return plain, [codes.astype(float)]
-    if value.levels.ordered:
+    if is_ordered:
         # A category that no row has keeps its place on the scale.
         column = table.columns.get(text)
         scale = levels if column is None else column.cat.categories
         table.notes.append(Remark.ORDERED_OUTCOME(name=text, levels=listed(scale)))
+        if table.expressions[text].is_factor_call:
+            table.query(_scored_as_numbers(text, len(levels), is_too_many))
         return plain, [scale.get_indexer(levels)[codes].astype(float)]
     if not is_numeric and (hint := numbers_as_text(text, levels)):
         raise FRTError(f"The outcome {hint}")

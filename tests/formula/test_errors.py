@@ -111,7 +111,7 @@ def test_data(study, change, message):
 
 
 def test_legitimate_readings_warn(study):
-    with pytest.warns(DataWarning, match="differ only by case or spaces"):
+    with pytest.warns(DataWarning, match="differ only by case, spaces"):
         quiet("y ~ arm", study.assign(arm=study.arm.replace("c", "A ")), rng=0)
     coded = study.assign(x1=(study.site % 4).astype(str).replace("3", "3+"))
     with pytest.warns(DataWarning, match=r"write C\(x1\)") as caught:
