@@ -62,5 +62,9 @@ class TableReader:
         return Reading(
             frame,
             CandidateGroups(self.dataset, frame.kept, used),
-            lambda design, plan: (frame, design._apply(frame, plan.seed), None),
+            lambda design, plan: (
+                frame,
+                design._read_for(frame)._apply(frame, plan.seed),
+                None,
+            ),
         )

@@ -157,6 +157,10 @@ class Assignment(ABC):
         """Give the same assignment, of whole clusters."""
         return dataclasses.replace(self, clusters=clusters)  # type: ignore[type-var]
 
+    def _read_for(self, frame: Frame) -> Self:
+        """Settle, from all the rows, what its arguments leave open."""
+        return self
+
     def _bound_to(self, mechanism: Mechanism, variables: Sequence[Variable]) -> Self:
         bound = copy.copy(self)
         vars(bound).update(_bound=mechanism, _variables=variables)

@@ -1,9 +1,12 @@
 """Independent coin flips."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
+from scipy.special import logit
 
 from ...arguments import column_names, number
 from ...data.frame import Frame, Needs
@@ -30,6 +33,8 @@ class Bernoulli(Assignment):
         The probability of the treatment's higher value (1, True, the last category,
         or the label that sorts last), or the name of a column of probabilities. A
         probability that varies joins the covariates. A column may hold 0 and 1.
+        If ``relevel`` makes the higher value the baseline, and the data plainly fit the
+        other reading, it is the probability of the other arm. The summary says which.
     clusters : str or list of str, optional
         Flip one coin for each cluster.
 
@@ -44,6 +49,7 @@ class Bernoulli(Assignment):
 
     prob: float | str
     clusters: str | Sequence[str] | None = None
+    _is_for_lower: ClassVar[bool] = False
     _supports = (
         Feature.PARTITIONS,
         Feature.LARGE_TABLE,
@@ -65,6 +71,22 @@ class Bernoulli(Assignment):
             numbers=(self.prob,) if isinstance(self.prob, str) else (),
         )
 
+    def _read_for(self, frame: Frame) -> Self:
+        values = frame.variables[0].values
+        is_higher = values == values.max()
+        first_term = frame.w[:, 0]
+        if frame.variables[0].labels is None or not (first_term == ~is_higher).all():
+            return self
+        prob = frame.numbers[self.prob] if isinstance(self.prob, str) else self.prob
+        log_odds = logit(np.clip(prob, 1e-9, 1 - 1e-9)) * np.where(is_higher, -1, 1)
+        if by_unit(log_odds, frame.groupings.get(self._cluster_names())).sum() < np.log(
+            20
+        ):
+            return self
+        other = copy.copy(self)
+        vars(other).update(_is_for_lower=True)
+        return other
+
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
         clusters = frame.groupings.get(self._needs().groupings[0])
         support, codes = discretise(frame.variables)
@@ -74,7 +96,8 @@ class Bernoulli(Assignment):
                 f"has {len(support)}. Use Complete(), or Custom() for other designs."
             )
         constant_in_clusters(clusters, frame.variables)
-        treated = f"{frame.treatment} = {frame.variables[0].label(support[1, 0])}"
+        arm = 0 if self._is_for_lower else 1  # The one whose probability is given.
+        treated = f"{frame.treatment} = {frame.variables[0].label(support[arm, 0])}"
         x, notes = frame.x, []
         if isinstance(self.prob, str):
             prob, how = frame.numbers[self.prob], f"the probability in {self.prob}"
@@ -88,7 +111,7 @@ class Bernoulli(Assignment):
                     f"prob={self.prob!r} varies within a cluster of {clusters.name!r}. "
                     "Give each cluster the probability with which it was treated."
                 )
-            if (prob == 1 - codes).any():
+            if (prob == (codes != arm)).any():
                 raise FRTError(
                     f"Some rows have a treatment that prob={self.prob!r} makes "
                     f"impossible. It must be the probability of {treated}."
@@ -102,11 +125,10 @@ class Bernoulli(Assignment):
         prob = by_unit(prob, clusters)
         if certain := int(((prob == 0) | (prob == 1)).sum()):
             notes.append(Remark.CERTAIN_UNITS(units=name_units(certain, clusters)))
-        sampler = _Flips.known(
-            np.column_stack([1 - prob, prob]), support, codes, clusters
-        )
+        by_code = [1 - prob, prob] if arm else [prob, 1 - prob]
+        sampler = _Flips.known(np.column_stack(by_code), support, codes, clusters)
         drawn = Remark.BERNOULLI(treated=treated, probability=how)
-        given = by_unit(codes, clusters)
+        given = by_unit(codes == arm, clusters)
         sizes = self._arm_sizes(frame, treated)
         warnings = () if sizes.pvalue < 0.001 else _reversed(given, prob, treated)
         return Mechanism(
@@ -122,7 +144,8 @@ class Bernoulli(Assignment):
         clusters = whole.groupings.get(self._cluster_names())
         prob = whole.numbers[self.prob] if isinstance(self.prob, str) else self.prob
         p = by_unit(np.broadcast_to(prob, whole.nobs), clusters).clip(0, 1)
-        count = by_unit(own.values == own.values.max(), clusters).sum()
+        value = own.values.min() if self._is_for_lower else own.values.max()
+        count = by_unit(own.values == value, clusters).sum()
         return ArmSizes(treated, len(p), float(count), p.sum(), p @ (1 - p))
 
 

@@ -95,6 +95,9 @@ class Rerandomized(Assignment):
     def _with_clusters(self, clusters: str | Sequence[str]) -> Self:
         return replace(self, design=self.design._with_clusters(clusters))
 
+    def _read_for(self, frame: Frame) -> Self:
+        return replace(self, design=self.design._read_for(frame))
+
     def _apply(self, frame: Frame, seed: int) -> Mechanism:
         if frame.assigned is None:
             return self._balanced(frame, seed)
