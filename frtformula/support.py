@@ -49,7 +49,10 @@ class Feature(Enum):
         "name the blocks, as in Complete(blocks='pair')",
     )
     RATIO = "a ratio of sums", "test its two sums as separate outcomes"
-    SURVIVAL = "a censored outcome", "test survival to a fixed time"
+    SURVIVAL = (
+        "a censored outcome",
+        "use the logrank test, and the hazard ratio in tidy()",
+    )
     NOMINAL = "an unordered outcome", "test one value, as in I({0} == {1!r})"
     SEVERAL_OUTCOMES = "several outcomes", "test the outcomes one at a time"
     NUISANCE = "nuisance terms", "move them before the bar for a joint test"

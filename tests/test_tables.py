@@ -188,7 +188,7 @@ def test_a_callable_gets_the_places_of_the_tables_rows():
 
     def statistic(y, w, x, rows):
         seen.append(rows)
-        return y @ w
+        return abs(y @ (w - w.mean()))
 
     frt(
         "y ~ w", FOUR_CELLS | {"n": [2, 0, 1, 3]}, freq_weights="n", statistic=statistic

@@ -83,7 +83,7 @@ ring = {"w": w, "y": 0.4 * (np.roll(w, 1) + np.roll(w, -1)) + rng.normal(size=n)
 
 
 def neighbours(y, w, x):
-    return np.corrcoef(y, np.roll(w, 1) + np.roll(w, -1))[0, 1]
+    return abs(np.corrcoef(y, np.roll(w, 1) + np.roll(w, -1))[0, 1])
 
 
 for name, statistic in [("own treatment", "posterior"), ("neighbours", neighbours)]:

@@ -1,12 +1,14 @@
 """Warnings about average effects: one that the data cannot support, or one that is needed."""
 
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import counted
 from ..checks.varying_effects import understated_variance, unequal_weighting
@@ -16,6 +18,7 @@ from ..estimators.ipw import InverseProbability
 from ..estimators.population import FEWEST_UNITS, Estimand, Population
 from ..formula.written import spell_name
 from ..kernels.workspace import Workspace
+from ..linear.groups import Groups
 from ..sampling.batch import Draws
 from ..setting import Setting
 from ..statistics.average import Average, require_arms
@@ -54,7 +57,7 @@ def unsupported_population(study: Study, evaluator: Evaluator) -> Advice | None:
     if not isinstance(estimator := evaluator.estimator, AverageEffect):
         return None
     if not (found := _unrepresented(population := estimator.population)):
-        return None
+        return _level_without_an_arm(study, population)
     message = (
         f"Overlap is poor: {found[1]:.0%} of the {study.estimand}'s population have almost no "
         f"probability of {arm_name(study, population, found[0])}. The data do not show their "
@@ -72,22 +75,28 @@ def unsupported_population(study: Study, evaluator: Evaluator) -> Advice | None:
 
 
 def reversed_arms(study: Study, evaluator: Evaluator) -> Advice | None:
-    """Query an ATT whose treated arm, the label that sorts last, is named as a control."""
+    """Query an ATT whose treated arm is named as a control, or is 2 beside 1."""
     estimator, (variable, *others) = evaluator.estimator, study.frame.variables
     if not isinstance(estimator, AverageEffect) or study.estimand != "ATT" or others:
         return None
-    if variable.labels is None or len(variable.labels) != 2:
+    if (arms := estimator.population.arms).count != 2:
         return None
-    arms = estimator.population.arms
     values = variable.values[arms.replicates.used]
     control, treated = (
         variable.label(values[np.argmax(arms.of_row == a)]) for a in (0, 1)
     )
-    if not _CONTROL.fullmatch(str(treated)) or _CONTROL.fullmatch(str(control)):
+    if (str(control), str(treated)) in (("1", "2"), ("1.0", "2.0")):
+        message = (
+            f"The ATT here is for those with {variable.name} = 2. Surveys often code yes as "
+            "1 and no as 2, and it is then the effect of going without, on the untreated. If "
+            f"2 does mean treated, write I({spell_name(variable.name)} == {treated!r})."
+        )
+    elif _CONTROL.fullmatch(str(treated)) and not _CONTROL.fullmatch(str(control)):
+        message = (
+            f"The ATT here is for {treated!r}, the second label, and those who got it."
+        )
+    else:
         return None
-    message = (
-        f"The ATT here is for {treated!r}, the second label, and those who got it."
-    )
     written = study.frame.written
     if (
         written.treatment != (spell_name(variable.name),)
@@ -113,6 +122,34 @@ def _move_together(population: Population) -> bool:
         )
     free = signatures[population.overlaps]
     return size >= 48 and len(np.unique(free.round(9))) < 0.6 * len(free)
+
+
+def _level_without_an_arm(study: Study, population: Population) -> Advice | None:
+    """Query a covariate's level that lacks an arm, where that is not down to chance."""
+    x, replicates = population.setting.all_covariates, population.setting.replicates
+    factors = [*x.factors.values()] + [
+        Groups(name, values.astype(np.intp), pd.RangeIndex(2))
+        for name, values in x.sources.items()
+        if ((values == 0) | (values == 1)).all()
+    ]
+    needed = np.flatnonzero(~population.treated | (study.estimand is not Estimand.ATT))
+    for factor, arm in itertools.product(
+        factors if replicates.copies is None else (), needed
+    ):
+        seen = factor.sums(1.0 * (population.arms.of_row == arm))
+        for level in np.flatnonzero(seen == 0)[:50]:
+            units = np.unique(replicates.unit_of_row[factor.codes == level])
+            p = population.probabilities[arm, units[population.overlaps[units]]]
+            is_ruled_out = len(p) >= FEWEST_UNITS and p.mean() < 0.001
+            if is_ruled_out or np.prod(1 - p) * factor.count < 0.002:
+                return Advice(
+                    f"None of the {len(p):,} units with {factor.describe(level)} has "
+                    f"{arm_name(study, population, int(arm))}, and it seems that none "
+                    "could have. "
+                    "Their outcomes in that arm are extrapolated from the other units. Leave "
+                    "them out, to estimate the average effect on the others."
+                )
+    return None
 
 
 def arm_name(study: Study, population: Population, arm: int) -> str:

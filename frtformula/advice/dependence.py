@@ -131,7 +131,7 @@ def dependent_rows(
             history = histories(units, time, structure.sampled)
             if units.is_id or history is None or not is_cohort(units, history):
                 return structure.as_panel(_correlated(name, units, own), units, time)
-    groups, worst = grouped[0]
+    groups, worst = min(grouped, key=lambda g: not is_named_as_id(g[0].name))
     message = _correlated(name, groups, worst)
     if groups.is_time and (panel := structure.panel()):
         return structure.as_panel(message, *panel)
@@ -146,7 +146,8 @@ def dependent_rows(
         return Advice(message, with_terms(study, [f"C({spelt})"], less=[spelt]))
     message += (
         f" If the treatment was assigned within each {groups.name}, or that is a confounder, "
-        "the call should say so, in blocks= or among the covariates."
+        f"the call should say so, with assignment=Complete(blocks={groups.name!r}) or among "
+        "the covariates."
     )
     if not is_named_as_id(groups.name):
         message += (

@@ -12,7 +12,7 @@ from ..assignment.base import Mechanism
 from ..assignment.designs.bernoulli import Bernoulli
 from ..assignment.designs.complete import Complete
 from ..checks.dependence import treatment_codes
-from ..data.dataset import Dataset
+from ..checks.group_columns import CandidateGroups
 from ..data.frame import Frame
 from ..data.labels import is_named_as_id
 from ..errors import Advice, DataWarning
@@ -213,18 +213,20 @@ def instrument_after_bar(study: Study) -> Advice | None:
     return Advice(message, changes)
 
 
-def _is_cross_classified(dataset: Dataset, counts: str) -> bool:
+def _is_cross_classified(candidates: CandidateGroups, counts: str) -> bool:
     """Tell whether the rows are the cells of the other columns of few values, each once."""
-    if len(dataset.names) > 20:
+    names, rows = candidates.dataset.names, np.arange(candidates.dataset.rows or 0)
+    if len(names) > 20:
         return False
-    table = pd.DataFrame({n: dataset.column(n) for n in dataset.names if n != counts})
+    columns = {name: candidates.labels(name, rows) for name in names if name != counts}
+    table = pd.DataFrame({name: c for name, c in columns.items() if c is not None})
     levels = table.nunique()
     levels = levels[levels <= len(table) / 2]
     is_full = levels.astype(float).prod() <= 1.5 * len(table)
     return bool(len(levels) and is_full and not table.duplicated([*levels.index]).any())
 
 
-def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
+def counts_as_weights(study: Study, candidates: CandidateGroups) -> Advice | None:
     """Query a table of counts, whose rows are redrawn as if each were one unit."""
     frame, mechanism = study.frame, study.mechanism
     if (
@@ -245,7 +247,7 @@ def counts_as_weights(study: Study, dataset: Dataset) -> Advice | None:
     is_table = others.duplicated().mean() >= 0.25 and (
         _COUNT.fullmatch(weights.name)
         or not others.assign(w=treatment_codes(frame.variables)).duplicated().any()
-        or _is_cross_classified(dataset, weights.name)
+        or _is_cross_classified(candidates, weights.name)
     )
     if not is_table:
         return None

@@ -2,13 +2,13 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..assignment.designs.panel import Panel
-from ..checks.dependence import find_dependence
+from ..checks.dependence import Dependence, find_dependence
 from ..checks.finding import Check, Finding
 from ..checks.trial import trial_findings
 from ..engine.counting import Tally, undefined_note
@@ -23,6 +23,7 @@ from .averages import (
     reversed_arms,
     unsupported_population,
 )
+from .columns import arms_as_numbers, missing_covariates
 from .dependence import dependent_rows, nested_units, reused_rows, serial_rows
 from .other_packages import (
     arms_as_covariates,
@@ -44,10 +45,11 @@ from .statistic import (
 )
 from .structure import DataStructure
 from .studies import difference_in_differences, discontinuity, without_unit_effects
-from .trial import threats
+from .trial import gross_imbalance, threats
 
 # Of groups of outcomes with their own models, so many are checked for dependent rows.
 _MOST_GROUPS = 4
+_MOST_DOUBTS = 4
 
 
 def review(
@@ -60,8 +62,6 @@ def review(
     """List the findings and the warnings of the analyses that `ran`, adapted or as `typed`.
 
     `tested` has those analyses on each outcome's own rows, with their counts.
-    Of the warnings that change the call, only the first is given. Each makes the later
-    ones moot: a formula that is misread fits no model.
     """
     study, structure = typed.study, typed.structure
     frame, mechanism = study.frame, study.mechanism
@@ -87,40 +87,75 @@ def review(
     for own in ran[:_MOST_GROUPS] if is_by_row else ():
         setting = own.evaluator.setting
         found += find_dependence(setting, structure.candidates, structure.is_designed)
-    cure = (
-        instrument_after_bar(study)
-        or counts_as_weights(study, structure.candidates.dataset)
-        or difference_in_differences(structure)
-        or covariate_as_treatment(frame, structure.has_model_for_each)
-        or discontinuity(structure)
-        or (reused_rows(structure) if frame.origin is None else None)
-        or (dependent_rows(study, structure, found) if is_by_row else None)
-        or nested_units(study, structure)
-        or without_unit_effects(study, typed.evaluator.setting)
-        or misleading_two_way(study, tested[0][0].evaluator.setting)
-        or _two_way_by_clusters(study, structure, rebuild)
-        or identifier_as_number(study, typed.evaluator.setting.all_covariates)
-        or product_as_treatment(frame, mechanism)
-        or arms_as_covariates(study)
-        or reversed_arms(tested[0][0].study, tested[0][0].evaluator)
-        or _first(unsupported_population(own.study, own.evaluator) for own, _ in tested)
-        or _first(_misspecified_model(own, rebuild) for own in ran)
-        or serial_rows(frame, found)
-        or _first(_on_statistic(*own, options) for own in tested[:_MOST_GROUPS])
-    )
-    cure = cure and _followed_through(cure, study, rebuild)
-    changes = cure.changes if cure else {}
+    advised = _cures(typed, ran, tested, found, rebuild, options)
+    cures = [
+        *filter(None, (_followed_through(c, study, rebuild) for c in advised if c))
+    ]
+    changes = {name: value for cure in cures for name, value in cure.changes.items()}
     is_panel = isinstance(changes.get("assignment"), Panel)
     # The trial's checks took the units of assignment to be as typed.
     if not (is_panel or {"clusters", "weights"} & {*changes}):
         warnings += threats(study, trial)
     warnings += filter(None, [signed_statistic(tested[0][0].evaluator)])
     doubts = (d for own, _ in tested for d in other_doubts(own.study, own.evaluator))
-    warnings += [*{d.message: d for d in doubts}.values()][:2]
+    warnings += [*{d.message: d for d in doubts}.values()][:_MOST_DOUBTS]
     dependence = [
         Finding(Check.DEPENDENCE, max(d.pvalues), d.inflation, True) for d in found
     ]
-    return _worst(ran) + dependence[:1] + trial, [*filter(None, [cure]), *warnings]
+    return _worst(ran) + dependence[:1] + trial, [*cures, *warnings]
+
+
+def _cures(
+    typed: Analysis,
+    ran: Sequence[Analysis],
+    tested: Sequence[tuple[Analysis, Tally]],
+    found: list[Dependence],
+    rebuild: Rebuild,
+    options: Options,
+) -> Iterator[Advice | None]:
+    """Yield the doubts about the call, and stop at one that makes the later ones moot.
+
+    A formula that is misread has no units to check, and the wrong units fit no model.
+    """
+    study, structure, first = typed.study, typed.structure, tested[0][0]
+    frame, mechanism, setting = study.frame, study.mechanism, typed.evaluator.setting
+    assert structure is not None
+    if misread := (
+        instrument_after_bar(study)
+        or counts_as_weights(study, structure.candidates)
+        or difference_in_differences(structure)
+        or covariate_as_treatment(frame, structure.has_model_for_each)
+        or discontinuity(structure)
+        or (reused_rows(structure) if frame.origin is None else None)
+    ):
+        yield misread
+        return
+    is_by_row = not (mechanism.clusters or mechanism.assumes)
+    yield (dependent := dependent_rows(study, structure, found) if is_by_row else None)
+    if dependent and dependent.changes:
+        return
+    if redesign := (
+        nested_units(study, structure)
+        or without_unit_effects(study, setting)
+        or misleading_two_way(study, first.evaluator.setting)
+        or _two_way_by_clusters(study, structure, rebuild)
+        or product_as_treatment(frame, mechanism)
+        or arms_as_covariates(study)
+    ):
+        yield redesign
+        return
+    on_statistics = (_on_statistic(*own, options) for own in tested[:_MOST_GROUPS])
+    yield reversed_arms(first.study, first.evaluator)
+    yield missing_covariates(study, structure.candidates.dataset, rebuild)
+    yield _first(
+        unsupported_population(own.study, own.evaluator) for own, _ in tested
+    ) or (
+        (None if dependent else gross_imbalance(study, setting))
+        or identifier_as_number(study, setting.all_covariates)
+        or arms_as_numbers(first.study, first.evaluator.setting, rebuild)
+        or _first(_misspecified_model(own, rebuild) for own in ran)
+        or (None if dependent else serial_rows(frame, found) or _first(on_statistics))
+    )
 
 
 def _two_way_by_clusters(

@@ -1,7 +1,7 @@
 """Staggered adoption, where two-way fixed effects can mislead."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arguments import listed
-from ..checks.staggered import two_way_bias
+from ..checks.staggered import noisier_lone_units, two_way_bias
 from ..data.frame import Frame
 from ..dtypes import as_days
 from ..errors import Advice, DataWarning, Refusal
@@ -20,6 +20,7 @@ from ..estimators.population import Estimand
 from ..estimators.staggered import Staggered
 from ..formula.written import spell_name
 from ..report.table import figure
+from ..sampling.support import has_two_values
 from ..setting import Setting
 from ..study.study import Study
 from .structure import DataStructure
@@ -99,17 +100,25 @@ def _to_the_att(
     return words * bool(lost), changes
 
 
-def require_adoption(estimand: Estimand, frame: Frame, setting: Setting) -> None:
+def require_adoption(
+    estimand: Estimand, frame: Frame, setting: Setting, units: Sequence[str]
+) -> None:
     """Refuse another estimand in a panel, or leads and lags, with the call that works."""
-    if frame.received or (estimand is Estimand.ATT and setting.fit.whole.terms == 1):
+    is_dose = not has_two_values(setting.fit.w)
+    is_one_term = estimand is Estimand.ATT and setting.fit.whole.terms == 1
+    if frame.received or (is_one_term and not is_dose):
         return
     if (found := adoption_panel(frame, setting)) is None:
-        if estimand is Estimand.ATT:
+        if estimand is Estimand.ATT and not is_one_term:
             return
-        changes: Mapping[str, Any] = {"estimand": None}
-        raise Refusal(
-            Advice("A panel with these treatment histories has no estimand.", changes)
+        message = (
+            "In a panel, estimand= needs a treatment that is off and then on, as in "
+            "I(dose > 0). For the slope of a dose, or for other histories, compare each unit "
+            "with itself by two-way fixed effects."
         )
+        effects = ":".join(f"C({spell_name(name)})" for name in units)
+        formula = str(frame.written.given([effects]))
+        raise Refusal(Advice(message, {"formula": formula, "estimand": None}))
     words, changes = _to_the_att(frame, *found)
     message = (
         "A panel shows the effect on the treated, through the one term that switches on at "
@@ -159,7 +168,14 @@ def panel_doubts(estimator: Estimator) -> Iterator[Advice]:
         yield Advice(
             f"For {share:.0%} of the treated unit-periods, the controls are too few or too "
             "unlike them to fit the covariates, so those are not fully adjusted. Use fewer "
-            "covariates or larger blocks, or name a factor in blocks= to leave such units out."
+            "covariates or larger blocks, or leave such units out with Panel(blocks=...)."
+        )
+    if ratio := noisier_lone_units(estimator.panel, estimator.setting.fit.unshifted):
+        yield Advice(
+            "The units that adopt alone in their period have changes with about "
+            f"{ratio:.1f} times the variance of the others'. A cohort of one unit borrows the "
+            "others' variance, so the intervals are too narrow and the p-value too small. "
+            "Compare it with units of like size, or give the outcome as a rate or a log."
         )
     labels = estimator.panel.times.labels.tolist()
     if all(isinstance(label, str) for label in labels) and labels == sorted(labels):

@@ -127,7 +127,12 @@ def difference_in_differences(structure: DataStructure) -> Advice | None:
         return None
     mains = {tuple(written.uses[t]): t for t in written.treatment}
     binary = [v for v in frame.variables if has_two_values(v.values[:, None])][:4]
-    for group, after in itertools.permutations(binary, 2):
+    # Of two groups, as in a triple difference, the one that whole units are in was treated.
+    pairs = sorted(
+        itertools.permutations(binary, 2),
+        key=lambda pair: _units_over(structure, pair[0].name, pair[1].values) is None,
+    )
+    for group, after in pairs:
         is_crossed = any({*uses} == {group.name, after.name} for uses in mains)
         products = [
             v.name
@@ -155,12 +160,21 @@ def difference_in_differences(structure: DataStructure) -> Advice | None:
         if not is_time and not (units and (time or units.sizes().max() == 2)):
             continue
         own = [mains[group.name,], mains[after.name,]]
-        others = [
-            t
-            for uses, t in mains.items()
-            if not {*uses} <= {group.name, after.name, *products}
+        # A triple difference tests only the product of all three. Its group comes first.
+        crossed = [uses for uses in mains if {group.name, after.name} <= {*uses}]
+        highest = [uses for uses in crossed if len(uses) == max(map(len, crossed))]
+        tested = [
+            ":".join([own[0], *(f for f in mains[uses].split(":") if f != own[0])])
+            for uses in highest
         ]
-        cure = replace(written.given([*own, *others]), treatment=(":".join(own),))
+        others = [
+            term
+            for uses, term in mains.items()
+            if uses not in highest and not (len(uses) == 1 and uses[0] in products)
+        ]
+        cure = replace(
+            written.given([*own, *others]), treatment=tuple(tested or [":".join(own)])
+        )
         message = (
             f"This looks like a difference in differences. As typed, {after.name} is redrawn "
             "as if it had been assigned, and the main effects are tested too, so a gap "

@@ -1,10 +1,12 @@
-"""Warnings about the arms' sizes, losses and weights. No other call would cure them."""
+"""Warnings about the arms' sizes, balance, losses and weights, for the user to judge."""
 
 from collections.abc import Iterator
 
 from ..checks.finding import Check, Finding
+from ..checks.trial import imbalance
 from ..data.enrolled import describe_losses, rows_by_arm
 from ..errors import Advice
+from ..setting import Setting
 from ..study.study import Study
 
 
@@ -13,6 +15,20 @@ def threats(study: Study, findings: list[Finding]) -> Iterator[Advice]:
     for finding in findings:
         if finding.failed:
             yield Advice(_WORDS[finding.check](study, finding))
+
+
+def gross_imbalance(study: Study, setting: Setting) -> Advice | None:
+    """Query a named design under which the covariates could hardly be so unbalanced."""
+    if (found := imbalance(study.frame, study.mechanism, setting)) is None:
+        return None
+    name, test = found
+    return Advice(
+        f"{study.frame.treatment} is related to the covariate {name} far more than this "
+        f"design allows (correlation {test.correlation:.2f}, p = {test.pvalue:.1g}), so the "
+        f"replicates are unlike the data and the p-value may be wrong. If {name} decided the "
+        "assignment, or was assigned with it, name it in Complete(blocks=...), or drop "
+        f"assignment= to fit a model. If the treatment can change {name}, leave it out."
+    )
 
 
 def _arm_sizes(study: Study, finding: Finding) -> str:

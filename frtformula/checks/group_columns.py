@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..data.dataset import Dataset
 from ..data.labels import is_named_as_id, is_named_as_time
-from ..errors import FRTError
 from ..linear.groups import Groups
 
 # On wide data, so many columns are read, and so many kept; the likely names come first.
@@ -18,7 +17,7 @@ _MOST_READ, _MOST_KEPT = 200, 24
 # On long data, a few stretches of consecutive rows stand for all.
 _STRETCHES, _STRETCH = 8, 8192
 # An identifier may be missing in this share of the rows.
-_MOST_GAPS = 0.2
+_MOST_GAPS, _MANY_LABELS = 0.2, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +83,20 @@ class CandidateGroups:
         is_whole = len(self.sample) == len(self._rows)
         return column if is_whole else self._read(column.name, self._rows)
 
-    def _read(self, name: str, rows: np.ndarray) -> GroupColumn | None:
-        if self.dataset.holds_fractions(name):
-            return None
+    def labels(self, name: str, rows: np.ndarray) -> pd.Series | None:
+        """Read some rows of a column that the call may not use, if they can be labels."""
         try:
             column = self.dataset.some_rows(name, rows)
-        except FRTError:
+            pd.unique(column[:64])
+        except Exception:  # Whatever an unused column holds, it must not stop the test.
+            return None
+        return column
+
+    def _read(self, name: str, rows: np.ndarray) -> GroupColumn | None:
+        if (
+            self.dataset.holds_fractions(name)
+            or (column := self.labels(name, rows)) is None
+        ):
             return None
         kind = column.dtype.kind
         if kind == "f" and (np.abs(np.modf(column.to_numpy())[0]) > 0).any():
@@ -106,6 +113,9 @@ class CandidateGroups:
                 kind == "O" or is_named_as_id(name)
             ):
                 return None
+            if len(labels) < _MANY_LABELS and not is_named_as_id(name):
+                # A category's gaps are one more level, and not so many groups of one.
+                return GroupColumn(name, codes + 1, pd.RangeIndex(len(labels) + 1))
             codes = self._filled(codes, rows)
             return GroupColumn(name, codes, pd.RangeIndex(codes.max() + 1), kind != "O")
         is_years = kind in "iuf" and labels[0] >= 1900 and labels[-1] <= 2100
@@ -123,7 +133,9 @@ class CandidateGroups:
             n for n in self.dataset.names if is_named_as_id(n) and n not in self._skip
         )
         for name in itertools.islice(names, _MOST_KEPT):
-            finer = pd.factorize(self.dataset.some_rows(name, rows))[0]
+            if (column := self.labels(name, rows)) is None:
+                continue
+            finer = pd.factorize(column)[0]
             is_coarsest = finer.min() >= 0 and finer.max() < units.max()
             if is_coarsest and known.groupby(finer).nunique().max() == 1:
                 units = finer

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from ..estimators.adoption import AdoptionPanel
 from ..estimators.choose import least_squares
@@ -140,3 +141,46 @@ def two_way_bias(panel: AdoptionPanel) -> Contamination | None:
         if two_sided(z[j := int(z.argmax())], count * len(z)) < 0.025:
             return Contamination(j, k, shifts[j])
     return None
+
+
+def noisier_lone_units(panel: AdoptionPanel, outcomes: np.ndarray) -> float | None:
+    """Give the ratio of variances, if cohorts of one unit vary more than others by over chance.
+
+    It is a t test at 1%, of the log of each unit's variance from one period to the next.
+    """
+    periods = panel.times.count
+    is_alone = panel.counts[panel.block, panel.adoption] == 1
+    is_alone &= (panel.adoption > 0) & (panel.adoption < periods)
+    count = min(outcomes.shape[1], _MOST_OUTCOMES)
+    for y in outcomes.T[:count] if is_alone.any() else ():
+        variances = _variances_of_changes(panel, panel.means(y))
+        alone, others = (
+            variances[side & (variances > 0)] for side in (is_alone, ~is_alone)
+        )
+        if not len(alone) or len(others) < 3:
+            continue
+        gap = np.log(alone).mean() - np.log(others).mean()
+        error = np.log(others).std(ddof=1) * np.sqrt(1 / len(alone) + 1 / len(others))
+        ratio = alone.mean() / others.mean()
+        if (
+            ratio > 1.5
+            and stdtr(len(others) - 1, -gap / (error + 1e-12)) < 0.01 / count
+        ):
+            return float(ratio)
+    return None
+
+
+def _variances_of_changes(panel: AdoptionPanel, values: np.ndarray) -> np.ndarray:
+    """Give each unit's mean squared change, less the common one and any effect's trend."""
+    totals = panel.by_unit(panel.weights.T).T
+    means = panel.by_unit((values * panel.weights).T).T / np.where(
+        totals, totals, np.nan
+    )
+    changes = pd.DataFrame(np.diff(means))
+    since = np.arange(1, panel.times.count) - panel.adoption[:, None]
+    changes -= changes.where(since < 0).mean()
+    before, after = changes.where(since < 0), changes.where(since > 0)
+    after = after.sub(after.mean(axis=1), axis=0)
+    df = before.count(axis=1) + (after.count(axis=1) - 1).clip(0)
+    squares = (before**2).sum(axis=1) + (after**2).sum(axis=1)
+    return (squares / df.where(df > 0)).fillna(0).to_numpy()

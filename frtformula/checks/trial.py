@@ -3,11 +3,13 @@
 import numpy as np
 
 from ..assignment.base import Mechanism
+from ..data.enrolled import assigned_columns
 from ..data.frame import Frame
 from ..data.outcomes import logrank_scores
+from ..linear.covariates import Covariates
 from ..sampling.support import has_two_values
 from ..setting import Setting
-from .association import association
+from .association import Association, association
 from .finding import Check, Finding
 
 # The level of a sample ratio mismatch is the one that A/B platforms use.
@@ -19,6 +21,7 @@ LEVELS = {
     Check.TRENDS: 0.05,
 }
 
+_IMBALANCE, _MOST_COVARIATES = 1e-4, 20
 # Sampling weights are often a little related to an observed treatment, and do no harm.
 _WEIGHTS_CORRELATION, _WEIGHTS_VARIATION = 0.25, 0.1
 
@@ -36,7 +39,9 @@ def trial_findings(
         return found
     if whole := frame.enrolled:
         lost = 1.0 * ~frame.kept[whole.kept, None]
-        test = association(whole.w, lost, whole.x, whole.groupings.get(clusters))
+        test = association(
+            assigned_columns(whole), lost, whole.x, whole.groupings.get(clusters)
+        )
         found.append(_judged(Check.ATTRITION, test.pvalue, test.correlation))
     if gapped := [o for o in frame.outcomes.tested if o.observed is not None]:
         seen, fit = (
@@ -59,6 +64,27 @@ def trial_findings(
     if frame.weights and not setting.varies_in_clusters:
         found.append(_weights(frame.weights.values, setting))
     return found
+
+
+def imbalance(
+    frame: Frame, mechanism: Mechanism, setting: Setting
+) -> tuple[str, Association] | None:
+    """Find a covariate whose relation to the treatment a known design rules out."""
+    x = setting.formula_covariates
+    if mechanism.fits or mechanism.assumes or not x.names:
+        return None
+    # The design's own covariates are its blocks, or its probabilities.
+    given = Covariates.intercept(frame.nobs)
+    for groups in frame.groupings.values():
+        if groups is not mechanism.clusters:
+            given = given.join(Covariates.of_groups(groups))
+    for name, probabilities in frame.numbers.items():
+        given = given.join(Covariates.of_column(name, probabilities))
+    columns = x.matrix[:, :_MOST_COVARIATES]
+    test = association(
+        assigned_columns(frame), columns, given, setting.clusters, len(x.names)
+    )
+    return (x.terms[test.column], test) if test.pvalue < _IMBALANCE else None
 
 
 def _judged(check: Check, pvalue: float, size: float, *suspects: str) -> Finding:

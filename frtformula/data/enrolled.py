@@ -91,3 +91,19 @@ def assigned_given(
         matrix = np.transpose(list(numbers.values()))
         parts.append(Covariates(matrix, names, names, Groups.single(enrolled.nobs)))
     return functools.reduce(Covariates.join, parts)
+
+
+def assigned_columns(frame: Frame) -> np.ndarray:
+    """Give columns that only the assignment decides. In ``w:visit``, the visit is not one."""
+    if frame.derived is None or not frame.derived.depends_on_rows:
+        return frame.w
+    columns = []
+    for variable in frame.variables:
+        codes = np.unique(variable.values, return_inverse=True)[1]
+        if variable.labels is None:  # A date of adoption may be infinite.
+            columns.append(
+                variable.values if np.isfinite(variable.values).all() else codes
+            )
+        else:
+            columns += [codes == k for k in range(1, codes.max() + 1)]
+    return np.column_stack(columns).astype(float)

@@ -233,9 +233,13 @@ class Roles:
                 for name in table.variables(idle)
             )
             if is_over_time and len(cure.treatment) > len(mains) > 0:
-                cure = cure.after_bar(mains)
+                order = max(len(cure.uses[term]) for term in cure.treatment)
+                lower = [
+                    t for t in cure.treatment if len(cure.uses[t]) < order
+                ] or mains
+                cure = cure.after_bar(lower)
                 message += (
-                    f" A difference in differences moves {listed(mains)} there too."
+                    f" A difference in differences moves {listed(lower)} there too."
                 )
             elif self.needs.clusters and len(cure.treatment) > len(mains) > 0:
                 message += (

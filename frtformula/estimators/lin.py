@@ -95,8 +95,8 @@ class Lin(AverageEffect):
         if len(x.names) + sum(f.count for f in x.absorbed) > _MOST_COVARIATES:
             raise FRTError(
                 f"estimand= fits every covariate in each arm of each replicate, and takes up "
-                f"to {_MOST_COVARIATES} columns. Name a large factor in blocks= if the "
-                "treatment was assigned within it, and otherwise leave it out."
+                f"to {_MOST_COVARIATES} columns. If the treatment was assigned within a large "
+                "factor, name it in Complete(blocks=...), and otherwise leave it out."
             )
         x = x.dense()
         if not x.names:

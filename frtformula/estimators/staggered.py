@@ -23,6 +23,7 @@ _ONE_TERM = Hint(
     "in a panel it needs the one term that switches on at adoption",
     "write the treatment as in I(year >= g), and use effects(by='event') and check()",
 )
+_TWO_WAY = "drop estimand= and put the units' fixed effects after the bar"
 Averages = Callable[[Draws | None], tuple[np.ndarray, np.ndarray]]
 
 
@@ -59,10 +60,6 @@ class Staggered(EstimandEstimator):
     hints = {  # noqa: RUF012
         Feature.SEVERAL_TERMS: _ONE_TERM,
         Feature.NUISANCE: _ONE_TERM,
-        Feature.DOSE: Hint(
-            "in a panel it needs a treatment that is off and then on",
-            "write the treatment as in I(dose > 0), or drop estimand=",
-        ),
     }
 
     def __init__(self, setting: Setting) -> None:
@@ -74,7 +71,7 @@ class Staggered(EstimandEstimator):
                 f"on. Here {setting.variables[0].name} does not, over the periods in the order "
                 f"{listed(setting.times.labels, 5)}. If that order is wrong, give the periods "
                 "as numbers, dates or an ordered Categorical. Otherwise make a column that is "
-                "1 from the first treated period on, or drop estimand=."
+                f"1 from the first treated period on, or {_TWO_WAY}."
             )
         self._by_code = by_code
         self.panel = panel = AdoptionPanel(setting, adoption_by_unit(setting, by_code))
@@ -106,7 +103,7 @@ class Staggered(EstimandEstimator):
         if np.isnan(self._observed).any():
             raise FRTError(
                 "No treated unit is seen both just before its adoption and after it, beside a "
-                "control. Use rows that include those periods, or drop estimand=."
+                f"control. Use rows that include those periods, or {_TWO_WAY}."
             )
 
     @cached_property

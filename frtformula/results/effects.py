@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..arguments import counted, number, one_of
+from ..arguments import counted, one_of, significance_level
 from ..engine.counting import count
 from ..engine.ranges import Engine
 from ..errors import FRTError, warn
@@ -83,7 +83,7 @@ class WithEffects(Stored):
         >>> table["term"][table["pvalue_adjusted"] < 0.05].tolist()
         ['arm[T.visit]']
         """
-        alpha = number("alpha", alpha, 0, 1)
+        alpha = significance_level(alpha)
         if not isinstance(simultaneous, bool | np.bool_):
             raise FRTError(
                 f"simultaneous= must be True or False, not {simultaneous!r}."
@@ -308,12 +308,12 @@ class WithEffects(Stored):
         >>> bool(lower < -0.05 < upper)
         True
         """
-        alpha = number("alpha", alpha, 0, 1)
         self._study.require(Feature.CONF_INT)
         if len(self._study.frame.effects) > 1:
             return self.effects(alpha).set_index(["outcome", "term"])[
                 ["lower", "upper"]
             ]
+        alpha = significance_level(alpha)
         with self._engine() as engine:
             sets, doubts = self._confidence_sets(alpha, engine)
         for doubt in doubts:

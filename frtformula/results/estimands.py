@@ -4,6 +4,7 @@ import numpy as np
 
 from ..advice.averages import arm_name
 from ..arguments import counted, listed
+from ..checks.unit_effects import has_effects
 from ..estimators.aipw import Augmented
 from ..estimators.average import AverageEffect
 from ..estimators.lin import Lin
@@ -199,6 +200,15 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
     has_arms = Feature.DOSE not in study.features
     if Feature.HISTORIES in study.features or setting.varies_in_clusters:
         note += " If effects vary over time, least squares can weight some negatively."
+        if (
+            setting.times
+            and setting.clusters
+            and not has_effects(setting.fit.x, setting.clusters)
+        ):
+            note += (
+                " The units' fixed effects are not among the covariates, so the estimate "
+                "compares their levels too."
+            )
     elif setting.all_covariates.labels and (setting.is_modelled or setting.blocks):
         note += (
             " If effects vary, least squares averages them, with most weight where the "

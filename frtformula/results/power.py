@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..arguments import listed, number
+from ..arguments import listed, number, significance_level
 from ..engine.ranges import Engine
 from ..errors import warn
 from ..inference.power import Power
@@ -140,6 +140,6 @@ class WithPower(Stored):
         return plot_power(ax, curves, marks, self._study.frame.effects[0], alpha)
 
     def _powers(self, alpha: float, engine: Engine) -> Iterator[tuple[str, Power]]:
-        alpha = number("alpha", alpha, 0, 1)
+        alpha = significance_level(alpha)
         for name, (group, k) in zip(self._outcomes, self._each(), strict=True):
             yield name, Power(group.study.statistic, group.evaluator, k, alpha, engine)

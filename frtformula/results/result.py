@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from ..arguments import Seed, listed, number, one_of, seed_from, whole_number
+from ..arguments import (
+    Seed,
+    listed,
+    number,
+    one_of,
+    seed_from,
+    significance_level,
+    whole_number,
+)
 from ..assignment.base import Assignment
 from ..engine.blas import one_blas_thread
 from ..errors import FRTError, warn
@@ -434,7 +442,7 @@ class FRTResult(WithEffects, WithPower):
         >>> result.pvalue, float(result.decision(0.05).iloc[0])
         (0.1, 0.5)
         """
-        rejects = self._count.tally.rejection(number("alpha", alpha, 0, 1))
+        rejects = self._count.tally.rejection(significance_level(alpha))
         return self._by_outcome(rejects, "reject")
 
     def sensitivity(
@@ -480,7 +488,7 @@ class FRTResult(WithEffects, WithPower):
         True
         """
         self._study.require(Feature.SENSITIVITY)
-        study, alpha = self._study, number("alpha", alpha, 0, 1)
+        study, alpha = self._study, significance_level(alpha)
         if n_resamples is None:
             costly = self._evaluator.slow or self.nobs > 200_000
             n_resamples = 30_000 if costly else 100_000

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..arguments import listed, number
+from ..arguments import listed, number, significance_level
 from ..engine.blas import one_blas_thread
 from ..errors import FRTError, warn
 from ..report.summary import Summary
@@ -145,7 +145,7 @@ class SensitivityResult(Stored):
         >>> [bool(sens.conf_int(zeta).loc["earn", "upper"] < 0) for zeta in (0.1, 0.4)]
         [True, False]
         """
-        zeta, alpha = abs(number("zeta", zeta, -1, 1)), number("alpha", alpha, 0, 1)
+        zeta, alpha = abs(number("zeta", zeta, -1, 1)), significance_level(alpha)
         ends = [
             self._intervals([zeta], alpha, k)[0] for k in range(len(self._outcomes))
         ]

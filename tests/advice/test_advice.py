@@ -14,6 +14,7 @@ from frtformula.advice.call import Call
 from frtformula.errors import Advice
 from tests import studies
 from tests.helpers import run_call
+from tests.studies import drugs, from_stata, new_users, survey_export, triple_difference
 
 
 def trial():
@@ -367,6 +368,62 @@ CASES = [
         "frt('y ~ w', classes(), assignment=Bernoulli(0.5, 'unit'))",
     ),
     (
+        "arms_as_numbers",
+        drugs,
+        "frt('y ~ drug', data)",
+        "frt('y ~ drug', data.astype({'drug': 'category'}))",
+    ),
+    (
+        "missing_covariates",
+        new_users,
+        "frt('y ~ w | before', data, assignment=Complete(), estimand='ATE')",
+        "frt('y ~ w | before + new', data.fillna(5), assignment=Complete(), "
+        "estimand='ATE')",
+    ),
+    (
+        "reversed_arms",
+        lambda: new_users().assign(took=lambda d: 2 - d.w).drop(columns="w"),
+        "frt('y ~ took', data, estimand='ATT')",
+        "frt('y ~ w', new_users(), estimand='ATT')",
+    ),
+    (
+        "signed_statistic",
+        new_users,
+        "frt('y ~ w', data, statistic=total)",
+        "frt('y ~ w', data, statistic=total, alternative='greater')",
+    ),
+    (
+        "must_be_rebuilt",
+        new_users,
+        "frt('y ~ I(np.roll(w, 1))', data, statistic='ipw')",
+        "frt('y ~ I(np.roll(w, 1))', data)",
+    ),
+    (
+        "check_non_answers",
+        from_stata,
+        "frt('ill ~ w', data)",
+        "frt('I(ill == \"Yes\") ~ w', data[data.ill.isin(['Yes', 'No'])])",
+    ),
+    (
+        "check_header_rows",
+        survey_export,
+        "frt('insured ~ w', data)",
+        "frt('insured ~ w', data[data.insured.isin(['Yes', 'No'])])",
+    ),
+    (
+        "difference_in_differences",
+        triple_difference,
+        "frt('y ~ eligible * post * treat', data)",
+        "frt('y ~ treat:eligible:post | (eligible + post + treat)**2', data, "
+        "assignment=Panel('state', 't'))",
+    ),
+    (
+        "require_adoption",
+        lambda: triple_difference().assign(dose=lambda d: d.state % 5 * d.post),
+        "frt('y ~ dose', data, assignment=Panel('state', 't'), estimand='ATT')",
+        "frt('y ~ dose | C(state)', data, assignment=Panel('state', 't'))",
+    ),
+    (
         "unequal_clusters",
         chains,
         "frt('y ~ w', data, clusters='c')",
@@ -395,6 +452,8 @@ CASES = [
 NAMES = {
     "spread_of": spread_of,
     "classes": classes,
+    "new_users": new_users,
+    "total": lambda y, w, x: y @ w,
     "np": np,
     "LinearRegression": LinearRegression,
 }

@@ -96,7 +96,7 @@ def everything(workers):
     own = frt(
         "y ~ dose",
         data,
-        statistic=lambda y, w, x: y @ w,
+        statistic=lambda y, w, x: abs((y - y.mean()) @ w),
         n_resamples=600,
         rng=0,
         workers=workers,

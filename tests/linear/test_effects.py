@@ -54,7 +54,7 @@ def both_ways(monkeypatch, run):
             "y ~ dose | C(b) + x1 + C(a)",
             {
                 "assignment": ff.Complete(),
-                "statistic": lambda y, w, x: (y * w) @ x[:, 3],
+                "statistic": lambda y, w, x: abs((y * (w - w.mean())) @ x[:, 3]),
             },
         ),
     ],

@@ -64,6 +64,7 @@ def assert_alike(got, want):
 
 
 @pytest.mark.parametrize("seed", range(len(KINDS) * len(CALLS)))
+@pytest.mark.filterwarnings("ignore:w is related to the covariate C.site")
 def test_any_dtypes_and_partitions(seed):
     rng = np.random.default_rng(seed)
     data = sites(rng).sort_values(["y", "site", "g"][seed % 5 % 3])
