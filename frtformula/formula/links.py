@@ -49,15 +49,16 @@ def find_links(expression: Expression, columns: Columns) -> Links | None:
     ]
     if not groups and gives({name: moved(name) for name in columns}, value[order]):
         return None
-    is_even = np.arange(len(value)) % 2 == 0
-    reads = [
-        name
-        for name in columns
-        if name not in groups
-        and not gives(
-            {name: columns[name].where(is_even, moved(name))}, value, np.s_[::2]
+
+    def reaches_others(name: str) -> bool:
+        """Change a variable in every other row, and look at the rows between."""
+        column, parity = columns[name], np.arange(len(value)) % 2
+        changes = (column.where(parity == k, _relabelled(column)) for k in (0, 1))
+        return not all(
+            gives({name: c}, value, np.s_[k::2]) for k, c in enumerate(changes)
         )
-    ]
+
+    reads = [name for name in columns if name not in groups and reaches_others(name)]
     return Links(reads, groups) if reads else None
 
 

@@ -1,22 +1,25 @@
 """Each row's expected value of the treatment's terms, under the assignment."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import FRTError
+from ..formula.derived import Derived
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..streams import Purpose, key_from
 from .batch import Draws
 from .replicates import Replicates
-from .sampler import from_tile
+from .sampler import Sampler, from_tile
 
 # The error in a simulated mean biases an estimate by about one over this many draws.
 _DRAWS, _BATCHES = 2048, 16
 _MOST_LISTED = 20_000
 # A longer list of assignments may be a sample of the design, though the observed one is in it.
 _WHOLE_DESIGN = 500
-_LARGEST_SUM = 2**25
+_LARGEST_SUM, _MOST_ARMS = 2**25, 30
 
 
 class Expected(NamedTuple):
@@ -34,13 +37,20 @@ def expected_terms(replicates: Replicates, is_stated: bool) -> Expected:
 
     `is_stated` says that the sampler knows its own law, and not only a sample of it.
     """
-    for exactly in (_by_probabilities, _by_linearity) if is_stated else ():
-        if (means := exactly(replicates)) is not None:
-            return Expected(means)
-    return _by_averaging(replicates)
+    if is_stated and (means := by_probabilities(replicates)) is not None:
+        return Expected(means)
+    if (derived := replicates.derived) is None or not _is_linear(derived, replicates):
+        return _by_averaging(replicates)
+    # The mean of a linear term, such as A @ w, is that term of the treatment's mean.
+    treatment = _expected_treatment(derived, replicates.sampler, is_stated)
+    terms = partial(_terms, derived)
+    if treatment.batches is None:
+        return Expected(terms(treatment.means))
+    batches = np.stack([*map(terms, np.moveaxis(treatment.batches, 2, 0))], axis=2)
+    return Expected(terms(treatment.means), batches)
 
 
-def _by_probabilities(replicates: Replicates) -> np.ndarray | None:
+def by_probabilities(replicates: Replicates) -> np.ndarray | None:
     """Weight a row's terms under each treatment by the probability of that treatment."""
     sampler, cells = replicates.sampler, replicates.cells
     if cells is None or replicates.nobs * cells.table.shape[1] > _LARGEST_SUM:
@@ -54,30 +64,39 @@ def _by_probabilities(replicates: Replicates) -> np.ndarray | None:
     return means
 
 
-def _by_linearity(replicates: Replicates) -> np.ndarray | None:
-    """Evaluate the terms at the expected treatment, if they are linear, as ``A @ w`` is."""
-    sampler, derived = replicates.sampler, replicates.derived
-    if derived is None or sampler.period is not None:
-        return None
-    if any(variable.labels is not None for variable in derived.variables):
-        return None
-    if (treatment := sampler.expected(sampler.support)) is None:
-        return None
+def _terms(derived: Derived, treatment: np.ndarray) -> np.ndarray:
+    return derived.evaluate(treatment.T, np.arange(len(treatment)))
+
+
+def _is_linear(derived: Derived, replicates: Replicates) -> bool:
+    """Tell whether the terms of a few draws' mean are the mean of their terms."""
+    sampler = replicates.sampler
+    if sampler.period is not None or any(v.labels for v in derived.variables):
+        return False
     draws = np.stack([*map(from_tile, sampler.draw(0, 0, LANES))], axis=-1)
     if sampler.support is not None:
         draws = sampler.support[draws[..., 0].astype(np.intp)]
-
-    def terms(by_unit: np.ndarray) -> np.ndarray:
-        rows = np.arange(replicates.nobs)
-        return derived.evaluate(by_unit[replicates.unit_of_row].T, rows)
-
+    draws = draws[:, replicates.unit_of_row]
     try:
-        at_mean = terms(draws.mean(axis=0))
-    except ValueError:  # A term may take only the treatment's own values.
-        return None
-    mean = sum(map(terms, draws)) / len(draws)
-    is_linear = (np.abs(at_mean - mean) <= 1e-9 * np.abs(mean).max(axis=0)).all()
-    return terms(treatment) if is_linear else None
+        of_mean = _terms(derived, draws.mean(axis=0))
+    except FRTError:  # A term may take only the treatment's own values.
+        return False
+    mean = sum(_terms(derived, draw) for draw in draws) / len(draws)
+    return bool((np.abs(of_mean - mean) <= 1e-9 * np.abs(mean).max(axis=0)).all())
+
+
+def _expected_treatment(
+    derived: Derived, sampler: Sampler, is_stated: bool
+) -> Expected:
+    """Give the means of the assigned variables themselves."""
+    values = np.column_stack([variable.values for variable in derived.variables])
+    replicates = Replicates(sampler, values, None)
+    if is_stated and (means := replicates.expected()) is not None:
+        return Expected(means)
+    has_few_arms = sampler.support is not None and len(sampler.support) <= _MOST_ARMS
+    if is_stated and has_few_arms and (p := sampler.probabilities()) is not None:
+        return Expected(p[replicates.unit_of_row] @ sampler.support)
+    return _by_averaging(replicates)
 
 
 def _by_averaging(replicates: Replicates) -> Expected:

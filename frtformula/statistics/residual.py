@@ -13,6 +13,7 @@ from ..learners import Learner, check_learner, cross_fit
 from ..linear.groups import Groups
 from ..linear.span import norms
 from ..sampling.batch import Draws
+from ..sampling.expected import by_probabilities
 from ..sampling.replicates import Tiles, expected_columns
 from ..setting import Setting
 from ..streams import Purpose, key_from
@@ -95,7 +96,8 @@ class _Product(Studentised):
         self._units = (
             fit.nobs if self._meat.last is None else int(self._meat.last.sum())
         )
-        mean = expected_columns(setting.replicates, 2048)
+        if (mean := by_probabilities(setting.replicates)) is None:
+            mean = expected_columns(setting.replicates, 2048)
         self._centre = mean[self._meat.rows].T[:, None, :, None]
         self._w = (fit.w - mean) @ fit.inverse
         self.tie(self.studentise(*self._observed(self.residuals)), 1.0)
