@@ -5,14 +5,17 @@ BIN = $(VENV)/bin
 # The folder of real data. Without it the demo downloads the lottery, and some tests skip.
 export FRTFORMULA_DATA ?= $(abspath $(wildcard ../shared/data))
 
-.PHONY: demo test lint docs vignettes benchmarks calibration
+.PHONY: demo test laws lint docs vignettes benchmarks calibration
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-datasets
 	$(BIN)/python vignettes/_demo.py
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not simulation"
+
+laws: $(VENV)/.with-test
+	FRTFORMULA_LAWS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "law or simulation"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -36,7 +39,7 @@ benchmarks: $(VENV)/.with-benchmarks
 	$(BIN)/python -m benchmarks.partitions
 
 calibration: $(VENV)/.with-test $(VENV)/.with-benchmarks
-	FRTFORMULA_LONG=1 $(BIN)/python -m pytest -q -n auto -m simulation
+	FRTFORMULA_LONG=1 $(BIN)/python -m pytest -q -n auto -m "law or simulation"
 	$(BIN)/python -m benchmarks.calibration
 
 $(VENV)/.base: pyproject.toml
