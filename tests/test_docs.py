@@ -1,8 +1,10 @@
 """Every code block in the README and the manual runs, and so does every vignette."""
 
 import contextlib
+import difflib
 import io
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -48,17 +50,39 @@ def test_vignettes_run_and_their_pages_are_current(script, tmp_path, monkeypatch
         data_file("lottery.RData")
     monkeypatch.chdir(tmp_path)
     render(script, tmp_path)
-    # Digits may differ between processors and versions of the dependencies.
     fresh, kept = (
-        re.sub(
-            r"```text\n.*?```",
-            "",
-            (folder / f"{script.stem}.md").read_text("utf-8"),
-            flags=re.S,
-        )
+        (folder / f"{script.stem}.md").read_text("utf-8")
         for folder in (tmp_path, ROOT / "docs" / "vignettes")
     )
-    assert fresh == kept, "Run `make vignettes`."
+    assert not differences(fresh, kept), "Run `make vignettes`."
+
+
+NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
+
+
+def differences(fresh, kept):
+    """List what differs between two pages, by more than another processor might make it."""
+    words = [re.sub(r"\s|--+|==+", "", NUMBER.sub("#", page)) for page in (fresh, kept)]
+    if words[0] != words[1]:
+        return [*difflib.unified_diff(kept.splitlines(), fresh.splitlines(), n=0)]
+    return [
+        (old, new)
+        for new, old in zip(NUMBER.findall(fresh), NUMBER.findall(kept), strict=True)
+        if abs(float(new) - float(old))
+        > 0.01 * abs(float(old)) + 1.5 * 10.0 ** Decimal(old).as_tuple().exponent
+    ]
+
+
+@pytest.mark.parametrize(
+    ("fresh", "is_same"),
+    [
+        ("p = 0.124 in 20 rows", True),
+        ("p = 0.131 in 20 rows", False),
+        ("p = 0.123 in 21 rows", False),
+    ],
+)
+def test_a_page_with_other_numbers_is_stale(fresh, is_same):
+    assert (not differences(fresh, "p = 0.123 in 20 rows")) == is_same
 
 
 def test_the_version_is_the_same_everywhere():
