@@ -20,18 +20,8 @@ from frtformula import AssignmentWarning, frt
 R_CASES = json.loads((Path(__file__).parent / "r_cases.json").read_text())
 
 
-# `make calibration` sets this, and runs the tests marked as simulations at full length.
+# `make calibration` sets this, for the checks that are too slow for CI.
 IS_LONG = bool(os.environ.get("FRTFORMULA_LONG"))
-
-
-def runs(full):
-    """Give the number of data sets to simulate: a quarter of `full` in the quick suite."""
-    return full if IS_LONG else max(full // 4, 20)
-
-
-def slack(p, full):
-    """Give the further tolerance that the quick suite needs for a share of `runs(full)`."""
-    return 0 if IS_LONG else margin(p, runs(full), z=1.5)
 
 
 def data_file(name):

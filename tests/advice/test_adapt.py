@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from tests import studies
-from tests.helpers import margin, quiet, runs, words_of
+from tests.helpers import quiet, words_of
+from tests.sequential import assert_rate
 
 RIGHT = "~ w | x1 + x2 + x3"
 NAMES = ["y", "y2", "plain", "twice"]
@@ -82,10 +83,9 @@ def test_a_covariates_units_change_nothing(outcome, seed):
 )
 @pytest.mark.simulation
 def test_a_confounder_that_is_a_product_of_steps_is_found(rule):
-    pvalues = []
-    for seed in range(runs(160)):
+    def rejects(seed):
         a, b, e, f = np.random.default_rng(seed).normal(size=(4, 1000))
         data = {"a": a, "b": b, "w": rule(a, b) + e, "y": rule(a, b) + f}
-        pvalues.append(quiet("y ~ w | a + b", data, n_resamples=39, rng=seed).pvalue)
-    # Without the product, 85% to 100% are rejected.
-    assert np.mean(np.array(pvalues) <= 0.05) <= 0.05 + margin(0.05, runs(160))
+        return quiet("y ~ w | a + b", data, n_resamples=39, rng=seed).pvalue <= 0.05
+
+    assert_rate(rejects)  # Without the product, 85% to 100% are rejected.

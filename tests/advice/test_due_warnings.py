@@ -112,9 +112,10 @@ def test_a_level_without_an_arm_is_queried_unless_that_is_chance(rare, is_due):
     data = pd.DataFrame(
         {"rare": 1 * (row < rare), "w": (row >= 40) * (row % 4 == 0) * 1}
     )
+    data["job"] = np.where(data.rare, "judge", np.where(row % 3, "farm", "shop"))
     data["y"] = np.random.default_rng(0).normal(size=400)
     found = messages(
-        "frt('y ~ w | rare', data, assignment=Complete(), estimand='ATE')", data
+        "frt('y ~ w | job', data, assignment=Complete(), estimand='ATE')", data
     )
     assert ["none could have" in message for message in found] == [True] * is_due
 

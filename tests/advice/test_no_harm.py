@@ -8,7 +8,8 @@ import pytest
 from causaldata import black_politicians, nhefs_complete, nsw_mixtape, social_insure
 
 from tests import studies
-from tests.helpers import data_file, margin, run_call, runs
+from tests.helpers import data_file, run_call
+from tests.sequential import assert_rate
 
 
 def rng(seed=0):
@@ -73,15 +74,13 @@ def with_consequences(rng, n=600):
     ],
 )
 def test_consequences_of_the_treatment_are_not_taken_for_groups(call):
-    said = [
-        run_call(
-            f"frt({call})", with_consequences(rng(s)).drop(columns="status"), s, 1
-        )[1]
-        for s in range(runs(100))
-    ]
-    assert np.mean(list(map(bool, said))) <= 0.05
-    for message in (message for own in said for message in own):
-        assert not re.search("sessions|savings|grade", message)
+    def warns(seed):
+        data = with_consequences(rng(seed)).drop(columns="status")
+        said = " ".join(run_call(f"frt({call})", data, seed, 1)[1])
+        assert not re.search("sessions|savings|grade", said)
+        return bool(said)
+
+    assert_rate(warns)
 
 
 def test_a_group_that_is_not_in_the_formula_gets_both_readings_and_no_call():
@@ -161,16 +160,13 @@ def test_minimum_wages_need_unit_effects_and_are_set_by_state():
     ],
 )
 def test_one_paste_holds_the_level(study, call):
-    rejects, warns = [], []
-    for seed in range(runs(120)):
+    def rejects_and_warns(seed):
         data = study(rng(seed))
         advice = run_call(f"frt({call})", data, seed, 1)[1][0]
         result, further = run_call(advice.splitlines()[-1], data, seed, 39)
-        rejects.append(result.pvalue <= 0.05)
-        warns.append(bool(further))
-    assert max(np.mean(rejects), np.mean(warns)) <= 0.05 + margin(
-        0.05, runs(120), z=2.5
-    )
+        return result.pvalue <= 0.05, bool(further)
+
+    assert_rate(rejects_and_warns, 0.05, 0.05)
 
 
 @pytest.mark.parametrize(

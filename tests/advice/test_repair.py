@@ -11,15 +11,13 @@ from frtformula import frt
 from frtformula.report.table import figure
 from tests.checks.test_checks import scenario
 from tests.helpers import (
-    margin,
     ols,
     quiet,
     run_call,
-    runs,
-    slack,
     with_intercept,
     words_of,
 )
+from tests.sequential import assert_rate
 
 FORMULA = "y ~ w | x1 + x2 + x3"
 
@@ -36,16 +34,15 @@ def repeated(result, data, **names):
 )
 @pytest.mark.simulation
 def test_the_level_holds_and_the_estimate_is_right(name):
-    pvalues, estimates, warned = [], [], []
-    for seed in range(runs(50)):
+    def trial(seed):
         data = scenario(name, seed).assign(y=lambda d: d.y + 0.5 * d.w)
         result, messages = run_call(f"frt('{FORMULA}', data, null=0.5)", data, seed, 39)
-        pvalues.append(result.pvalue)
-        estimates.append(result.tidy().estimate[0])
-        warned.append(bool(messages))
-    assert np.mean(np.array(pvalues) <= 0.05) <= 0.05 + margin(0.05, runs(50), z=3)
-    assert np.mean(estimates) == pytest.approx(0.5, abs=3.5 * stats.sem(estimates))
-    assert np.mean(warned) <= 0.1 + slack(0.1, 50)
+        return result.pvalue <= 0.05, bool(messages), result.tidy().estimate[0]
+
+    estimates = assert_rate(trial, 0.05, 0.1)[:, 2]
+    assert abs(estimates.mean() - 0.5) < 0.1 * estimates.std() + 3 * stats.sem(
+        estimates
+    )
 
 
 def test_a_right_model_is_left_alone():

@@ -4,7 +4,8 @@ import pytest
 
 import frtformula as ff
 from frtformula import AssignmentWarning, frt
-from tests.helpers import margin, observational, quiet, run_call, runs, slack, words_of
+from tests.helpers import observational, quiet, run_call, words_of
+from tests.sequential import assert_rate
 
 
 def scenario(name, seed, n=300):
@@ -62,35 +63,20 @@ def test_one_warning_with_a_cure_that_runs(name, options, cure):
 @pytest.mark.parametrize("name", ["curve", "heteroskedastic"])
 @pytest.mark.simulation
 def test_false_rejections_come_with_a_warning_and_the_cure_works(name):
-    silent, cured = [], []
-    for seed in range(runs(100)):
+    def rejects_in_silence_or_when_cured(seed):
         data = scenario(name, seed)
         result, messages = run(AS_TYPED.format(""), data, seed)
-        silent.append(result.pvalue <= 0.05 and not messages)
-        cured.append(
-            (
-                run(messages[0].splitlines()[-1], data, seed)[0] if messages else result
-            ).pvalue
-            <= 0.05
-        )
-    assert np.mean(silent) <= 0.07 + slack(0.07, 100)
-    assert np.mean(cured) <= 0.05 + margin(0.05, runs(100), z=2.5)
+        cured = run(messages[0].splitlines()[-1], data, seed)[0] if messages else result
+        return result.pvalue <= 0.05 and not messages, cured.pvalue <= 0.05
+
+    assert_rate(rejects_in_silence_or_when_cured, 0.05, 0.05)
 
 
 @pytest.mark.parametrize("name", ["dose", "binary", "amount", "arm", "grade"])
 @pytest.mark.simulation
 def test_a_right_model_is_seldom_flagged(name):
-    flagged = [
-        bool(
-            run(
-                f"frt('I(y + exp(x1)) ~ {name} | x1 + x2', data)",
-                observational(300, seed),
-                seed,
-            )[1]
-        )
-        for seed in range(runs(100))
-    ]
-    assert np.mean(flagged) <= 0.1 + slack(0.1, 100)
+    call = f"frt('I(y + exp(x1)) ~ {name} | x1 + x2', data)"
+    assert_rate(lambda seed: bool(run(call, observational(300, seed), seed)[1]))
 
 
 def test_a_misfit_that_cannot_matter_stays_quiet():

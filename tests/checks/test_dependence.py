@@ -6,7 +6,8 @@ import pytest
 from causaldata import castle, nsw_mixtape
 
 import frtformula as ff
-from tests.helpers import margin, run_call, runs, slack, words_of
+from tests.helpers import run_call, words_of
+from tests.sequential import assert_rate
 
 
 def world(kind, seed, units=12, years=10):
@@ -44,25 +45,21 @@ def world(kind, seed, units=12, years=10):
 )
 @pytest.mark.simulation
 def test_false_rejections_are_not_silent_and_the_advice_cures_them(kind, call):
-    silent, cured = [], []
-    for seed in range(runs(60)):
+    def rejects_in_silence_or_when_cured(seed):
         result, messages = run_call(call, data := world(kind, seed), seed, 39)
-        silent.append(result.pvalue <= 0.05 and not messages)
-        if messages:
-            cured.append(
-                run_call(messages[0].splitlines()[-1], data, seed, 39)[0].pvalue <= 0.05
-            )
-    assert np.mean(silent) <= 0.05 + slack(0.05, 60)
-    assert np.mean(cured) <= 0.05 + margin(0.05, runs(60), z=2.5)
+        if not messages:
+            return result.pvalue <= 0.05, False
+        cured, _ = run_call(messages[0].splitlines()[-1], data, seed, 39)
+        return False, cured.pvalue <= 0.05
+
+    assert_rate(rejects_in_silence_or_when_cured, 0.05, 0.05)
 
 
 @pytest.mark.parametrize("kind", ["independent", "randomized rows"])
 @pytest.mark.simulation
 def test_independent_rows_are_quiet(kind):
     call = "frt('y ~ w | C(year)', data, assignment=Complete())"
-    assert np.mean(
-        [bool(run_call(call, world(kind, s), s, 1)[1]) for s in range(runs(150))]
-    ) <= 0.04 + slack(0.04, 150)
+    assert_rate(lambda seed: bool(run_call(call, world(kind, seed), seed, 1)[1]), 0.03)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ from scipy import stats
 
 from frtformula import Bernoulli, Complete, frt
 from tests import studies
-from tests.helpers import margin, quiet, run_call, runs, words_of
+from tests.helpers import quiet, run_call, words_of
+from tests.sequential import assert_rate
 
 
 def rng(seed=0):
@@ -118,22 +119,23 @@ def sound(kind, rng, n=300):
 )
 def test_losses_and_weights_that_ignore_the_arm_are_quiet(kind, design):
     call = f"frt('y ~ w | x', data, assignment={design}, weights='weight')"
-    said = [
-        " ".join(run_call(call, sound(kind, rng(s)), s, 1)[1]) for s in range(runs(200))
-    ]
-    alarms = ["attrition" in words or "weights=" in words[:200] for words in said]
-    assert np.mean(alarms) <= 0.012 + margin(0.012, runs(200))
+
+    def is_false_alarm(seed):
+        words = " ".join(run_call(call, sound(kind, rng(seed)), seed, 1)[1])
+        return "attrition" in words or "weights=" in words[:200]
+
+    assert_rate(is_false_alarm, 0.012)
 
 
 @pytest.mark.simulation
 def test_an_effect_on_survival_is_not_taken_for_censoring():
-    alarms = []
-    for seed in range(runs(200)):
+    def warns(seed):
         w, times = np.arange(300) % 2, rng(seed).exponential(size=(2, 300))
         death, exit_ = times[0] * (1 + 3 * w), 2 * times[1]
         data = {"w": w, "t": np.minimum(death, exit_), "e": death < exit_}
-        alarms.append(bool(run_call("frt('Surv(t, e) ~ w', data)", data, seed, 1)[1]))
-    assert np.mean(alarms) <= 0.01 + margin(0.01, runs(200))
+        return bool(run_call("frt('Surv(t, e) ~ w', data)", data, seed, 1)[1])
+
+    assert_rate(warns, 0.01)
 
 
 def test_the_omnibus_test_is_hotellings_in_a_large_trial():
@@ -157,15 +159,12 @@ def test_the_omnibus_test_is_hotellings_in_a_large_trial():
 
 @pytest.mark.simulation
 def test_the_omnibus_test_holds_its_level_with_clusters_in_blocks():
-    pvalues = []
-    for seed in range(runs(200)):
+    def trial(seed):
         data = sound("clusters", rng(seed)).assign(block=lambda d: d.g // 6)
-        data["w"] = np.concatenate(
-            [rng([seed, b]).permutation(6) % 2 for b in range(5)]
-        )[data.g]
-        design = Complete("block", "g")
-        result = quiet(
-            "x ~ w | weight + g", data, assignment=design, n_resamples=1, rng=seed
-        )
-        pvalues.append(finding(result, "joint balance").pvalue)
-    assert stats.kstest(pvalues, "uniform").pvalue > 0.005
+        arms = np.concatenate([rng([seed, b]).permutation(6) % 2 for b in range(5)])
+        options = {"assignment": Complete("block", "g"), "n_resamples": 1, "rng": seed}
+        result = quiet("x ~ w | weight + g", data.assign(w=arms[data.g]), **options)
+        pvalue = finding(result, "joint balance").pvalue
+        return pvalue <= 0.05, pvalue
+
+    assert stats.kstest(assert_rate(trial)[:, 1], "uniform").pvalue > 0.005

@@ -20,12 +20,11 @@ from tests import studies
 from tests.helpers import (
     arrangements,
     data_file,
-    margin,
     quiet,
     run_call,
-    runs,
     words_of,
 )
+from tests.sequential import assert_rate
 
 NSW = "re78 ~ treat | age + educ + black + hisp + marr + nodegree + re74 + re75"
 
@@ -387,27 +386,24 @@ def test_each_replicate_is_analysed_as_the_data_would_be(data, formula, options)
     ],
 )
 def test_intervals_cover_effects_that_vary(name, share, estimand):
-    trials = [estimands.trial(name, share, estimand, seed) for seed in range(runs(200))]
-    covers, widths = np.transpose(trials)
-    assert covers.mean() > 0.95 - margin(0.05, runs(200), z=2.5)
-    assert np.median(widths) < 1.2
+    def misses_and_width(seed):
+        covers, width = estimands.trial(name, share, estimand, seed)
+        return not covers, width
+
+    assert np.median(assert_rate(misses_and_width)[:, 1]) < 1.2
 
 
 @pytest.mark.simulation
 def test_the_default_warns_of_varying_effects_and_seldom_of_a_constant_one():
-    warned = []
-    for seed in range(runs(200)):
-        data = studies.few_treated(np.random.default_rng(seed))
-        constant = data.assign(y=np.exp(data.x) + data.w)
-        warned.append(
-            [
-                bool(run_call("frt('y ~ w', data)", d, seed, 9)[1])
-                for d in (data, constant)
-            ]
+    def is_silent_or_false(seed):
+        varying = studies.few_treated(np.random.default_rng(seed))
+        constant = varying.assign(y=np.exp(varying.x) + varying.w)
+        due, needless = (
+            run_call("frt('y ~ w', data)", d, seed, 9)[1] for d in (varying, constant)
         )
-    varying, constant = np.mean(warned, axis=0)
-    assert varying > 0.92
-    assert constant < 0.015 + margin(0.015, runs(200))
+        return not due, bool(needless)
+
+    assert_rate(is_silent_or_false, 0.05, 0.015)
 
 
 class TestWhatUsersMeet:

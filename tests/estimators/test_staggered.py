@@ -12,12 +12,11 @@ from tests import studies
 from tests.helpers import (
     arrangements,
     data_file,
-    margin,
     quiet,
     run_call,
-    runs,
     words_of,
 )
+from tests.sequential import assert_rate
 
 PANEL = {"assignment": ff.Panel("unit", "t"), "estimand": "ATT"}
 
@@ -275,22 +274,17 @@ def test_the_test_of_trends_reads_no_treated_row():
 
 @pytest.mark.simulation
 def test_coverage_and_the_warnings():
-    count = runs(200)
-    covers, bands, trends, _ = np.mean(
-        [staggered.trial("Cohorts differ", s) for s in range(count)], 0
+    def errors(seed):
+        covers, bands, trends, _ = staggered.trial("Cohorts differ", seed)
+        return 1 - covers, 1 - bands, trends
+
+    assert_rate(errors, 0.05, 0.05, 0.05)
+    assert_rate(lambda seed: not staggered.trial("Growing, none untreated", seed)[3])
+    assert_rate(lambda seed: staggered.trial("Constant", seed)[3], 0.025)
+    assert (
+        np.mean([staggered.trial("A trend of 0.2", seed)[2] for seed in range(60)])
+        > 0.5
     )
-    assert min(covers, bands) > 0.95 - margin(0.05, count, z=2.5)
-    assert trends < 0.05 + margin(0.05, count, z=2.5)
-    for name, column, least, most in [
-        ("Growing, none untreated", 3, 0.95, 1),
-        ("Constant", 3, 0, 0.025 + margin(0.025, count // 2)),
-        ("A trend of 0.2", 2, 0.5, 1),
-    ]:
-        assert (
-            least
-            <= np.mean([staggered.trial(name, s)[column] for s in range(count // 2)])
-            <= most
-        )
 
 
 def with_relative_time(rng):
@@ -344,19 +338,20 @@ def test_what_the_estimate_cannot_use_is_said():
 
 @pytest.mark.simulation
 def test_rows_that_rest_on_four_pairs_cover():
-    covers = []
-    for seed in range(runs(100)):
+    def share_missed(seed):
         rng, pair = np.random.default_rng(seed), np.arange(32) // 2
-        g = np.where(
-            rng.permuted(np.tile([0, 1], (16, 1)), axis=1).ravel(), 1 + pair // 4, 6
-        )
+        adopts = rng.permuted(np.tile([0, 1], (16, 1)), axis=1).ravel()
+        g = np.where(adopts, 1 + pair // 4, 6)
         data = long(rng.normal(size=(32, 6)).cumsum(axis=1), g, pair=pair)
-        design = ff.Panel("unit", "t", "pair")
-        table = quiet(
-            "y ~ w", data, assignment=design, estimand="ATT", n_resamples=199, rng=seed
-        ).effects(by="cohort")
-        covers += [*(table.lower < 0) & (table.upper > 0)]
-    assert np.mean(covers) > 0.95 - margin(0.05, len(covers), z=2.5)
+        options = {
+            "assignment": ff.Panel("unit", "t", "pair"),
+            "n_resamples": 199,
+            "rng": seed,
+        }
+        table = quiet("y ~ w", data, estimand="ATT", **options).effects(by="cohort")
+        return ((table.lower >= 0) | (table.upper <= 0)).mean()
+
+    assert_rate(share_missed)
 
 
 def test_the_old_test_of_leads_and_a_call_by_rows_reach_the_att_in_one_paste():

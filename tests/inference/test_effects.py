@@ -9,7 +9,8 @@ import statsmodels.formula.api as smf
 import frtformula as ff
 from benchmarks.calibration import estimands
 from tests import studies
-from tests.helpers import margin, quiet, runs
+from tests.helpers import quiet
+from tests.sequential import assert_rate
 
 COLUMNS = "outcome term estimate std_error lower upper pvalue pvalue_adjusted"
 
@@ -156,11 +157,10 @@ def test_an_event_study_has_an_interval_for_each_period():
 @pytest.mark.simulation
 @pytest.mark.parametrize("estimand", [None, "ATE"])
 def test_bands_cover_jointly(estimand):
-    joint, each = np.mean(
-        [estimands.bands(estimand, s) for s in range(runs(200))], axis=0
+    missed = assert_rate(
+        lambda seed: 1 - np.array(estimands.bands(estimand, seed), float), 0.05, 0.05
     )
-    assert joint > 0.95 - margin(0.05, runs(200), z=2.5)
-    assert each == pytest.approx(0.955, abs=margin(0.05, 4 * runs(200)))
+    assert missed[:, 1].mean() > 0.02
 
 
 def test_bad_arguments(data):

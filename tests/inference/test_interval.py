@@ -7,7 +7,8 @@ from sklearn.linear_model import LinearRegression
 
 import frtformula as ff
 from frtformula import Complete, FRTError, FRTWarning, Residual, frt
-from tests.helpers import correlation, margin, observational, quiet, runs, slack
+from tests.helpers import correlation, observational, quiet
+from tests.sequential import assert_rate
 
 
 class TestIntervals:
@@ -53,26 +54,16 @@ class TestIntervals:
     @pytest.mark.parametrize("assignment", [None, ff.Complete()])
     @pytest.mark.simulation
     def test_coverage(self, assignment):
-        covered = []
-        for seed in range(runs(400)):
+        def misses(seed):
             data = observational(100, seed)
             w = data.amount if assignment is None else data.amount.to_numpy()[::-1]
             data = data.assign(w=w, y=data.y + 0.7 * w)
-            lower, upper = (
-                quiet(
-                    "y ~ w | x1 + x2",
-                    data,
-                    assignment=assignment,
-                    n_resamples=199,
-                    rng=seed,
-                )
-                .conf_int()
-                .iloc[0]
-            )
-            covered.append(lower <= 0.7 <= upper)
-        assert np.mean(covered) == pytest.approx(
-            0.95, abs=margin(0.95, runs(400), z=2.5) + slack(0.95, 400)
-        )
+            options = {"assignment": assignment, "n_resamples": 199, "rng": seed}
+            lower, upper = quiet("y ~ w | x1 + x2", data, **options).conf_int().iloc[0]
+            return not lower <= 0.7 <= upper
+
+        assert_rate(misses)
+        assert np.mean([*map(misses, range(300))]) > 0.015  # Nor is it needlessly wide.
 
     @pytest.mark.parametrize(
         "statistic", ["posterior", "coefficient", "robust", "rank"]

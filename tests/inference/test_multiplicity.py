@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from statsmodels.stats.multitest import multipletests
 
 from frtformula import frt
 from frtformula.engine import counting
-from tests.helpers import margin, runs
+from tests.sequential import assert_rate
 
 
 class TestMultiplicity:
@@ -69,21 +71,14 @@ class TestMultiplicity:
     @pytest.mark.parametrize("method", ["westfall-young", "max-t"])
     @pytest.mark.simulation
     def test_family_wise_error(self, method):
-        errors = [
-            (
-                frt(
-                    self.formula,
-                    self.data(seed, 40, [3, 0, 0, 0]),
-                    n_resamples=199,
-                    rng=seed,
-                ).adjusted_pvalues(method)[1:]
-                <= 0.05
-            ).any()
-            for seed in range(runs(500))
-        ]
-        assert np.mean(errors) == pytest.approx(
-            0.05, abs=margin(0.05, runs(500), z=2.5)
-        )
+        @functools.cache
+        def errs(seed):
+            data = self.data(seed, 40, [3, 0, 0, 0])
+            result = frt(self.formula, data, n_resamples=199, rng=seed)
+            return (result.adjusted_pvalues(method)[1:] <= 0.05).any()
+
+        assert_rate(errs)
+        assert np.mean([*map(errs, range(400))]) > 0.02
 
     def test_replicates_that_were_not_kept_are_replayed(self, monkeypatch):
         data = self.data(0, 40, [0.5, 0.5, 0, 0])

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import frtformula as ff
-from tests.helpers import margin, quiet, runs
+from tests.helpers import margin, quiet
 
 
 def experiment(n, seed=0):
@@ -91,11 +91,11 @@ def test_power_agrees_with_running_the_test_again_and_again(outcome, effect, opt
             **options,
         ).pvalue
         <= 0.05
-        for k, w in enumerate(result.assignment.sample(runs(200), rng=1))
+        for k, w in enumerate(result.assignment.sample(200, rng=1))
     ]
     power = result.power(effect).iloc[0, 0]
     assert 0.25 < power < 0.85
-    assert abs(np.mean(rejected) - power) < margin(power, runs(200), 3)
+    assert abs(np.mean(rejected) - power) < margin(power, 200, 3)
 
 
 def test_small_levels_and_few_replicates():

@@ -16,7 +16,6 @@ from tests.helpers import (
     observational,
     pvalue_among,
     quiet,
-    runs,
     with_intercept,
 )
 from tests.sequential import assert_rate
@@ -34,24 +33,16 @@ from tests.sequential import assert_rate
 )
 @pytest.mark.simulation
 def test_the_level_holds_at_the_true_zeta(name, model):
-    plain, tilted = [], []
-    for seed in range(runs(100)):
-        result = quiet(
-            f"y ~ {name} | x",
-            confounded(200, seed),
-            assignment=model,
-            n_resamples=99,
-            rng=seed,
-        )
-        plain.append(result.pvalue)
-        tilted.append(
-            result.sensitivity(n_resamples=100, bounds=(-1, 1), bandwidth=0.1)
-            .pvalue_at(0.3)
-            .item()
-        )
-    assert np.mean(np.array(plain) <= 0.05) > 0.6
-    assert np.mean(np.array(tilted) <= 0.05) <= 0.05 + margin(0.05, runs(100), z=2.5)
-    assert np.mean(tilted) == pytest.approx(0.5, abs=1 / np.sqrt(runs(100)))
+    def trial(seed):
+        options = {"assignment": model, "n_resamples": 99, "rng": seed}
+        result = quiet(f"y ~ {name} | x", confounded(200, seed), **options)
+        sens = result.sensitivity(n_resamples=100, bounds=(-1, 1), bandwidth=0.1)
+        tilted = sens.pvalue_at(0.3).item()
+        return tilted <= 0.05, tilted, result.pvalue <= 0.05
+
+    _, tilted, plain_rejects = (results := assert_rate(trial)).mean(axis=0)
+    assert plain_rejects > 0.6
+    assert tilted == pytest.approx(0.5, abs=1 / np.sqrt(len(results)))
 
 
 def test_two_part_is_the_papers_sampler():

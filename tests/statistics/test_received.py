@@ -8,7 +8,8 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import frtformula as ff
 from frtformula import FRTError, FRTWarning, frt
-from tests.helpers import dummies, margin, quiet, runs, with_intercept, words_of
+from tests.helpers import dummies, quiet, with_intercept, words_of
+from tests.sequential import assert_rate
 
 
 def offers(seed, strength=1.0, n=200):
@@ -90,13 +91,11 @@ def test_the_ends_are_where_the_test_turns(statistic, alternative, design):
 @pytest.mark.filterwarnings("ignore::frtformula.FRTWarning")
 @pytest.mark.simulation
 def test_coverage_under_a_weak_instrument():
-    sets = [
-        run(offers(seed, 0.1), n_resamples=99).conf_int().attrs["pieces"]["y"]
-        for seed in range(runs(200))
-    ]
-    covered = [any(low <= 2 <= high for low, high in pieces) for pieces in sets]
-    assert np.mean(covered) == pytest.approx(0.95, abs=margin(0.95, len(sets), z=2.5))
-    assert np.mean([np.isinf(pieces).any() for pieces in sets]) > 0.7
+    def misses_and_is_unbounded(seed):
+        pieces = run(offers(seed, 0.1), n_resamples=99).conf_int().attrs["pieces"]["y"]
+        return not any(low <= 2 <= high for low, high in pieces), np.isinf(pieces).any()
+
+    assert assert_rate(misses_and_is_unbounded)[:, 1].mean() > 0.7
 
 
 def test_what_is_said():

@@ -20,15 +20,14 @@ from frtformula import (
 )
 from tests.helpers import (
     dummies,
-    margin,
     observational,
     ols,
     quiet,
     replayed,
-    runs,
     t_pos,
     with_intercept,
 )
+from tests.sequential import assert_rate
 
 
 def agree(result, peer, observed, size=10, **tolerance):
@@ -362,19 +361,15 @@ class TestResidual:
         from sklearn.pipeline import make_pipeline
         from sklearn.preprocessing import PolynomialFeatures
 
-        statistic, p = (
-            Residual(make_pipeline(PolynomialFeatures(2), LinearRegression())),
-            [],
-        )
-        for seed in range(runs(120)):
+        statistic = Residual(make_pipeline(PolynomialFeatures(2), LinearRegression()))
+
+        def rejects(seed):
             x, u, v = np.random.default_rng(seed).normal(size=(3, 300))
             data = {"x": x, "w": 0.3 * x**2 + u, "y": 0.3 * x**2 + v}
-            p.append(
-                quiet(
-                    "y ~ w | x", data, statistic=statistic, n_resamples=99, rng=seed
-                ).pvalue
-            )
-        assert np.mean(np.array(p) <= 0.05) <= 0.05 + margin(0.05, len(p), z=2.5)
+            options = {"statistic": statistic, "n_resamples": 99, "rng": seed}
+            return quiet("y ~ w | x", data, **options).pvalue <= 0.05
+
+        assert_rate(rejects)
 
 
 class TestCallable:

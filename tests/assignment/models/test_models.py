@@ -12,7 +12,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import frtformula as ff
 from frtformula import AssignmentWarning, FRTError, frt
 from frtformula.assignment.models.fitting import newton
-from tests.helpers import margin, observational, quiet, runs, slack, with_intercept
+from tests.helpers import observational, quiet, with_intercept
+from tests.sequential import assert_rate
 
 FAMILIES = {
     "dose": ff.Gaussian,
@@ -181,25 +182,18 @@ class TestEveryFamily:
 
     @pytest.mark.simulation
     def test_level_under_a_wrong_outcome_model_and_power(self, name):
-        rejections = []
-        for seed in range(runs(200)):
+        def rejects_and_misses(seed):
             data = observational(200, seed)
             null = data.y + np.exp(data.x1 / 2) - data.x2**2 / 2
             w = as_numbers(
                 data[name].to_numpy(object) if name in ("arm", "grade") else data[name]
             )
             data = data.assign(null=null, real=null + 0.6 * w / w.std())
-            result = quiet(
-                f"null + real ~ {name} | x1 + x2",
-                data,
-                assignment=FAMILIES[name](),
-                n_resamples=99,
-                rng=seed,
-            )
-            rejections.append(result.pvalues <= 0.05)
-        size, power = np.mean(rejections, axis=0)
-        assert size <= 0.05 + margin(0.05, runs(200), z=2.5)
-        assert power > 0.9 - slack(0.9, 200)
+            options = {"assignment": FAMILIES[name](), "n_resamples": 99, "rng": seed}
+            pvalues = quiet(f"null + real ~ {name} | x1 + x2", data, **options).pvalues
+            return pvalues["null"] <= 0.05, pvalues["real"] > 0.05
+
+        assert_rate(rejects_and_misses, 0.05, 0.1)
 
     def test_the_posterior_doubles_the_variance_of_fitted_directions(self, study, name):
         # A sum along a covariate varies as much through the parameters as by noise.
@@ -372,16 +366,15 @@ class TestSeveralTreatments:
 
     @pytest.mark.simulation
     def test_level(self):
-        p = []
-        for seed in range(runs(150)):
+        def rejects(seed):
             data = observational(150, seed)
             data = data.assign(dose=data.dose + data.binary, y=data.y + data.x1**2 / 2)
-            p.append(
-                quiet(
-                    "y ~ binary * dose | x1 + x2", data, n_resamples=39, rng=seed
-                ).pvalue
+            result = quiet(
+                "y ~ binary * dose | x1 + x2", data, n_resamples=39, rng=seed
             )
-        assert np.mean(np.array(p) <= 0.05) <= 0.05 + margin(0.05, runs(150), z=2.5)
+            return result.pvalue <= 0.05
+
+        assert_rate(rejects)
 
 
 class TestNoOverlap:
