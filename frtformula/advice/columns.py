@@ -15,7 +15,7 @@ from ..setting import Setting
 from ..study.study import Study
 from .repair import Rebuild
 
-_MOST_ARMS, _LEVEL = 12, 0.001
+_MOST_ARMS, _SMALLEST_ARM, _LEVEL = 12, 0.03, 0.001
 _SHARE_LOST, _FEWEST_LOST = 0.1, 20
 
 
@@ -30,7 +30,9 @@ def arms_as_numbers(study: Study, setting: Setting, rebuild: Rebuild) -> Advice 
     w = fit.w[:, 0]
     if len(np.unique(w[:1000])) > _MOST_ARMS or (w % 1).any():
         return None
-    if not 2 < len(values := np.unique(w)) <= _MOST_ARMS:
+    values, counts = np.unique(w, return_counts=True)
+    # A count has rare values in its tail, and arms do not.
+    if not 2 < len(values) <= _MOST_ARMS or counts.min() < _SMALLEST_ARM * len(w):
         return None
     given_the_line = fit.x.join(Covariates.of_column(name, w))
     dummies = 1.0 * (w[:, None] == values)

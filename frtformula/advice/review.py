@@ -152,8 +152,8 @@ def _cures(
     ) or (
         (None if dependent else gross_imbalance(study, setting))
         or identifier_as_number(study, setting.all_covariates)
-        or arms_as_numbers(first.study, first.evaluator.setting, rebuild)
         or _first(_misspecified_model(own, rebuild) for own in ran)
+        or arms_as_numbers(first.study, first.evaluator.setting, rebuild)
         or (None if dependent else serial_rows(frame, found) or _first(on_statistics))
     )
 
