@@ -118,8 +118,8 @@ def _forests_by_fold(
 ) -> np.ndarray:
     """Grow a forest without each fold. Out of bag, a tree has seen the row's cluster."""
     out = np.empty(target.shape)
-    for held in (fold == k for k in np.unique(fold)):
-        out[held] = _forest(features, target, ~held, seed, _TREES // 4)[held]
+    for in_fold in (fold == k for k in np.unique(fold)):
+        out[in_fold] = _forest(features, target, ~in_fold, seed, _TREES // 4)[in_fold]
     return out
 
 
@@ -176,7 +176,7 @@ def _features(learner: Any, x: Covariates) -> np.ndarray | pd.DataFrame:
     # An option such as categorical_features= or monotonic_cst= may name columns too.
     lists = (part for part in _parts(learner) if isinstance(part, dict | list))
     known = {*x.names, *x.factors}
-    names += [n for own in lists for n in own if isinstance(n, str) and n in known]
+    names += [n for items in lists for n in items if isinstance(n, str) and n in known]
     if not names and not any(map(callable, picks)):
         return x.matrix
     table = pd.DataFrame(x.matrix, columns=list(x.names))

@@ -142,3 +142,17 @@ def test_a_learner_keeps_a_panels_unit_effects():
     result = quiet("y ~ w | C(unit)", data, assignment=ff.Panel("unit", "t"), **options)
     estimate, std_error = result.effects().loc[0, ["estimate", "std_error"]]
     assert abs(estimate - 1) < 3 * std_error < 0.9
+
+
+@pytest.mark.parametrize("learner", ["forest", LinearRegression()], ids=str)
+def test_the_effects_of_pairs_stay_out_of_the_standard_error(learner):
+    rng, cluster = np.random.default_rng(0), np.arange(400) // 10
+    data = pd.DataFrame({"c": cluster, "pair": cluster // 2, "w": cluster % 2})
+    data["x"] = rng.normal(size=400)
+    data["y"] = 3 * rng.normal(size=20)[data.pair] + data.x + rng.normal(size=400)
+    options = {
+        "assignment": ff.Complete("pair", "c"),
+        "statistic": ff.Residual(learner),
+    }
+    table = quiet("y ~ w | x", data, n_resamples=199, rng=0, **options).effects()
+    assert table["std_error"][0] == pytest.approx(0.1, abs=0.04)

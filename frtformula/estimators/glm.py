@@ -9,8 +9,8 @@ from ..kernels.glm import posterior_modes
 from ..setting import Setting
 from ..support import CONSTANT_EFFECT, USUAL, Feature, Hint
 from .base import Estimator
+from .few_units import with_few_units
 from .least_squares import small_sample
-from .lone_unit import with_lone_unit
 
 # Prior standard deviations of the linear predictor's change per standard deviation of
 # a column: weak, yet enough to keep the mode finite under separation.
@@ -90,7 +90,7 @@ class GeneralizedLinear(Estimator):
             small_sample(fit, clusters)
         )
         errors = [
-            with_lone_unit(error, row, residuals, self.setting)
+            with_few_units(error, row, residuals, self.setting)
             for error, row in zip(sandwich, loadings, strict=True)
         ]
         return estimates, np.array(errors)

@@ -10,7 +10,7 @@ from ..setting import Setting
 from ..sums.source import Influence
 from ..support import EVERYTHING
 from .base import Estimator
-from .lone_unit import may_have_lone_unit, with_lone_unit
+from .few_units import may_have_few_units, with_few_units
 
 
 class LeastSquares(Estimator):
@@ -67,23 +67,23 @@ class LeastSquares(Estimator):
         )
 
     @property
-    def has_lone_unit(self) -> bool:
-        """Whether some error is not the sandwich's, since one unit dominates its estimate."""
+    def has_few_units(self) -> bool:
+        """Whether some error is not the sandwich's, since a few units dominate its estimate."""
         return self._robust and not np.array_equal(
             self.std_errors, self.sandwich_std_errors, equal_nan=True
         )
 
     def _robust_std_errors(self) -> np.ndarray:
-        """Give the sandwich's, except where one unit dominates an estimate."""
+        """Give the sandwich's, except where a few units dominate an estimate."""
         fit, span, errors = self.fit, self.fit.x.span, self.sandwich_std_errors.copy()
-        if not self.setting.source.has_rows or not may_have_lone_unit(
+        if not self.setting.source.has_rows or not may_have_few_units(
             fit.u, self.setting
         ):
             return errors
         for j, k in np.ndindex(errors.shape):
             loadings = span.scaled(fit.u @ self.maps[k, j])
             residuals = span.scaled(self.residuals(k), -1) * fit.y_norm[k]
-            errors[j, k] = with_lone_unit(
+            errors[j, k] = with_few_units(
                 float(errors[j, k]), loadings, residuals, self.setting
             )
         return errors

@@ -103,11 +103,11 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
             "The counts do not vary as Poisson's would, so the standard error is the "
             "sandwich's."
         )
-    if getattr(evaluator.estimator, "has_lone_unit", False):
+    if getattr(evaluator.estimator, "has_few_units", False):
         notes.append(
-            "One unit carries half of an estimate or more, and cannot show its own variance. "
-            "So that standard error takes all units to vary alike, or is left out if there "
-            "are only two."
+            "Fewer than four units carry an estimate, too few to show their own variance. So "
+            "that standard error takes all units to vary alike, or is left out if there are "
+            "only two."
         )
     if isinstance(estimator := evaluator.estimator, SumsEstimator):
         notes.append(
@@ -123,9 +123,9 @@ def on_estimates(study: Study, evaluator: Evaluator) -> list[str]:
         notes.append(
             "The coefficient and its standard error are those of least squares, for "
             "reference. The test statistic does not use them."
-            + " effects() gives the effect that it rejects least."
-            * evaluator.calls_user
         )
+        if evaluator.calls_user:
+            notes[-1] += " effects() gives the effect that it rejects least."
     return notes
 
 

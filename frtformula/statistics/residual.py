@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..estimators.base import Estimator
+from ..estimators.few_units import with_few_units
 from ..kernels.lanes import LANES
 from ..learners import Learner, check_learner, cross_fit
 from ..linear.groups import Groups
@@ -27,6 +28,7 @@ from .studentised import Studentised
 
 # So many standard errors from the null value, no interval at a usual level comes near it.
 _FAR = 8
+_FEWEST_BLOCKS, _LARGEST_BLOCK = 10, 8
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,13 @@ def learnt_residuals(
     """Give the centred residuals of the outcomes, or of `y`, predicted out of sample."""
     features, y = setting.all_covariates, setting.fit.y if y is None else y
     seed = key_from(setting.seed, Purpose.OUTCOME_LEARNER)
-    clusters = setting.clusters
+    clusters = _held_out_together(setting)
     # A learner never sees the cluster that it predicts, so it cannot learn effects within it.
-    factors = (*features.absorbed, *features.factors.values())
+    factors = (
+        *features.absorbed,
+        *features.factors.values(),
+        *filter(None, [setting.blocks]),
+    )
     nested = [f for f in factors if clusters and not f.varies(clusters.codes).any()]
     effects = max(nested, key=lambda f: f.count, default=Groups.single(len(y)))
 
@@ -81,6 +87,15 @@ def learnt_residuals(
     y = centred(y) + y.mean(axis=0) if nested else y
     predicted = [cross_fit(learner, features, v, seed, clusters=clusters) for v in y.T]
     return centred(y - np.transpose(predicted))
+
+
+def _held_out_together(setting: Setting) -> Groups | None:
+    """Give the clusters, or small blocks, in which partners would predict each other."""
+    blocks, clusters = setting.blocks, setting.clusters
+    units = clusters.count if clusters else len(setting.fit.w)
+    if blocks and blocks.count >= max(_FEWEST_BLOCKS, units / _LARGEST_BLOCK):
+        return blocks
+    return clusters
 
 
 class _Product(Studentised):
@@ -220,6 +235,7 @@ class _PartialledOut(Estimator):
         y, dose, *self._variances = product.observed_polynomials[:, None, :, 0]
         self._dose = np.where(dose == 0, np.nan, dose)
         self._shift = y / self._dose
+        self._product = product
         self._start = product.setting.fit.null - setting.fit.null
 
     @property
@@ -229,4 +245,14 @@ class _PartialledOut(Estimator):
     @property
     def std_errors(self) -> np.ndarray:
         (yy, cross, dd), s = self._variances, self._shift
-        return np.sqrt((yy - 2 * s * cross + s**2 * dd).clip(0)) / np.abs(self._dose)
+        errors = np.sqrt((yy - 2 * s * cross + s**2 * dd).clip(0)) / np.abs(self._dose)
+        product, w = self._product, self._product._w[:, 0]
+        for k in np.flatnonzero(np.isfinite(errors[0])):
+            dose = product._doses[:, k]
+            left = (
+                product.residuals[:, k] * product.setting.fit.y_norm[k] - s[0, k] * dose
+            )
+            errors[0, k] = with_few_units(
+                errors[0, k], w / (w @ dose), left, self.setting
+            )
+        return errors
