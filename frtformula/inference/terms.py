@@ -30,7 +30,7 @@ class TermTests(NamedTuple):
     """Estimates and errors by outcome and term, and the replicates' t with their masses.
 
     `scales` divides the estimates as the replicates' were divided. It is `std_errors`, unless
-    one unit dominates an estimate.
+    a few units dominate an estimate.
     """
 
     estimates: np.ndarray
@@ -65,15 +65,16 @@ def _beyond(rounding: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _counting_the_data(tests: TermTests, setting: Setting) -> TermTests:
     """Let the observed assignment count as extreme, if it is among the replicates.
 
-    With the estimated effects taken out, its own t statistics are 0, and p could be 0 too.
+    With the estimated effects taken out, its own t statistics are 0, and p could be 0 too. So
+    it is the replicate whose t's are smallest. Any other with t's of 0 would serve as well.
     """
-    if setting.exact:
-        sizes = np.abs(tests.replicates * (tests.scales > 0)[..., None])
-        observed = np.nan_to_num(sizes, nan=np.inf)[np.isfinite(tests.estimates)].sum(
-            axis=0
-        )
-        tests.replicates[..., observed.argmin()] = np.inf * (setting.sign or 1)
-    return tests
+    if not setting.exact:
+        return tests
+    is_tested = np.isfinite(tests.estimates) & (tests.scales > 0)
+    sizes = np.nan_to_num(np.abs(tests.replicates[is_tested]), nan=1e300).sum(axis=0)
+    replicates = tests.replicates.copy()
+    replicates[..., sizes.argmin()] = np.inf * (setting.sign or 1)
+    return tests._replace(replicates=replicates)
 
 
 def studentised(

@@ -176,7 +176,7 @@ class WithEffects(Stored):
         if flat := int((rows.std_error == 0).sum()):
             doubts.append(
                 f"In {counted(flat, 'row')}, the outcome does not vary among the units that "
-                "are compared, so the standard error is 0 and there is no interval."
+                "are compared, so the standard error is 0 and there is no interval or test."
                 + " For rare events, pairwise() gives exact tests."
                 * (not self._is_staggered)
             )
@@ -264,8 +264,15 @@ class WithEffects(Stored):
         odd = [pair for pair in zip(self._outcomes, remarks, strict=True) if pair[1]]
         doubts = []
         for name, remark in odd[:10]:
+            assert remark is not None
             if study.mechanism.is_separated:
                 remark = f"unbounded. {self._warnings[-1]}"
+            elif (
+                remark.startswith("unbounded")
+                and not study.sign
+                and self._evaluator.is_signed
+            ):
+                remark = "open on one side, since the statistic has a sign."
             doubts.append(
                 f"The {100 * (1 - alpha):g}% confidence set for {name!r} is {remark}"
             )

@@ -226,7 +226,8 @@ class SensitivityResult(Stored):
             A name for each set of covariates to hide together, as in
             ``{"background": ["age", "educ"]}``. A covariate is a term of the formula, or
             a column, which stands for every term that uses it. The default is each
-            variable, with its curves and products, whether they were typed or added.
+            variable, with its curves and products, whether they were typed or added. A typed
+            product of two variables has a row of its own too.
 
         Returns
         -------

@@ -88,7 +88,18 @@ def test_one_treated_state_has_the_error_of_its_placebos(prisons):
     by_era = prisons.pivot_table("bmprison", "statefip", prisons.year >= 1993)
     placebos = (by_era[True] - by_era[False]).drop(48)
     assert result.tidy()["std_error"][0] == pytest.approx(placebos.std(), rel=0.02)
-    assert "cannot show its own variance" in words_of(result)
+    assert "too few to show their own variance" in words_of(result)
+
+
+def test_two_treated_states_have_the_error_of_their_placebos(prisons):
+    data = prisons.assign(
+        w=1 * (prisons.statefip.isin([1, 5]) & (prisons.year >= 1993))
+    )
+    design = Panel("statefip", "year")
+    result = quiet("bmprison ~ w | C(statefip)", data, assignment=design)
+    by_era = data.pivot_table("bmprison", "statefip", data.year >= 1993)
+    expected = (by_era[True] - by_era[False]).std() * np.sqrt(1 / 2 + 1 / 49)
+    assert result.tidy()["std_error"][0] == pytest.approx(expected, rel=0.02)
 
 
 def test_one_treated_row_has_the_others_variance():
@@ -145,3 +156,24 @@ def test_perfect_balance_among_three_arms_is_not_flagged():
     }
     table = frt("y ~ arm | x", data, assignment=Complete(), rng=0).check().tidy()
     assert table.set_index("covariate").loc["x", "pvalue"] == 1
+
+
+def test_arms_without_variance_have_no_pvalue():
+    data = {"arm": list("aaabbbccc"), "y": [0, 0, 0, 1, 1, 1, 0, 0, 1]}
+    with pytest.warns(FRTWarning, match="no interval or test"):
+        table = frt("y ~ arm", data).effects()
+    assert table["pvalue"].isna().tolist() == [True, False]
+
+
+def test_one_treated_unit_has_one_error_however_the_panel_is_written():
+    row, walks = (
+        np.arange(300),
+        np.random.default_rng(0).normal(size=(30, 10)).cumsum(1),
+    )
+    data = pd.DataFrame({"unit": row // 10, "t": row % 10, "y": walks.ravel()})
+    data = data.assign(treat=1 * (data.unit == 0), post=1 * (data.t >= 5))
+    panel, clusters = (
+        quiet("y ~ treat:post | C(unit) + C(t)", data, assignment=design).tidy()
+        for design in (Panel("unit", "t"), Complete(clusters="unit"))
+    )
+    assert clusters["std_error"][0] == pytest.approx(panel["std_error"][0])
