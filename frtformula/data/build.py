@@ -13,6 +13,7 @@ from ..notes import Remark
 from .answers import check_header_rows
 from .codes import check_codes
 from .enrolled import assigned_given, describe_losses, rows_by_arm
+from .exposure import lost_peers
 from .frame import Frame, ModelFormula, Needs
 from .labels import check_arms
 from .outcomes import Outcomes, read_outcomes
@@ -43,6 +44,8 @@ def build_frame(
     table.use_rows(kept, roles.design_columns)
     _query_codes(table, roles)
     roles.settle()
+    if not kept.all():
+        table.query(lost_peers(table, roles.treatment + roles.nuisance, missing))
     outcomes = read_outcomes(
         table,
         roles.outcomes,

@@ -1,8 +1,11 @@
-"""A treatment of one term that links rows, such as the exposure ``I(A @ w)``."""
+"""Treatments that link rows, such as the exposure ``I(A @ w)``."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..errors import Advice
+from ..formula.matrix import Product
 from .frame import Needs
 from .term_table import TermTable
 
@@ -32,6 +35,24 @@ def must_be_rebuilt(table: TermTable, text: str, needs: Needs) -> bool:
     return False
 
 
+def lost_peers(
+    table: TermTable, terms: Sequence[Product], missing: str
+) -> Advice | None:
+    """Query a term that links rows, when some rows have been dropped."""
+    if (
+        text := next((f for term in terms for f in term if table.links(f)), None)
+    ) is None:
+        return None
+    message = (
+        f"{text} is computed on the rows in use, so the treatments of the rows that were "
+        "dropped do not count in it, and its effect is understated. Rows that lack only an "
+        "outcome count under missing='per-outcome'. Fill in any other missing values."
+    )
+    return Advice(
+        message, {} if missing == "per-outcome" else {"missing": "per-outcome"}
+    )
+
+
 def _draws_the_term(table: TermTable, text: str, name: str, needs: Needs) -> bool:
     """Tell whether the design's values, or its clusters, fit the term and not the variable."""
     value, column = table.value(text), table.columns[name]
@@ -48,6 +69,12 @@ def _draws_the_term(table: TermTable, text: str, name: str, needs: Needs) -> boo
     draws = needs.example_draws()
     if draws.dtype.kind not in "biuf" or column.dtype.kind not in "biuf":
         return not column.isin(draws.ravel()).any()
+
+    # Two indicators have the same values, and may by chance have the same mean.
+    means = draws.reshape(len(draws), -1).mean(axis=1)
+    chance = 5 * means.std() + 2 * column.std() / np.sqrt(len(column))
+    if np.isin(draws, column).all() and abs(means.mean() - column.mean()) <= chance:
+        return False
 
     def distance(values: np.ndarray) -> float:
         """Give the earth mover's distance from the draws."""

@@ -137,7 +137,13 @@ class Roles:
             times = table.groups(self.needs.time)
             if not any(times.varies(table.codes(n)).any() for n in self.assigned):
                 self.assigned = []
-        redrawn = self._by_design(self._through_links(self.assigned or used))
+        if self.assigned and not self._through_links(self.assigned):
+            # In I(A @ w / degree) | w, it is w that was assigned; in I(w * (A @ x)) | x, too.
+            binary = {name for name in used if table.columns[name].nunique() == 2}
+            if not binary & {*self.assigned} or binary & {*self._through_links(used)}:
+                self.assigned = []
+        free = self.assigned or used
+        redrawn = self._by_design(self._through_links(free) or free)
         if not self.assigned:
             redrawn = self._under_nuisance(redrawn)
             self.nuisance = [
@@ -171,7 +177,7 @@ class Roles:
         for text in {text for term in self.treatment for text in term}:
             links = table.links(text)
             read |= {*(links.reads if links else table.expressions[text].variables)}
-        return [name for name in names if name in read] or names
+        return [name for name in names if name in read]
 
     def _by_design(self, names: list[str]) -> list[str]:
         """Leave out what the design cannot have assigned, such as the year."""

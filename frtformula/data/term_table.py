@@ -368,6 +368,8 @@ def _require_finite(text: str, numbers: np.ndarray) -> None:
         if "log" in text and "(" in text
         else "Compute it as a column, and set those values to NaN to drop their rows."
     )
+    if "@" in text:  # As a column, an exposure would no longer be rebuilt.
+        cure = "Give rows without ties a value, as in I((A @ w / degree).fillna(0))."
     raise FRTError(
         f"{text!r} is {'infinite' if infinite else 'undefined (NaN)'} in "
         f"{counted(int(bad.any(axis=1).sum()), 'row')}. {cure}"

@@ -56,7 +56,9 @@ class Derived:
         return [column for name, column in self.columns.items() if name not in assigned]
 
     def take(self, rows: np.ndarray) -> Derived:
-        """Keep some rows."""
+        """Keep some rows. A recipe that mixes rows still needs them all, so it stays whole."""
+        if not self.rowwise:
+            return self
         columns = {n: pd.Series(own.array[rows]) for n, own in self.columns.items()}
         return replace(self, columns=columns)
 

@@ -280,7 +280,14 @@ class Expression:
             raise too_deep(self.text) from None
         except Exception as error:
             hint = "Check the term, or compute it as a column first."
-            if text := [v for v in self.variables if columns[v].dtype == object]:
+            if "@" in code and self.variables:
+                rows = len(columns[self.variables[0]])
+                hint = (
+                    f"The matrix needs a row and a column for each of the {rows:,} rows in "
+                    "use. If some lack an outcome, pass missing='per-outcome', which "
+                    "still counts their treatment. Fill in any missing covariates."
+                )
+            elif text := [v for v in self.variables if columns[v].dtype == object]:
                 hint = f"{text[0]!r} holds text; pandas.to_numeric makes numbers of it."
             raise FRTError(
                 f"The term {self.text!r} could not be computed "

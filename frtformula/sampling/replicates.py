@@ -320,6 +320,13 @@ class Tiles:
     def rows(self) -> _Tiles:
         """Pass over the rows, sorted by unit."""
         source, work = self.source, self.batch.work
+        if (
+            source.derived
+            and not source.derived.rowwise
+            and not isinstance(source.used, slice)
+        ):
+            yield 0, self._from_all_rows(source.derived, source.used)
+            return
         units, order = source.unit_of_sorted, source.order
         step = (
             self.step if not source.derived or source.derived.rowwise else source.nobs
@@ -347,6 +354,21 @@ class Tiles:
                 else:
                     part = draws if units is None else draws.take(own, axis=2)
                     yield row, source.columns(part, rows, work)
+
+    def _from_all_rows(self, derived: Derived, used: np.ndarray) -> np.ndarray:
+        """Build terms that mix rows from every row that is drawn, and keep those `used`."""
+        source, sampler = self.source, self.source.sampler
+        units = (
+            np.arange(sampler.units)
+            if sampler.unit_of_row is None
+            else sampler.unit_of_row
+        )
+        whole = Replicates(sampler, np.empty((len(units), source.terms)), derived)
+        ((_, draws),) = self.draws(sampler.units)
+        tile = whole.columns(
+            draws.take(units, axis=2), np.arange(len(units)), self.batch.work
+        )
+        return tile.take(used if source.order is None else used[source.order], axis=2)
 
     def dense(self) -> np.ndarray:
         """Give ``[replicate, row, term]``, with rows in the data's order."""

@@ -46,7 +46,7 @@ def _is_accounted_for(frame: Frame, mechanism: Mechanism) -> bool:
     if derived is not None and derived.links_rows:
         return False
     if mechanism.fits:  # The model's covariates join the test's.
-        return True
+        return derived is None or not derived.uses_covariates
     if not mechanism.states_its_law:
         return False
     if mechanism.times is None:

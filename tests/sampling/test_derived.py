@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy.interpolate import BSpline
 
 import frtformula as ff
@@ -34,12 +35,16 @@ CASES = {
 def expected_values(result, data, treatment):
     """Give the terms' means under the assignment, where those are further covariates."""
     name, design = treatment.split()[0], repr(result.assignment)
-    if "roll" in treatment and "Gaussian" in design:
+    is_by_row = "roll" in treatment or ":x1" in treatment
+    if is_by_row and "Complete" not in design:
         by_site = data.groupby("site").x1.transform("mean")
         x = with_intercept(*([by_site] if "site" in design else [data.x1, data.half]))
         rows = data.drop_duplicates("site").index if "site" in design else data.index
-        fitted = x @ np.linalg.lstsq(x[rows], data.dose[rows], rcond=None)[0]
-        return [fitted, np.roll(fitted, 1)]
+        model = {"dose": sm.OLS, "binary": sm.Probit, "arm": sm.MNLogit}[name]
+        means = model(data[name][rows], x[rows]).fit(disp=False).predict(x)
+        means = means.reshape(len(x), -1).T
+        others = np.roll(means, 1) if "roll" in treatment else means * data.x1.values
+        return [*means[name == "arm" :], *others[name == "arm" :]]
     if "half" not in design:
         return []
     if "roll" in treatment:

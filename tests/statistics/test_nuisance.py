@@ -41,6 +41,9 @@ def test_replicates_against_statsmodels(
         n_resamples=9,
         rng=0,
     )
+    if isinstance(design, ff.Probit):  # The terms' expected values are covariates.
+        data = data.assign(p=smf.probit(f"w ~ {fixed}", data).fit(disp=False).predict())
+        fixed += " + p + p:x1"
     short = smf.ols(f"y ~ {nuisance} + {fixed}", data).fit()
     adjusted = data.y - (short.predict(data) - short.predict(data.assign(w=0)))
 

@@ -5,8 +5,17 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from frtformula import AssignmentWarning, Bernoulli, Complete, Custom, Panel, frt
-from tests.helpers import arrangements, quiet, words_of
+from frtformula import (
+    AssignmentWarning,
+    Bernoulli,
+    Complete,
+    Custom,
+    FRTError,
+    Logit,
+    Panel,
+    frt,
+)
+from tests.helpers import arrangements, quiet, replayed, words_of
 
 SHORT = {"n_resamples": 99, "rng": 0}
 WINNERS = np.arange(900) % 100 < 10 * (1 + np.arange(900) // 100)
@@ -156,3 +165,55 @@ def test_a_panel_whose_blocks_adopt_at_their_own_pace():
     result = quiet("y ~ w | C(unit)", data, assignment=design, **SHORT)
     within = smf.ols("y ~ w + C(unit) + C(t) + C(region * t)", data).fit().params["w"]
     assert estimates(result) == pytest.approx(within)
+
+
+@pytest.mark.parametrize("design", [Complete(), Complete("half")], ids=repr)
+def test_rows_without_an_outcome_still_expose_their_neighbours(network, design):
+    ties, data = network
+    data = data.assign(y=data.y.mask(data.index % 7 == 0), half=data.index % 2)
+    with pytest.raises(FRTError, match="pass missing='per-outcome'"):
+        frt("y ~ I(ties @ w)", data, assignment=design)
+    options = {"assignment": design, "statistic": "coefficient", **SHORT}
+    result = frt("y ~ I(ties @ w)", data, missing="per-outcome", **options)
+    p = data.w.groupby(data.half * bool(design.blocks)).transform("mean")
+    formula = "y ~ exposure + expected" + " + half" * bool(design.blocks)
+
+    def slope(w):
+        rows = data.assign(exposure=ties @ w, expected=ties @ p)
+        return smf.ols(formula, rows).fit().params["exposure"]
+
+    draws, statistics = replayed(result, 5)
+    assert estimates(result) == pytest.approx(slope(data.w))
+    assert statistics[:, 0] == pytest.approx([abs(slope(w)) for w in draws])
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ I(ties @ w / (1 + degree)) | w",
+        "y ~ I(w.groupby(village).transform('mean')) | w",
+        "y ~ I(w * (ties @ degree)) | degree",
+    ],
+)
+def test_the_treatment_is_found_when_a_terms_variable_follows_the_bar(network, formula):
+    ties, data = network  # noqa: RUF059
+    result = frt(formula, data, assignment=Complete(), **SHORT)
+    assert "permutes w over" in words_of(result)
+
+
+def test_coins_are_not_taken_for_a_binary_exposure(network):
+    ties, data = network  # noqa: RUF059
+    for seed in range(20):
+        draws = np.random.default_rng(seed).integers(2, size=(41, 200))
+        rows = data.assign(w=draws[0])
+        result = frt("y ~ I(ties @ w > 3)", rows, assignment=Custom(draws[1:]))
+        assert "each replicate of w is" in words_of(result)
+
+
+def test_an_interaction_under_a_fitted_model():
+    rng = np.random.default_rng(0)
+    x, z, noise = rng.normal(size=(3, 2000))
+    w = 1 * (1.5 * z + rng.logistic(size=2000) > 0)
+    data = {"x": x, "z": z, "w": w, "y": w + z * x + noise}
+    result = quiet("y ~ w + w:x | x + z", data, assignment=Logit(), **SHORT)
+    assert estimates(result) == pytest.approx([1, 0], abs=0.2)
