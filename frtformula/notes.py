@@ -116,6 +116,10 @@ class Remark(Enum):
         "The assignment gives some rows more of {terms} than others on average, so each "
         "row's expected value joins the covariates."
     )
+    OTHER_ARM = (
+        "The probability is taken to be that of {arm}, since the other arm is the baseline "
+        "and the arms' sizes fit that reading."
+    )
     MODEL_COVARIATES = "The model's covariates ({names}) join the test's."
 
     # Units that cannot have another treatment.

@@ -51,7 +51,7 @@ class Feature(Enum):
     RATIO = "a ratio of sums", "test its two sums as separate outcomes"
     SURVIVAL = (
         "a censored outcome",
-        "use the logrank test, and the hazard ratio in tidy()",
+        "take the hazard ratio from tidy()",
     )
     NOMINAL = "an unordered outcome", "test one value, as in I({0} == {1!r})"
     SEVERAL_OUTCOMES = "several outcomes", "test the outcomes one at a time"

@@ -89,7 +89,8 @@ def reversed_arms(study: Study, evaluator: Evaluator) -> Advice | None:
         message = (
             f"The ATT here is for those with {variable.name} = 2. Surveys often code yes as "
             "1 and no as 2, and it is then the effect of going without, on the untreated. If "
-            f"2 does mean treated, write I({spell_name(variable.name)} == {treated!r})."
+            "2 does mean treated, the result stands, and coding it as 1 and 0 ends this "
+            "warning. The call below is only for data in which 1 means treated."
         )
     elif _CONTROL.fullmatch(str(treated)) and not _CONTROL.fullmatch(str(control)):
         message = (

@@ -8,6 +8,7 @@ import numpy as np
 from ..arguments import listed
 from ..checks.association import association
 from ..data.dataset import Dataset
+from ..data.frame import Frame
 from ..errors import Advice, DataWarning, FRTError
 from ..formula.written import spell_name
 from ..linear.covariates import Covariates
@@ -76,8 +77,16 @@ def missing_covariates(
     message = (
         f"Missing values in the covariates ({', '.join(gaps)}) drop {count:,} of "
         f"{frame.nobs + count:,} rows, so the estimate is for the others. If those rows are "
-        "of their own kind, such as new users, their effect may differ. To keep them, fill "
-        "the gaps with a constant and add an indicator for missing."
+        "of their own kind, such as new users, their effect may differ."
+    )
+    if study.mechanism.fits and _may_confound(frame, {*gaps}):
+        message += (
+            " Filling the gaps would leave those rows unadjusted for a confounder, so report "
+            "whom the estimate is for."
+        )
+        return Advice(message, category=DataWarning)
+    message += (
+        " To keep them, fill the gaps with a constant and add an indicator for missing."
     )
     filled = {term: _filled(term, written.uses[term][0], dataset) for term in gaps}
     if not all(filled.values()):
@@ -85,6 +94,19 @@ def missing_covariates(
     covariates = [t for term in written.covariates for t in filled.get(term, [term])]
     changes = {"formula": str(replace(written, covariates=tuple(covariates)))}
     return Advice(message, _if_they_run(changes, rebuild), DataWarning)
+
+
+def _may_confound(frame: Frame, terms: set[str]) -> bool:
+    """Tell whether some covariates predict the treatment, given the others."""
+    x = frame.x
+    if any(factor.name in terms for factor in x.absorbed):
+        return True
+    is_gapped = np.isin(x.terms, [*terms])
+    others = x.columns(np.flatnonzero(~is_gapped).tolist())
+    columns = x.matrix[:, is_gapped]
+    if not columns.size:
+        return True
+    return association(frame.w, columns, others, most=columns.shape[1]).pvalue < 0.05
 
 
 def _filled(term: str, column: str, dataset: Dataset) -> list[str]:

@@ -144,18 +144,22 @@ def _cures(
     ):
         yield redesign
         return
-    on_statistics = (_on_statistic(*own, options) for own in tested[:_MOST_GROUPS])
     yield reversed_arms(first.study, first.evaluator)
     yield missing_covariates(study, structure.candidates.dataset, rebuild)
-    yield _first(
-        unsupported_population(own.study, own.evaluator) for own, _ in tested
-    ) or (
-        (None if dependent else gross_imbalance(study, setting))
+    overlap = (unsupported_population(part.study, part.evaluator) for part, _ in tested)
+    misfits = (_misspecified_model(analysis, rebuild) for analysis in ran)
+    # These are causes of one thing, replicates that are unlike the data, so one is named.
+    unlike = (
+        _first(overlap)
         or identifier_as_number(study, setting.all_covariates)
-        or _first(_misspecified_model(own, rebuild) for own in ran)
-        or arms_as_numbers(first.study, first.evaluator.setting, rebuild)
-        or (None if dependent else serial_rows(frame, found) or _first(on_statistics))
+        or _first(misfits)
     )
+    if not (unlike or dependent):
+        unlike = gross_imbalance(study, setting) or serial_rows(frame, found)
+    yield unlike
+    yield (as_numbers := arms_as_numbers(first.study, first.evaluator.setting, rebuild))
+    if not (dependent or unlike or as_numbers):
+        yield _first(_on_statistic(*part, options) for part in tested[:_MOST_GROUPS])
 
 
 def _two_way_by_clusters(

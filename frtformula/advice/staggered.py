@@ -112,9 +112,9 @@ def require_adoption(
         if estimand is Estimand.ATT and not is_one_term:
             return
         message = (
-            "In a panel, estimand= needs a treatment that is off and then on, as in "
-            "I(dose > 0). For the slope of a dose, or for other histories, compare each unit "
-            "with itself by two-way fixed effects."
+            "In a panel, estimand= needs a treatment that is off and then stays on"
+            f"{', as in I(dose > 0)' if is_dose else ''}. For the slope of a dose, or for "
+            "other histories, compare each unit with itself by two-way fixed effects."
         )
         effects = ":".join(f"C({spell_name(name)})" for name in units)
         formula = str(frame.written.given([effects]))

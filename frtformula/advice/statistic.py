@@ -96,7 +96,6 @@ def signed_statistic(evaluator: Evaluator) -> Advice | None:
         f"The statistic {evaluator.name} has a sign, and only its large values count as "
         "extreme. So this test is one-sided, though alternative= is 'two-sided'. For both "
         "sides, return the absolute value of its distance from the value under no effect. "
-        "For one side, say so.",
-        {"alternative": "greater"},
-        FRTWarning,
+        "For one side, make large values the extreme ones, and write alternative='greater'.",
+        category=FRTWarning,
     )

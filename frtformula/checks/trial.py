@@ -10,6 +10,7 @@ from ..linear.covariates import Covariates
 from ..sampling.support import has_two_values
 from ..setting import Setting
 from .association import Association, association
+from .correlation import within_groups
 from .finding import Check, Finding
 
 # The level of a sample ratio mismatch is the one that A/B platforms use.
@@ -21,7 +22,7 @@ LEVELS = {
     Check.TRENDS: 0.05,
 }
 
-_IMBALANCE, _MOST_COVARIATES = 1e-4, 20
+_IMBALANCE, _MOST_COVARIATES = 1e-4, 200
 # Sampling weights are often a little related to an observed treatment, and do no harm.
 _WEIGHTS_CORRELATION, _WEIGHTS_VARIATION = 0.25, 0.1
 
@@ -71,7 +72,7 @@ def imbalance(
 ) -> tuple[str, Association] | None:
     """Find a covariate whose relation to the treatment a known design rules out."""
     x = setting.formula_covariates
-    if mechanism.fits or mechanism.assumes or not x.names:
+    if mechanism.fits or mechanism.assumes or not x.labels:
         return None
     # The design's own covariates are its blocks, or its probabilities.
     given = Covariates.intercept(frame.nobs)
@@ -80,11 +81,18 @@ def imbalance(
             given = given.join(Covariates.of_groups(groups))
     for name, probabilities in frame.numbers.items():
         given = given.join(Covariates.of_column(name, probabilities))
-    columns = x.matrix[:, :_MOST_COVARIATES]
-    test = association(
-        assigned_columns(frame), columns, given, setting.clusters, len(x.names)
-    )
-    return (x.terms[test.column], test) if test.pvalue < _IMBALANCE else None
+    w, columns = assigned_columns(frame), x.matrix[:, :_MOST_COVARIATES]
+    if x.names:
+        test = association(w, columns, given, setting.clusters, _MOST_COVARIATES)
+        if test.pvalue < _IMBALANCE:
+            return x.terms[test.column], test
+    for factor in () if setting.clusters else x.absorbed:
+        residuals = given.span.residual(w[:, :1])
+        residuals = (residuals / max(residuals.std(), 1e-300)).clip(-3, 3)
+        (pvalue,), (share,) = within_groups(residuals, factor, 1.0)
+        if pvalue < _IMBALANCE and share > 0.05:
+            return factor.name, Association(pvalue, np.sqrt(share), 0)
+    return None
 
 
 def _judged(check: Check, pvalue: float, size: float, *suspects: str) -> Finding:

@@ -11,9 +11,11 @@ from ..errors import Advice, Code, DataWarning
 from .codes import is_code, missing_codes
 
 _NON_ANSWER = re.compile(
-    r"(\[?-?\d+[.\]:]? *)?((do ?n[o'’]?t|does ?n[o'’]?t) know|dk|refus(ed|al)|missing|unknown|"
-    r"no (answer|response)|not (applicable|answered|asked|stated|ascertained)|n/?a|"
-    r"inapplicable|(prefer|rather) not|declined|can[no'’]+t (say|choose))\b.*",
+    r"(\[?-?\d+[.\]:]? *)?\(?((do ?n[o'’]?t|does ?n[o'’]?t) know.*|dk|refus(ed|al)|missing|"
+    r"unknown|no (answer|response|opinion)|n/?a|niu|iap|inapplicable|skipped|unsure|"
+    r"not (applicable|answered|asked|stated|ascertained|sure|in universe)|"
+    r"(prefer|rather) not.*|(declined?|refused) to (answer|say|state)|"
+    r"can[no'’]+t (say|choose))\)?( ?[/(].*)?",
     re.IGNORECASE,
 )
 _MOST_HEADERS, _FEWEST_ROWS = 3, 50
@@ -28,23 +30,24 @@ def check_non_answers(name: str, levels: pd.Index, column: str | None) -> Advice
         codes = missing_codes(pd.Series(levels))
         found = [level for level in levels.tolist() if level in codes]
     else:
-        found = [level for level in levels.tolist() if _is_non_answer(level)]
-    if not found:
+        # On a scale from -2 to 2, labels are at the ends and a negative value is within.
+        found = [v for k, v in enumerate(levels.tolist()) if _is_non_answer(v, k > 0)]
+    if not found or len(levels) - len(found) < 2:
         return None
     message = (
         f"The outcome {name!r} has {listed(found)}, which may mean that there is no answer, "
         "but is scored like any other value. If so, make it missing."
     )
-    if column is None or len(levels) - len(found) < 2:
+    if column is None:
         return Advice(message, category=DataWarning)
     cleaned = f"data[{column!r}].cat.remove_categories({found!r})"
     changes = {"data": Code(f"data.assign(**{{{column!r}: {cleaned}}})")}
     return Advice(message, changes, DataWarning)
 
 
-def _is_non_answer(level: object) -> bool:
+def _is_non_answer(level: object, is_within: bool) -> bool:
     if isinstance(level, int | float):  # A value that Stata's file gave no label.
-        return is_code(level)
+        return is_code(level) or (level < 0 and not is_within)
     return bool(_NON_ANSWER.fullmatch(str(level).strip()))
 
 

@@ -181,12 +181,12 @@ def _read(
         table.expressions[text].is_factor_call and allows_nominal and not is_too_many
     )
     is_ordered = value.levels.ordered and not is_factor
-    if is_ordered or len(levels) <= 2:
+    if is_ordered:
         column = table.expressions[text].variables[0] if text in table.columns else None
         table.query(
             check_non_answers(text, levels, column if table.dataset.is_pandas else None)
         )
-    elif not is_too_many:
+    elif len(levels) > 2 and not is_too_many:
         table.query(check_stray_answers(text, levels, codes))
     if is_numeric := levels.dtype.kind in "biuf":
         has_order = len(levels) <= 2 or is_ordered
@@ -254,7 +254,9 @@ def _survival(
 def _with_near_ties_equal(time: np.ndarray) -> np.ndarray:
     """Tie the times that differ only by rounding, as 65.3 - 65.2 and 0.1 do."""
     distinct, place = np.unique(time, return_inverse=True)
-    tolerance = 1e-9 * distinct + 1e-13 * distinct[len(distinct) // 2]
+    # Times that count from a distant origin are judged by their range.
+    size = np.minimum(distinct, np.ptp(distinct))
+    tolerance = 1e-9 * size + 1e-13 * size[len(size) // 2] + 1e-15 * distinct
     is_new = np.diff(distinct, prepend=-np.inf) > tolerance
     return distinct[is_new][is_new.cumsum() - 1][place]
 

@@ -387,10 +387,10 @@ CASES = [
         "frt('y ~ w', new_users(), estimand='ATT')",
     ),
     (
-        "signed_statistic",
-        new_users,
-        "frt('y ~ w', data, statistic=total)",
-        "frt('y ~ w', data, statistic=total, alternative='greater')",
+        "lost_peers",
+        lambda: new_users().assign(y=lambda d: d.y.mask(d.index % 9 == 0)),
+        "frt('y ~ I(np.roll(w, 1))', data)",
+        "frt('y ~ I(np.roll(w, 1))', data, missing='per-outcome')",
     ),
     (
         "must_be_rebuilt",
@@ -453,7 +453,6 @@ NAMES = {
     "spread_of": spread_of,
     "classes": classes,
     "new_users": new_users,
-    "total": lambda y, w, x: y @ w,
     "np": np,
     "LinearRegression": LinearRegression,
 }

@@ -165,3 +165,53 @@ def test_a_stray_answer_and_labels_of_another_width():
     assert "'Total' in one row" in messages("frt('y ~ arm', data)", stray)[0]
     wide = data.assign(arm=data.arm.mask(data.index % 4 == 0, "Ａ"))
     assert "misspelt" in messages("frt('y ~ arm', data)", wide)[0]
+
+
+def test_a_confounders_gaps_are_not_to_be_filled():
+    x, a, b, c = np.random.default_rng(0).normal(size=(4, 1000))
+    data = pd.DataFrame({"x": np.where(c > 0.8, np.nan, x), "w": x + a > 0, "y": x + b})
+    (message,) = messages("frt('y ~ w | x', data)", data)
+    assert "unadjusted for a confounder" in message and "frt(" not in message
+    assert "isna" in messages("frt('y ~ w | before', data)", new_users())[0]
+
+
+def test_forgotten_blocks_and_a_late_covariate_are_imbalance():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        rng.normal(size=(600, 25)), columns=[*"abcdefghijklmnopqrstuvxyz"]
+    )
+    data = data.assign(group=np.arange(600) // 10)
+    in_blocks = data.assign(w=rng.random(600) < 0.1 + 0.8 * (data.group % 2))
+    call = "frt('y ~ w | {}', data, assignment=Complete())"
+    assert "covariate C(group)" in " ".join(
+        messages(call.format("C(group)"), in_blocks)
+    )
+    by_the_last = data.drop(columns="group").assign(w=data.z + rng.normal(size=600) > 0)
+    assert "covariate z" in messages(call.format("."), by_the_last)[0]
+
+
+def test_a_binary_outcome_may_be_declined():
+    data = pd.DataFrame(
+        {"y": ["Approved", "Declined", "Declined"] * 20, "w": [0, 1] * 30}
+    )
+    assert not messages("frt('y ~ w', data)", data)
+
+
+@pytest.mark.parametrize(
+    ("scale", "is_due"),
+    [
+        (["Declined", "Stable", "Improved"], False),
+        (["Refused treatment", "Partial", "Full"], False),
+        (["Left", -1, 0, 1, "Right"], False),
+        ([-1, "No", "Yes"], True),
+        (["No", "Yes", "Not sure"], True),
+        (["No", "Yes", "(DK)"], True),
+        (["No", "Yes", "9. Refused"], True),
+    ],
+)
+def test_which_labels_are_no_answer(scale, is_due):
+    y = pd.Categorical.from_codes(np.arange(90) % len(scale), scale, ordered=True)
+    found = messages(
+        "frt('y ~ w', data)", pd.DataFrame({"y": y, "w": np.arange(90) % 2})
+    )
+    assert len(found) == is_due

@@ -94,3 +94,13 @@ def test_times_that_differ_by_rounding_are_ties():
     )
     figures = ["hazard_ratio", "statistic", "pvalue"]
     np.testing.assert_allclose(rounded[figures], whole[figures])
+
+
+def test_a_distant_origin_of_time_makes_no_ties():
+    w = np.arange(400) % 2
+    time = np.random.default_rng(0).exponential(10, 400) * np.exp(0.5 * w)
+    near, far = (
+        quiet("Surv(t) ~ w", {"w": w, "t": time + origin}, n_resamples=9).tidy()
+        for origin in (0, 1.7e9)
+    )
+    assert far["hazard_ratio"][0] == pytest.approx(near["hazard_ratio"][0])

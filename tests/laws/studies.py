@@ -107,6 +107,9 @@ def simulate(analysis, seed, units, effect=0.0, quirk=None):
         data["w"] = pd.Categorical(ARMS[data.w], ARMS, ordered=is_ordered)
     if quirk == "gaps" and "ties" not in names:
         data.loc[rng.random(len(data)) < 0.08, ["y", "time", "choice"]] = np.nan
+    if quirk == "gaps in a covariate" and "ties" not in names:
+        name = "x" if analysis.design.startswith("Rerandomized") else "z"
+        data.loc[(rng.random(units) < 0.25)[data.unit], name] = np.nan
     return Study(recipe, data, _call(analysis, effect), names, effect, seed)
 
 

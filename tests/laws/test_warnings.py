@@ -1,11 +1,12 @@
-"""Warnings: they are rare on clean data, and their advice runs."""
+"""Warnings: they are rare on clean data, and their advice runs and obeys the laws."""
 
 from dataclasses import replace
 
 import frtformula as ff
 from tests.laws.analyses import Analysis  # noqa: F401 (A failure's recipe names it.)
-from tests.laws.cases import cases, listening
+from tests.laws.cases import cases, has_effects, listening
 from tests.laws.studies import simulate
+from tests.laws.test_one_row import assert_one_row
 from tests.sequential import assert_rate
 
 
@@ -48,5 +49,20 @@ def test_advice_runs(analysis, seed, quirk):
             calls = advised_calls(typed)
         for call in calls:
             with (pasted := replace(typed, call=call)).named_on_failure(), listening():
-                table = pasted.run()[0].tidy()
-                assert table["pvalue"].between(0.01, 1).all()
+                assert pasted.run()[0].pvalues.between(0.01, 1).all()
+
+
+def has_covariates(analysis):
+    is_slow = analysis.statistic == "median_gap"
+    return has_effects(analysis) and not (is_slow or analysis.has("no covariates"))
+
+
+@cases("no harm", has_covariates, quirks=("gaps in a covariate",) * 3, pairs=30)
+def test_advice_recovers_the_effect_and_its_rows_agree(analysis, seed, quirk):
+    is_grouped = analysis.is_panel or analysis.has("clusters")
+    study = simulate(analysis, seed, 300 if is_grouped else 2000, 2.0, quirk)
+    for call in advised_calls(study):
+        with (pasted := replace(study, call=call)).named_on_failure(), listening():
+            table = pasted.run()[0].effects()
+            assert ((table["estimate"] - 2.0).abs() < 4 * table["std_error"]).all()
+            assert_one_row(table, 2.0 if analysis.has("null") else 0.0)

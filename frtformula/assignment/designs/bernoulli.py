@@ -98,7 +98,7 @@ class Bernoulli(Assignment):
         constant_in_clusters(clusters, frame.variables)
         arm = 0 if self._is_for_lower else 1  # The one whose probability is given.
         treated = f"{frame.treatment} = {frame.variables[0].label(support[arm, 0])}"
-        x, notes = frame.x, []
+        x, notes = frame.x, [Remark.OTHER_ARM(arm=treated)] if arm == 0 else []
         if isinstance(self.prob, str):
             prob, how = frame.numbers[self.prob], f"the probability in {self.prob}"
             if prob.min() < 0 or prob.max() > 1:
