@@ -9,10 +9,12 @@ import numpy as np
 
 from .advice.call import Call
 from .analysis import Reader, analyse
-from .arguments import Seed, number, one_of, seed_from, whole_number
-from .assignment.choose import AssignmentLike
+from .arguments import Seed, column_names, number, one_of, seed_from, whole_number
+from .assignment.choose import AssignmentLike, Request
 from .data.dataset import Data, Dataset
-from .differences import DifferenceReader, is_differences
+from .data.frame import Needs
+from .data.lazy import collect, is_lazy
+from .differences import DifferenceReader, is_differences, with_stand_in
 from .engine.blas import one_blas_thread
 from .engine.ranges import Options
 from .engine.workers import Workers, check_workers
@@ -60,7 +62,8 @@ def frt(
         ``"I(after - before) ~ 1"`` flips the signs of paired differences.
         A formula is Python code: never take one from an untrusted user.
     data : DataFrame or mapping
-        A pandas, polars or pyarrow table, or a dict of arrays. It is not changed. The
+        A pandas, polars or pyarrow table, or a dict of arrays. It is not changed. Of a
+        polars LazyFrame or a DuckDB relation, only the columns in use are collected. The
         rows of a Dask DataFrame stay in their partitions, under `Complete` or `Bernoulli`.
     assignment : design, model, str or list, optional
         How the treatment came about: a known design such as `Complete`, a model such
@@ -212,10 +215,24 @@ def frt(
             warn(call.message(warning), warning.category)
 
 
+def _collected(query: Any, scope: Mapping[str, Any], arguments: dict[str, Any]) -> Any:
+    """Collect the columns that a call names."""
+    formula = arguments["formula"]
+    if is_differences(formula):
+        formula, stand_in = with_stand_in(formula)
+        scope = {**scope, **stand_in}
+    request = Request.of(arguments["assignment"]).in_clusters(arguments["clusters"])
+    named = Needs(weights=arguments["weights"], received=arguments["received"])
+    counts = column_names("freq_weights", arguments["freq_weights"])
+    return collect(query, formula, request.needs() + named, counts, scope)
+
+
 def _readers(
     data: Data, scope: Mapping[str, Any], arguments: dict[str, Any], options: Options
 ) -> Iterable[Reader]:
     """Give the ways to read the data. The first that supports the call is used."""
+    if is_lazy(data):
+        data = _collected(data, scope, arguments)
     if is_differences(arguments["formula"]):
         return [DifferenceReader.of(data, scope, arguments)]
     if is_partitioned(data):

@@ -45,6 +45,11 @@ def is_differences(formula: Any) -> bool:
         return False
 
 
+def with_stand_in(formula: str) -> tuple[str, dict[str, np.ndarray]]:
+    """Give the formula a treatment, and that treatment's values in a table without rows."""
+    return f"{parse_test(formula)[0]} ~ {_STAND_IN}", {_STAND_IN: np.empty(0)}
+
+
 @dataclass(frozen=True)
 class DifferenceReader(TableReader):
     """Reads the differences, and gives the frame of their pairs."""

@@ -36,6 +36,10 @@ class Remark(Enum):
         "Dropped {rows} whose value ({values}) is not among the levels of {term}."
     )
     PARTITIONS_DROPPED = "Dropped {rows} with missing values or no weight."
+    NOT_COLLECTED = (
+        "Only the columns in use were collected. The query's {columns} went unchecked, as "
+        "for clusters or a panel."
+    )
     PARTITIONS = "The rows stayed in their {partitions}."
     NEVER_TREATED = "{name} is {code} for {units}, taken as never treated."
     ZERO_IS_A_PERIOD = (

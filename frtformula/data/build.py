@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arguments import counted
 from ..errors import FRTError
 from ..formula.derived import Derived
 from ..formula.variable import Variable
@@ -66,6 +67,8 @@ def build_frame(
         precision=table.precision([tuple(roles.outcomes), *roles.treatment]),
         models=tuple(models),
     )
+    if count := table.dataset.left_out:
+        table.notes.append(Remark.NOT_COLLECTED(columns=counted(count, "other column")))
     if needs.before_dropping:
         frame = replace(frame, assigned=_assigned(frame, table, roles))
     if needs.counts_losses:

@@ -4,7 +4,7 @@ import difflib
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,20 @@ class ArrowTable(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
-Data = pd.DataFrame | ArrowTable | Mapping[str, Any] | np.ndarray
+class LazyTable(Protocol):
+    """A polars LazyFrame or a DuckDB relation."""
+
+    def limit(self, n: int) -> Any: ...
+
+
+Data = pd.DataFrame | ArrowTable | LazyTable | Mapping[str, Any] | np.ndarray
+
+
+class Collected(NamedTuple):
+    """Some columns of a query, and how many of its columns were `left_out`."""
+
+    table: Any
+    left_out: int
 
 
 class Dataset:
@@ -31,6 +44,7 @@ class Dataset:
 
     def __init__(self, data: Any, scope: Mapping[str, Any]) -> None:
         self.scope = scope
+        data, self.left_out = data if isinstance(data, Collected) else (data, 0)
         self._data = _as_mapping(data)
         keys = list(
             self._data.columns if hasattr(self._data, "columns") else self._data
@@ -210,8 +224,8 @@ def _as_mapping(data: Any) -> Any:
         return nw.from_native(data, eager_only=True)
     except TypeError as error:
         raise FRTError(
-            "data= must be a pandas, polars or pyarrow table, or a dict of arrays, "
-            f"not a {type(data).__name__}. Collect or compute a lazy frame first."
+            "data= must be a pandas, polars, pyarrow, DuckDB or Dask table, or a dict of "
+            f"arrays, not a {type(data).__name__}. Convert it to one of those."
         ) from error
 
 

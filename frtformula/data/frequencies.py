@@ -19,6 +19,7 @@ class RepeatedRows(Dataset):
         super().__init__({}, table.scope)
         self._table, self.origin, self.rows = table, origin, len(origin)
         self.names = [name for name in table.names if name != hidden]
+        self.left_out = table.left_out
         self.is_pandas, self.plain_numbers = table.is_pandas, {}
 
     def has(self, name: str) -> bool:

@@ -4,7 +4,6 @@ import concurrent.futures
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 
 import frtformula as ff
@@ -102,7 +101,6 @@ def test_formulas(study, formula, message):
         (lambda d: {"y": d.y, "dose": d.dose, "x1": [1, 2]}, "same length"),
         (lambda d: d.to_numpy(), "data= must be"),
         (lambda d: None, "data= must be"),
-        (lambda d: pl.from_pandas(d).lazy(), "lazy"),
     ],
 )
 def test_data(study, change, message):
