@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ..engine.counting import KEPT, POLYNOMIALS, CountedScores, count, pvalue
 from ..engine.ranges import Engine, cost
 from ..estimators.average import AverageEffect
+from ..estimators.choose import least_squares
 from ..sampling.batch import Draws
+from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..statistics.linear import Linear, ResidualPath
 from ..statistics.polynomials import Polynomial
@@ -22,6 +24,7 @@ from .interval_solved import solve
 def confidence_sets(
     statistic: Statistic,
     evaluator: Evaluator,
+    pvalues: np.ndarray,
     alpha: float,
     engine: Engine,
     run: CountedScores | None = None,
@@ -29,29 +32,62 @@ def confidence_sets(
 ) -> list[Pieces]:
     """Find the effects with p > alpha, as ordered intervals, for each outcome.
 
-    The test's own `run` may save a pass. A `Polynomial` statistic also accepts the effects
-    at which it is at most `critical`.
+    `pvalues` are the test's own, and its `run` may save a pass. A `Polynomial` statistic also
+    accepts the effects at which it is at most `critical`.
     """
     if isinstance(evaluator, Polynomial):
-        if evaluator.for_interval is not evaluator:
-            evaluator, run = evaluator.for_interval, None
-        setting, estimates = evaluator.setting, evaluator.estimator.estimates[0]
-        if setting.fit.rest.min() < 1e-6 and np.isfinite(estimates).all():
-            # So far from the null hypothesis, the variances would cancel.
-            centred = setting.select(range(len(estimates)), estimates)
-            evaluator, run = cast(Polynomial, statistic._prepare(centred)), None
-        own = _polynomials(statistic, evaluator, engine, run)
-        return [
+        sets = _from_polynomials(statistic, evaluator, alpha, engine, run, critical)
+    elif isinstance(evaluator, Linear) and _has_closed_form(evaluator):
+        sets = solve(evaluator, alpha, engine)
+    else:
+        sets = [
             search(
-                evaluator, k, partial(_margins, evaluator, k, *drawn, alpha, critical)
+                evaluator, k, partial(_retested, statistic, evaluator, k, alpha, engine)
             )
-            for k, drawn in enumerate(own)
+            for k in range(len(evaluator.low))
         ]
-    if _has_closed_form(evaluator):
-        return solve(cast(Linear, evaluator), alpha, engine)
+    is_accepted = pvalues > alpha * (1 + 1e-12)
     return [
-        search(evaluator, k, partial(_retested, statistic, evaluator, k, alpha, engine))
-        for k in range(len(evaluator.low))
+        _with_null(pieces, evaluator.setting, k) if is_accepted[k] else pieces
+        for k, pieces in enumerate(sets)
+    ]
+
+
+def _with_null(pieces: Pieces, setting: Setting, outcome: int) -> Pieces:
+    """Add a null value that the test accepts, if the set has missed it.
+
+    Ties can put an edge at the null value itself, which a search only comes near. They can
+    also leave it accepted alone, between the points that were tried.
+    """
+    null = float(setting.fit.null[outcome])
+    if any(low <= null <= high for low, high in pieces):
+        return pieces
+    near = 2e-5 * least_squares(setting).classical_std_errors[0, outcome]
+    for k, (low, high) in enumerate(pieces):
+        if low - near < null < high + near:
+            return [*pieces[:k], (min(low, null), max(high, null)), *pieces[k + 1 :]]
+    return sorted([*pieces, (null, null)])
+
+
+def _from_polynomials(
+    statistic: Statistic,
+    tested: Polynomial,
+    alpha: float,
+    engine: Engine,
+    run: CountedScores | None,
+    critical: float,
+) -> list[Pieces]:
+    evaluator = tested.for_interval(statistic)
+    outcomes = _polynomials(
+        statistic, evaluator, engine, run if evaluator is tested else None
+    )
+    return [
+        search(
+            evaluator,
+            k,
+            partial(_margins, evaluator, k, drawn, masses, alpha, critical),
+        )
+        for k, (drawn, masses) in enumerate(outcomes)
     ]
 
 

@@ -58,11 +58,9 @@ def search(
         values = at(grid)
     if not (values > 0).any():
         # With many ties, the only effect that is accepted can be a single point.
-        points = np.array(
-            [fit.null[outcome], evaluator.own_estimator.estimates[0, outcome]]
-        )
-        points = np.unique(points[np.isfinite(points)])
-        return [(point, point) for point in points[margins(points) > 0].tolist()]
+        point = evaluator.own_estimator.estimates[0, outcome]
+        is_accepted = np.isfinite(point) and margins(np.array([point]))[0] > 0
+        return [(float(point), float(point))] if is_accepted else []
     inside = values > 0
     edges = np.flatnonzero(np.diff(inside))
     sides = np.column_stack([edges + ~inside[edges], edges + inside[edges]])
@@ -70,12 +68,6 @@ def search(
     ends = (
         estimate + unit * _edges(at, grid[sides], values[sides], shares, is_smooth)
     ).tolist()
-    # Ties can put an edge at the null itself, and the set must agree with the test there.
-    null = float(fit.null[outcome])
-    for place, end in enumerate(ends):
-        gap = (end - null) * (-1 if inside[edges[place]] else 1)
-        if 0 < gap < 2e-5 * unit and margins(np.array([null]))[0] > 0:
-            ends[place] = null
     if inside[0]:
         ends.insert(0, -np.inf)
     if inside[-1]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -24,7 +23,7 @@ from ..inference.terms import TermTests, breakdown_tests, term_tests
 from ..statistics.polynomials import Polynomial
 from ..study.study import Study
 from ..support import Feature
-from .stored import Stored
+from .stored import OutcomeGroup, Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -248,17 +247,16 @@ class WithEffects(Stored):
     ) -> tuple[list[Pieces], list[str]]:
         """Invert each outcome's test, and describe a set that is not a bounded interval."""
         study, run = self._study, self._count if len(self._groups) == 1 else None
-        sets = self._gather(
-            lambda g: confidence_sets(
-                g.study.statistic, g.evaluator, alpha, engine, run, critical
-            )
-        )
-        sets = [[(float(low), float(high)) for low, high in pieces] for pieces in sets]
-        for pieces, p in zip(sets, self._count.tally.pvalues, strict=True):
-            # Ties can leave the null value accepted alone, between the points of a search.
-            is_missed = not any(low <= study.null <= high for low, high in pieces)
-            if is_missed and p > alpha * (1 + 1e-12):
-                bisect.insort(pieces, (study.null, study.null))
+        pvalues = self._count.tally.pvalues
+
+        def sets_of(group: OutcomeGroup) -> list[Pieces]:
+            test = group.study.statistic, group.evaluator, pvalues[[*group.places]]
+            return confidence_sets(*test, alpha, engine, run, critical)
+
+        sets = [
+            [(float(a), float(b)) for a, b in pieces]
+            for pieces in self._gather(sets_of)
+        ]
         exact = self._count.tally.exact
         remarks = [_odd_set(pieces, study, alpha, exact) for pieces in sets]
         odd = [pair for pair in zip(self._outcomes, remarks, strict=True) if pair[1]]

@@ -112,9 +112,9 @@ class SensitivityResult(Stored):
             group, k = self._each()[outcome]
             statistic = group.study.statistic
             alone = statistic._prepare(group.evaluator.setting.select([k]))
-            size = self._study.n_resamples
+            size, pvalue = self._study.n_resamples, self._count.tally.pvalues[outcome]
             return confounded_intervals(
-                self._confounder, statistic, alone, zetas, alpha, size, engine
+                self._confounder, statistic, alone, pvalue, zetas, alpha, size, engine
             )
 
     def conf_int(self, zeta: float, alpha: float = 0.05) -> pd.DataFrame:

@@ -25,6 +25,7 @@ def confounded_intervals(
     confounder: Confounder,
     statistic: Statistic,
     evaluator: Evaluator,
+    pvalue: float,
     zetas: Iterable[float],
     alpha: float,
     size: int,
@@ -32,7 +33,7 @@ def confounded_intervals(
 ) -> np.ndarray:
     """Give the ends of one outcome's interval, under each of some rising strengths.
 
-    Each test has `size` replicates.
+    `pvalue` is that without a confounder. Each test has `size` replicates.
     """
     from scipy.optimize import brentq
 
@@ -67,7 +68,10 @@ def confounded_intervals(
         )
         return start + side * step
 
-    ends = [outer_ends(confidence_sets(statistic, evaluator, alpha, engine)[0])]
+    (unconfounded,) = confidence_sets(
+        statistic, evaluator, np.array([pvalue]), alpha, engine
+    )
+    ends = [outer_ends(unconfounded)]
     for zeta in zetas:
         ends.append((end(zeta, ends[-1][0], -1), end(zeta, ends[-1][1], 1)))
     return np.array(ends[1:])

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..sampling.batch import Draws
+from .base import Statistic
 from .linear import directed
 from .studentised import Studentised
 
@@ -40,10 +41,15 @@ class Polynomial(Studentised):
     observed_polynomials: np.ndarray
     keeps_polynomials: bool = True
 
-    @property
-    def for_interval(self) -> "Polynomial":
-        """The evaluator whose polynomials hold near the estimate."""
-        return self
+    def for_interval(self, statistic: Statistic) -> "Polynomial":
+        """Give an evaluator of the `statistic` whose polynomials hold near the estimate."""
+        setting, estimates = self.setting, self.estimator.estimates[0]
+        if setting.fit.rest.min() >= 1e-6 or not np.isfinite(estimates).all():
+            return self
+        # So far from the null hypothesis, the variances would cancel.
+        centred = statistic._prepare(setting.select(range(len(estimates)), estimates))
+        assert isinstance(centred, Polynomial)
+        return centred
 
     @abstractmethod
     def with_polynomials(self) -> Callable[[Draws], tuple[np.ndarray, np.ndarray]]:

@@ -200,8 +200,11 @@ class _OneTerm(_Product, Polynomial):
 
         return on_replicates
 
+    def for_interval(self, statistic: Statistic) -> Polynomial:
+        return Polynomial.for_interval(self._near_the_estimate, statistic)
+
     @cached_property
-    def for_interval(self) -> "_OneTerm":
+    def _near_the_estimate(self) -> "_OneTerm":
         """Learn the outcome again at the estimate, if that is far from the null hypothesis.
 
         A shift multiplies the errors in the dose's prediction, so it must be small. Near the
@@ -214,14 +217,14 @@ class _OneTerm(_Product, Polynomial):
         nulls = np.where(is_far, first.estimates[0], self.setting.fit.null)
         again = _OneTerm(self.setting.select(range(len(nulls)), nulls), self._learner)
         # It needs neither the doses' learner again, nor another such step.
-        again._doses, again.for_interval = self._doses, again
+        again._doses, again._near_the_estimate = self._doses, again
         return again
 
     @cached_property
     def own_estimator(self) -> Estimator:
         if self.setting.survival:
             return self.estimator
-        return _PartialledOut(self.setting, self.for_interval)
+        return _PartialledOut(self.setting, self._near_the_estimate)
 
 
 class _PartialledOut(Estimator):
