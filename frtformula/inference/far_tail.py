@@ -15,7 +15,7 @@ from ..setting import Setting
 from ..statistics.base import Evaluator, Statistic
 from ..streams import Purpose, key_from
 from .exact_tails import lattice_pvalue, student_pvalue
-from .importance import Importance, Replay, TailEstimate
+from .importance import CellImportance, Replay, TailEstimate
 from .importance_bits import BitImportance, BitReplay, suits_bits
 from .proposals import law_of
 
@@ -39,18 +39,17 @@ def far_tail(
     for k, outcome in enumerate(tested):
         if law is None or outcome.kind == "nominal" or tally.extreme[k] >= _ENOUGH:
             continue
-        as_bits = suits_bits(real.sampler)
-        replay = (
-            BitReplay(real.sampler) if as_bits else Replay(real.sampler, 0, exact=False)
-        )
-        own = replace(setting.select(outcome.columns), replicates=real.under(replay))
-        evaluator = statistic._prepare(own)
+        replay = (BitReplay if suits_bits(real.sampler) else Replay)(real.sampler)
+        alone = replace(setting.select(outcome.columns), replicates=real.under(replay))
+        evaluator = statistic._prepare(alone)
         if (exact := _exact(evaluator, real)) is not None:
             rows[k] = exact
             continue
         rng = np.random.default_rng(key_from(setting.seed, Purpose.TAIL))
-        sampler = BitImportance if as_bits else Importance
-        found = sampler(evaluator, replay, law, rng).estimate()
+        if isinstance(replay, BitReplay):
+            found = BitImportance(evaluator, replay, law, rng).estimate()
+        else:
+            found = CellImportance(evaluator, replay, law, rng).estimate()
         defined = tally.total[k] / tally.count  # The test is conditional on this.
         is_trusted = _is_trusted(found, tally.extreme[k], tally.count)
         if is_trusted or (found.pvalue and not tally.extreme[k]):

@@ -6,17 +6,18 @@ to that boundary at its own mean c*. The test's own statistic decides what is
 extreme, so a poor proposal costs precision, and does not shift the estimate's mean.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from ..kernels.lanes import LANES
 from ..kernels.workspace import Workspace
 from ..sampling.batch import Batch, Draws
-from ..sampling.sampler import Enumeration
+from ..sampling.sampler import Enumeration, Sampler
 from ..statistics.base import Evaluator
-from .proposals import CellDistribution
+from .proposals import CellDistribution, Proposal
 
 # Draws of a pilot; units times draws that are held at once.
 _PILOT, _HELD = 128, 2**20
@@ -37,7 +38,9 @@ class TailEstimate:
 class Replay(Enumeration):
     """Replays ``draws[unit, replicate]`` to the statistic. Until it has any, it draws."""
 
-    draws: np.ndarray | None = None
+    def __init__(self, source: Sampler) -> None:
+        super().__init__(source, 0, exact=False)
+        self.draws: np.ndarray | None = None
 
     def fill(self, batch: Batch, start: int, out: np.ndarray) -> None:
         if self.draws is None:
@@ -47,19 +50,18 @@ class Replay(Enumeration):
         out[0] = part.transpose(1, 0, 2)
 
 
-class Importance:
-    """Samples the tail of the one outcome of an `evaluator` that scores `replay`."""
+Tilted = TypeVar("Tilted")
 
-    _budget = 1.5e7  # Units times draws on a side, at which drawing stops.
+
+class Importance(ABC, Generic[Tilted]):
+    """Samples the tail of an evaluator's one outcome. A subclass draws from a `Tilted` law."""
+
+    _budget: ClassVar[float]  # Units times draws on a side, at which drawing stops.
 
     def __init__(
-        self,
-        evaluator: Evaluator,
-        replay: Enumeration,
-        law: CellDistribution,
-        rng: np.random.Generator,
+        self, evaluator: Evaluator, law: CellDistribution, rng: np.random.Generator
     ) -> None:
-        setting, self._evaluator, self._replay = evaluator.setting, evaluator, replay
+        setting, self._evaluator = evaluator.setting, evaluator
         fit, replicates = setting.fit, setting.replicates
         self._law, self._rng, self._work, self._span = law, rng, Workspace(), fit.x.span
         self._unit, self._by_unit = replicates.unit_of_row, replicates.unit_totals
@@ -78,7 +80,7 @@ class Importance:
         )
         return self._weights[:, None] * (self._law.values - centre[:, None]) ** 2
 
-    def _tilt(self, strength: float) -> Any:
+    def _tilt(self, strength: float) -> Tilted:
         """Aim at about `strength` standard deviations of a."""
         law = self._law
         pmf, linear = law.pmf, self._r[:, None] * law.values
@@ -93,26 +95,15 @@ class Importance:
             c = np.sqrt(c * max((pmf * squares).sum(), 1e-6 * c))
         return self._proposal(pmf)
 
-    def _proposal(self, pmf: np.ndarray) -> Any:
-        return self._law.proposal(pmf)
+    @abstractmethod
+    def _proposal(self, pmf: np.ndarray) -> Tilted:
+        """Prepare to draw with the probabilities ``pmf[unit, cell]``."""
 
-    def _draw(self, proposal: Any, sign: int, size: int) -> np.ndarray:
+    @abstractmethod
+    def _draw(self, proposal: Tilted, sign: int, size: int) -> np.ndarray:
         """Give each draw's log weight, or -inf unless it is extreme on this side."""
-        units, parts = len(self._r), []
-        step = max(_HELD // units // LANES, 1) * LANES
-        for first in range(0, size, step):
-            count = min(step, size - first)
-            cells, logs = proposal(self._rng.random((units, count)))
-            cast(Replay, self._replay).draws = self._law.treatments(cells, self._rng)
-            scores = self._evaluator.scores(Draws(0, 0, count, self._work))[0]
-            is_extreme = scores >= self._evaluator.low[0]
-            if len(self._signs) == 2:  # The sides must not overlap.
-                a = self._r @ np.take_along_axis(self._law.values, cells, axis=1)
-                is_extreme &= (a >= 0) == (sign > 0)
-            parts.append(np.where(is_extreme, logs, -np.inf))
-        return np.concatenate(parts)
 
-    def _tuned(self, sign: int) -> Any:
+    def _tuned(self, sign: int) -> Tilted:
         """Find a tilt under which a third to two thirds of the draws are extreme."""
         low, high = 0.0, np.inf
         strength = max(
@@ -148,10 +139,44 @@ class Importance:
         return _summarise([self._side(sign) for sign in self._signs])
 
 
+class CellImportance(Importance[Proposal]):
+    """Draws each unit's cell, for an evaluator that scores the `replay`."""
+
+    _budget = 1.5e7
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        replay: Replay,
+        law: CellDistribution,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(evaluator, law, rng)
+        self._replay = replay
+
+    def _proposal(self, pmf: np.ndarray) -> Proposal:
+        return self._law.proposal(pmf)
+
+    def _draw(self, proposal: Proposal, sign: int, size: int) -> np.ndarray:
+        units, parts = len(self._r), []
+        step = max(_HELD // units // LANES, 1) * LANES
+        for first in range(0, size, step):
+            count = min(step, size - first)
+            cells, logs = proposal(self._rng.random((units, count)))
+            self._replay.draws = self._law.treatments(cells, self._rng)
+            scores = self._evaluator.scores(Draws(0, 0, count, self._work))[0]
+            is_extreme = scores >= self._evaluator.low[0]
+            if len(self._signs) == 2:  # The sides must not overlap.
+                a = self._r @ np.take_along_axis(self._law.values, cells, axis=1)
+                is_extreme &= (a >= 0) == (sign > 0)
+            parts.append(np.where(is_extreme, logs, -np.inf))
+        return np.concatenate(parts)
+
+
 def _summarise(sides: list[np.ndarray]) -> TailEstimate:
     total = sum(weights.sum() for weights in sides)
     if not total:
         return TailEstimate(0.0, 0.0, 0.0)
     shares = [weights / total for weights in sides]
-    std_error = total * np.sqrt(sum(len(own) * own.var() for own in shares))
-    return TailEstimate(total, std_error, 1 / sum(own @ own for own in shares))
+    std_error = total * np.sqrt(sum(len(side) * side.var() for side in shares))
+    return TailEstimate(total, std_error, 1 / sum(side @ side for side in shares))

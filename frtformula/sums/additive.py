@@ -36,6 +36,7 @@ class _Columns:
     centre: np.ndarray
     constant: np.ndarray
     is_nested: bool
+    memory_share: float  # Of the memory that a batch of bits may usually take.
 
     def products(self, w: np.ndarray) -> Iterator[np.ndarray]:
         """Give each row's part in all the sums, if its terms are ``w[term, row]``."""
@@ -61,10 +62,10 @@ class Additive(ABC):
     """
 
     held: int  # The number of units that a replicate draws one by one.
-    thrift = 1  # Its batches of bits take this many times less memory than usual.
 
     def __init__(self, replicates: Replicates, columns: _Columns) -> None:
         self.replicates, self._rank = replicates, len(columns.basis)
+        self._memory_share = columns.memory_share
         self._constant = columns.constant[:, :, None]
         self._offset = -columns.span.scaled(columns.centre).T @ columns.r
 
@@ -85,7 +86,8 @@ class Additive(ABC):
     def _assignments(self, draws: Draws) -> Iterator[Assignments]:
         bits = self.replicates.sampler.bits
         assert bits is not None
-        for batch in batches_of(draws, self.thrift * self.held * (bits.arms - 1)):
+        held = round(self.held * (bits.arms - 1) / self._memory_share)
+        for batch in batches_of(draws, held):
             yield Assignments.of(bits, batch)
 
 
@@ -206,7 +208,11 @@ def _joined(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:
 
 
 def additive_sums(
-    fit: Regression, replicates: Replicates, r: np.ndarray, standard: np.ndarray
+    fit: Regression,
+    replicates: Replicates,
+    r: np.ndarray,
+    standard: np.ndarray,
+    memory_share: float = 1.0,
 ) -> Additive | None:
     """Prepare the sums, where that is both possible and faster."""
     sampler, span = replicates.sampler, fit.x.span
@@ -248,7 +254,7 @@ def additive_sums(
             for k in range(groups.count)
         ]
     centre = (fit.fitted_w - offset) @ standard
-    columns = _Columns(span, basis, r, centre, constant, is_nested)
+    columns = _Columns(span, basis, r, centre, constant, is_nested, memory_share)
     if cell is None:
         return _ByArm(replicates, columns, table[0])
     count = terms * (len(basis) + r.shape[1]) + terms * (terms + 1) // 2

@@ -41,7 +41,8 @@ class BatchSums:
 class RowProjection(Projection):
     """Multiplies replicates by rows in memory.
 
-    `by_row` keeps to rows even where sums over clusters would do.
+    `by_row` keeps to rows even where sums over clusters would do. Batches of bits take a
+    `memory_share` of what they usually may.
     """
 
     def __init__(
@@ -50,11 +51,14 @@ class RowProjection(Projection):
         replicates: Replicates,
         r: np.ndarray,
         by_row: bool = False,
+        memory_share: float = 1.0,
     ) -> None:
         super().__init__(fit, replicates, r)
         self.effects, self._by_row = self._fit.x.span.effects, by_row
         if not by_row:
-            self.additive = additive_sums(self._fit, replicates, r, self._standard)
+            self.additive = additive_sums(
+                self._fit, replicates, r, self._standard, memory_share
+            )
         if self.additive is None:
             _ = self._rows  # Now, so that threads do not each make their own.
 

@@ -21,13 +21,10 @@ class WideProjection(Projection):
     def __init__(self, fit: Regression, replicates: Replicates) -> None:
         super().__init__(fit, replicates, fit.y)
         q = np.column_stack([np.full(fit.nobs, fit.nobs**-0.5), fit.x.span.basis])
-        self._on_y, self._on_q = (
-            RowProjection(fit, replicates, own) for own in (fit.y, q)
-        )
+        # So many outcomes already strain the memory.
+        self._on_y = RowProjection(fit, replicates, fit.y, memory_share=0.25)
+        self._on_q = RowProjection(fit, replicates, q, memory_share=0.25)
         self._coordinates, self.additive = fit.y.T @ q, self._on_y.additive
-        for own in self._on_y.additive, self._on_q.additive:
-            if own is not None:
-                own.thrift = 4  # So many outcomes already strain the memory.
         self._lengths = np.where(fit.flat, np.inf, fit.y_norm)[:, None]
 
     @classmethod
