@@ -16,13 +16,12 @@ RELEASES = {
 
 
 @pytest.mark.filterwarnings("ignore::frtformula.FRTWarning")  # A release may add one.
-@pytest.mark.parametrize(
-    ("release", "name"),
-    [(r, name) for r in RELEASES for name in RELEASES[r]["programs"]],
-)
-def test_programs(release, name):
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs(name):
     got = figures(PROGRAMS[name](1234))
-    for key, want in RELEASES[release]["programs"][name].items():
+    recorded = [r["programs"][name] for r in RELEASES.values() if name in r["programs"]]
+    assert recorded
+    for key, want in (item for release in recorded for item in release.items()):
         if key.endswith(".columns"):  # New columns go last.
             assert got[key][: len(want["text"])] == want["text"]
         elif "text" in want:
@@ -85,3 +84,7 @@ A, B = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
 )
 def test_the_guard_itself(new, expected):
     assert breaks([A, B], new) == expected
+
+
+def test_no_program_of_a_release_is_gone():
+    assert all({*release["programs"]} <= {*PROGRAMS} for release in RELEASES.values())
