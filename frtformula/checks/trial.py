@@ -23,6 +23,7 @@ LEVELS = {
 }
 
 _IMBALANCE, _MOST_COVARIATES = 1e-4, 200
+_ENOUGH_ROWS = 100_000  # So many show any imbalance that is gross.
 # Sampling weights are often a little related to an observed treatment, and do no harm.
 _WEIGHTS_CORRELATION, _WEIGHTS_VARIATION = 0.25, 0.1
 
@@ -83,7 +84,20 @@ def imbalance(
         given = given.join(Covariates.of_column(name, probabilities))
     w, columns = assigned_columns(frame), x.matrix[:, :_MOST_COVARIATES]
     if x.names:
-        test = association(w, columns, given, setting.clusters, _MOST_COVARIATES)
+        is_long = frame.nobs > 2 * _ENOUGH_ROWS and not (
+            setting.clusters or given.absorbed
+        )
+        rows = (
+            np.arange(0, frame.nobs, frame.nobs // _ENOUGH_ROWS | 1)
+            if is_long
+            else None
+        )
+        sample = (
+            (w, columns, given)
+            if rows is None
+            else (w[rows], columns[rows], given.take(rows))
+        )
+        test = association(*sample, setting.clusters, _MOST_COVARIATES)
         if test.pvalue < _IMBALANCE:
             return x.terms[test.column], test
     for factor in () if setting.clusters else x.absorbed:

@@ -215,3 +215,10 @@ def test_which_labels_are_no_answer(scale, is_due):
         "frt('y ~ w', data)", pd.DataFrame({"y": y, "w": np.arange(90) % 2})
     )
     assert len(found) == is_due
+
+
+def test_imbalance_is_found_in_a_sample_of_long_data():
+    x, a, y = np.random.default_rng(0).normal(size=(3, 250_000))
+    call = "frt('y ~ w | x', data, assignment=Complete())"
+    assert "related to" in messages(call, {"x": x, "w": 0.05 * x + a > 0, "y": y})[0]
+    assert not messages(call, {"x": x, "w": a > 0, "y": y})
