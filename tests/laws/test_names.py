@@ -66,6 +66,12 @@ CHANGES = reversed_covariates, shuffled_rows, other_labels, other_units, unused_
 
 def changes_for(analysis):
     """A learner's folds follow the rows' order, and it sees the columns as they are coded."""
+    if analysis.statistic == "'ipw'" and analysis.design.startswith("Rerandomized"):
+        return (
+            reversed_covariates,
+            other_units,
+            unused_columns,
+        )  # Its weights are simulated.
     is_learnt = analysis.statistic.startswith("Residual")
     return (unused_columns,) if is_learnt else CHANGES
 
