@@ -21,12 +21,6 @@ class Disagreement(NamedTuple):
     within: float
 
 
-def has_effects(x: Covariates, units: Groups) -> bool:
-    """Tell whether the covariates span a fixed effect for each unit."""
-    probe = np.cos(units.codes * 1.0 * units.codes)  # Only their own effects fit this.
-    return bool(np.abs(x.span.residual(probe)).max() < 1e-8)
-
-
 def disagreement(
     w: np.ndarray, y: np.ndarray, x: Covariates, units: Groups
 ) -> Disagreement | None:
@@ -34,7 +28,7 @@ def disagreement(
 
     Each unit's influence on the difference gives its clustered standard error.
     """
-    if has_effects(x, units):
+    if x.has_effects_of(units):
         return None
     y, spans = y[:, :_MOST_OUTCOMES], (x.span, x.join(Covariates.of_groups(units)).span)
     pooled, within = (span.residual(w) for span in spans)

@@ -129,6 +129,11 @@ class Covariates:
         """Give the same columns, for least squares under these weights."""
         return self if weights is self.weights else replace(self, weights=weights)
 
+    def has_effects_of(self, factor: Groups) -> bool:
+        """Tell whether the covariates span a fixed effect for each group."""
+        probe = np.cos(factor.codes * 1.0 * factor.codes)  # No smooth curve fits this.
+        return bool(np.abs(self.span.residual(probe)).max() < 1e-8)
+
     def join(self, other: Covariates) -> Covariates:
         """Add what `other` has and this lacks; return self if that is nothing."""
         if other is self:

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..advice.averages import arm_name
 from ..arguments import counted, listed
-from ..checks.unit_effects import has_effects
 from ..estimators.aipw import Augmented
 from ..estimators.average import AverageEffect
 from ..estimators.lin import Lin
@@ -203,7 +202,7 @@ def _on_constant_effect(study: Study, evaluator: Evaluator) -> list[str]:
         if (
             setting.times
             and setting.clusters
-            and not has_effects(setting.fit.x, setting.clusters)
+            and not setting.fit.x.has_effects_of(setting.clusters)
         ):
             note += (
                 " The units' fixed effects are not among the covariates, so the estimate "

@@ -214,10 +214,7 @@ def _centred(
     """Add the effects of periods and blocks, unless the formula has them."""
     notes = []
     for name, factor in (("periods", times), ("blocks", blocks)):
-        if factor is None:
-            continue
-        probe = np.cos(factor.codes * 1.0 * factor.codes)  # No smooth curve fits this.
-        if np.abs(x.span.residual(probe)).max() > 1e-8:
+        if factor is not None and not x.has_effects_of(factor):
             x = x.join(Covariates.of_groups(factor))
             notes.append(Remark.FIXED_EFFECTS(role=name, name=factor.name))
     return x, notes
