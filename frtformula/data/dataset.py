@@ -242,9 +242,8 @@ def _from_narwhals(raw: Any) -> Any:
         return pd.Categorical(series.to_list(), levels, ordered=True)
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
-    is_wide = str(series.to_native().dtype).endswith(
-        "Int128"
-    )  # NumPy has no such type.
+    # NumPy has no integers of 128 bits.
+    is_wide = str(series.to_native().dtype).endswith("Int128")
     if is_wide or (series.dtype.is_integer() and series.null_count()):
         return np.array(series.to_list(), dtype=object)
     if zone := getattr(series.dtype, "time_zone", None):

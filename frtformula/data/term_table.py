@@ -198,9 +198,8 @@ class TermTable:
     def links(self, text: str) -> Links | None:
         """Find how a factor links each row to others, if it does."""
         if text not in self._links:
-            self.value(
-                text
-            )  # What it learns from the data, it must learn from all of them.
+            # What it learns from the data, it must learn from all of them.
+            self.value(text)
             self._links[text] = find_links(self.expressions[text], self.columns)
         return self._links[text]
 

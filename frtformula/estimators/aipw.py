@@ -74,9 +74,8 @@ class Augmented(AverageEffect):
         weights /= weights.sum()
         leverage = population.by_row(setting.replicates.unit_totals(weights))
         in_mean = weights  # The weight of each row's outcome in the arm's mean.
-        borrowed = np.zeros(
-            columns.shape
-        )  # The influence that comes through pooled slopes.
+        # The influence that comes through pooled slopes.
+        borrowed = np.zeros(columns.shape)
         if np.allclose(weights, members, 1e-9, 0):  # The treated stand for themselves.
             predicted = np.zeros(columns.shape)
         elif self.learner is not None:

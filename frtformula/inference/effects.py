@@ -56,9 +56,8 @@ def by_term(
     scores = directed(t.reshape(len(estimates), -1), sign)
     with np.errstate(divide="ignore", invalid="ignore"):
         observed = directed(np.where(estimates == 0, 0, estimates / scales), sign)
-    observed[np.isinf(observed)] = (
-        np.nan
-    )  # With an error of 0, no t statistic is defined.
+    # With an error of 0, no t statistic is defined.
+    observed[np.isinf(observed)] = np.nan
     observed = np.where(
         np.isfinite(observed),
         observed - 1e-9 * (1 + abs(observed.clip(-1e9, 1e9))),
